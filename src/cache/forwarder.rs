@@ -1,0 +1,110 @@
+//! A link as the cache sees it: whether its queries can be relied on, and who waits on them.
+//!
+//! Entries point here, so a link that dies or stalls spoils all its young entries at once,
+//! without a search for them.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::digest::{Digester, MuidKey};
+use super::entry::Asker;
+use super::{Letter, LinkId, Mail};
+use crate::time::Time;
+
+/// A link that cannot write for this long is holding back queries or hits.
+const STALL_GRACE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Forwarder {
+    pub(super) link: LinkId,
+    pub(super) digester: Digester,
+    stalled_since: AtomicU64,
+    closed_at: AtomicU64,
+    parties: Mutex<BTreeMap<MuidKey, Party>>,
+}
+
+/// Those who joined one query.
+pub(super) struct Party {
+    pub(super) usable_at: Time,
+    pub(super) followers: Vec<Follower>,
+}
+
+pub(super) struct Follower {
+    pub(super) link: LinkId,
+    pub(super) asker: Asker,
+    /// Its own frame, which goes out after all if the leader's comes to nothing.
+    pub(super) query: Bytes,
+}
+
+impl Follower {
+    pub(super) fn bytes_for(frame_len: usize) -> usize {
+        /// A slot in a vector that starts with four, and a share of the party's tree node.
+        const OVERHEAD: usize = 4 * size_of::<Follower>() + 128;
+        frame_len + OVERHEAD
+    }
+
+    pub(super) fn into_resend(self) -> Mail {
+        Mail { to: self.link, letter: Letter::SendYourOwn(self.query) }
+    }
+}
+
+impl Forwarder {
+    /// Bounds the copies that one hit can cause.
+    const MAX_FOLLOWERS: usize = 256;
+
+    pub(super) fn new(link: LinkId, digester: Digester) -> Self {
+        let never = || AtomicU64::new(Time::NEVER.0);
+        Self { link, digester, stalled_since: never(), closed_at: never(), parties: Mutex::default() }
+    }
+
+    pub(crate) fn set_stalled(&self, now: Time, stalled: bool) {
+        match stalled {
+            true => drop(self.stalled_since.fetch_min(now.0, Relaxed)),
+            false => self.stalled_since.store(Time::NEVER.0, Relaxed),
+        }
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed_before(Time::NEVER)
+    }
+
+    pub(super) fn closed_before(&self, deadline: Time) -> bool {
+        Time(self.closed_at.load(Relaxed)) < deadline
+    }
+
+    /// Whether the link stopped passing messages before `deadline`, and has not started again.
+    pub(super) fn failed_before(&self, deadline: Time, now: Time) -> bool {
+        let stalled_since = Time(self.stalled_since.load(Relaxed));
+        self.closed_before(deadline) || (stalled_since < deadline && now.since(stalled_since) > STALL_GRACE)
+    }
+
+    /// Marks the link as dead since `at`, and hands over everyone who waited on it.
+    pub(super) fn close(&self, at: Time) -> impl Iterator<Item = Party> + use<> {
+        let mut parties = self.parties.lock();
+        self.closed_at.fetch_min(at.0, Relaxed);
+        std::mem::take(&mut *parties).into_values()
+    }
+
+    /// False if the link has closed or the party is full.
+    pub(super) fn join(&self, leader: MuidKey, usable_at: Time, follower: Follower) -> bool {
+        let mut parties = self.parties.lock();
+        if self.is_closed() {
+            return false;
+        }
+        let party = parties.entry(leader).or_insert_with(|| Party { usable_at, followers: Vec::new() });
+        let has_room = party.followers.len() < Self::MAX_FOLLOWERS;
+        party.followers.extend(has_room.then_some(follower));
+        has_room
+    }
+
+    pub(super) fn for_each_follower(&self, leader: MuidKey, visit: impl FnMut(&Follower)) {
+        self.parties.lock().get(&leader).iter().flat_map(|party| &party.followers).for_each(visit);
+    }
+
+    pub(super) fn disband(&self, leader: MuidKey) -> Option<Party> {
+        self.parties.lock().remove(&leader)
+    }
+}

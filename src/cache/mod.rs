@@ -1,0 +1,128 @@
+//! The query cache: what to do with a query, a hit and an INVALIDATION.
+//!
+//! It does no I/O and reads no clock. An entry is whole or absent, and all tables together stay
+//! within one memory budget. `docs/cache.md` states the rules.
+//!
+//! Locks nest in one order: sightings, entries, then a forwarder's parties or the notices.
+
+mod digest;
+mod entries;
+mod entry;
+mod figures;
+mod forwarder;
+mod hits;
+mod queries;
+mod settings;
+mod shards;
+mod sighting;
+mod table;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+pub(crate) use entry::{Asker, CachedHit};
+pub(crate) use figures::{Discard, Figures, Outcome, Pool};
+pub(crate) use forwarder::Forwarder;
+pub(crate) use queries::Verdict;
+pub(crate) use settings::{Settings, SpeedAdjustment};
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use bytes::Bytes;
+
+use self::digest::Digester;
+use self::entries::Entries;
+use self::shards::{Shards, Weighed};
+use self::sighting::Sightings;
+use crate::consistency::{self, Notices};
+use crate::tally::Tally;
+
+pub(crate) struct Cache {
+    settings: Settings,
+    consistency: consistency::Mode,
+    budget: usize,
+    digester: Digester,
+    entries: Shards<Entries>,
+    sightings: Shards<Sightings>,
+    notices: Shards<Notices>,
+    follower_bytes: AtomicUsize,
+    figures: Figures,
+}
+
+/// Who will call the cache.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Callers {
+    /// One thread. Eviction is then exact, and the same input always gives the same figures.
+    One,
+    Many,
+}
+
+/// The outside end of a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Neighbor(pub(crate) SocketAddr);
+
+/// Names a link for as long as the cache lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LinkId(pub(crate) u64);
+
+/// Something that one link's traffic means for another link. The driver carries it there.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Mail {
+    pub(crate) to: LinkId,
+    pub(crate) letter: Letter,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Letter {
+    /// A hit for a query that this link's asker joined.
+    Hit(Asker, CachedHit),
+    /// The query that it joined came to nothing; here is its own frame back.
+    SendYourOwn(Bytes),
+}
+
+impl Cache {
+    pub(crate) fn new(
+        settings: Settings,
+        consistency: consistency::Mode,
+        callers: Callers,
+        tally: &Tally,
+    ) -> Self {
+        /// Small enough that a shard's table grows in about a millisecond.
+        const SHARD_BYTES: usize = 4 << 20;
+        let budget = usize::try_from(settings.max_memory).unwrap_or(usize::MAX);
+        let shards = match callers {
+            Callers::One => 1,
+            Callers::Many => (budget / SHARD_BYTES).clamp(1, 1024),
+        };
+        let digester = Digester::with_random_secret();
+        let figures = Figures::new(tally);
+        figures.memory_limit.set(budget.try_into().unwrap_or(i64::MAX));
+        Self {
+            settings,
+            consistency,
+            budget,
+            digester,
+            entries: Shards::new(shards, || Entries::new(digester)),
+            sightings: Shards::new(shards, Sightings::default),
+            notices: Shards::new(shards, || Notices::new(budget / upkeep::NOTICES_SHARE / shards)),
+            follower_bytes: AtomicUsize::new(0),
+            figures,
+        }
+    }
+
+    pub(crate) fn open_link(&self, link: LinkId, neighbor: Neighbor) -> Arc<Forwarder> {
+        Arc::new(Forwarder::new(link, self.digester.for_neighbor(neighbor)))
+    }
+
+    pub(crate) fn figures(&self) -> &Figures {
+        &self.figures
+    }
+}
+
+impl Weighed for Notices {
+    fn bytes(&self) -> usize {
+        Notices::bytes(self)
+    }
+}

@@ -1,0 +1,67 @@
+//! The table `[cache]`.
+
+use std::time::Duration;
+
+use humantime::format_duration;
+use serde::Deserialize;
+
+use crate::spelling::{self, Unworkable};
+
+const MIB: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    #[serde(deserialize_with = "spelling::duration")]
+    pub(crate) usable_after: Duration,
+    #[serde(deserialize_with = "spelling::duration")]
+    pub(crate) lifetime: Duration,
+    #[serde(deserialize_with = "spelling::size")]
+    pub(crate) max_memory: u64,
+    pub(crate) coalesce: bool,
+    #[serde(deserialize_with = "spelling::word")]
+    pub(crate) min_speed: SpeedAdjustment,
+}
+
+/// Patro and Hu's two ways to let queries with different minimum speeds share an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum SpeedAdjustment {
+    /// Ask for every speed, and filter for each asker.
+    OneTime,
+    /// Ask as the servent did, and ask again when a lower speed is wanted.
+    Incremental,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            usable_after: Duration::from_secs(15),
+            lifetime: Duration::from_secs(3600),
+            max_memory: 256 * MIB,
+            coalesce: true,
+            min_speed: SpeedAdjustment::OneTime,
+        }
+    }
+}
+
+impl Settings {
+    pub(crate) fn validate(&self) -> Result<(), Unworkable> {
+        let (lifetime, usable_after) = (format_duration(self.lifetime), format_duration(self.usable_after));
+        Unworkable::unless(
+            self.lifetime > self.usable_after,
+            ("cache", "lifetime"),
+            format_args!(
+                "lifetime ({lifetime}) must be longer than usable_after ({usable_after}), or no entry is ever used"
+            ),
+        )?;
+        Unworkable::unless(
+            self.max_memory >= 64 * 1024,
+            ("cache", "max_memory"),
+            format_args!(
+                r#"max_memory is {} bytes, and the least is 64KiB; give a unit, as in "256MiB""#,
+                self.max_memory
+            ),
+        )
+    }
+}

@@ -1,0 +1,77 @@
+use super::*;
+
+#[test]
+fn an_early_repeat_gets_the_hits_so_far_and_each_later_one() {
+    let mut gateway = Scenario::new();
+    let (leader, follower) = (gateway.link("a"), gateway.link("a"));
+    let first = gateway.ask(leader, "rag").expect_forwarded();
+    gateway.reply(leader, &first, ["before.mid"]);
+    let joined = gateway.ask(follower, "rag").expect(Coalesced);
+    assert_eq!(names(&joined.replies), ["before.mid"]);
+    gateway.advance(secs(120));
+    gateway.reply(leader, &first, ["after.mid"]);
+    assert_eq!(gateway.received(follower, Inside), [joined.query.answered_by(&listing(["after.mid"]))]);
+}
+
+#[test]
+fn a_follower_on_the_leaders_own_link_is_served_too() {
+    let mut gateway = Scenario::new();
+    let link = gateway.link("a");
+    let first = gateway.ask(link, "rag").expect_forwarded();
+    let second = gateway.ask(link, "rag").expect(Coalesced).query;
+    let askers: Vec<_> = gateway.reply(link, &first, ["a.mid"]).iter().map(|hit| hit.muid).collect();
+    assert_eq!(askers, [first.muid, second.muid]);
+}
+
+#[test]
+fn followers_ask_for_themselves_if_the_leaders_link_dies_early() {
+    let mut gateway = Scenario::new();
+    let (leader, follower) = (gateway.link("a"), gateway.link("a"));
+    gateway.ask(leader, "settled").expect_forwarded();
+    gateway.ask(follower, "settled").expect(Coalesced);
+    gateway.advance(secs(15));
+    gateway.ask(leader, "in flight").expect_forwarded();
+    let joined = gateway.ask(follower, "in flight").expect(Coalesced).query;
+    gateway.close(leader);
+    assert_eq!(gateway.received(follower, Outside), std::slice::from_ref(&joined));
+    gateway.ask_with(follower, &joined).expect(Duplicate);
+}
+
+#[test]
+fn followers_keep_getting_hits_after_the_entry_is_dropped() {
+    let mut gateway = Scenario::with("cache.max_memory = '64KiB'");
+    let (leader, follower) = (gateway.link("a"), gateway.link("a"));
+    let first = gateway.ask(leader, "everything").expect_forwarded();
+    gateway.ask(follower, "everything").expect(Coalesced);
+    for _ in 0..100 {
+        gateway.reply(leader, &first, [&"x".repeat(1000)]);
+    }
+    assert_eq!(gateway.received(follower, Inside).len(), 100);
+    gateway.ask(follower, "everything").expect_forwarded();
+}
+
+#[test]
+fn a_crowd_beyond_the_limit_is_forwarded() {
+    let mut gateway = Scenario::new();
+    let link = gateway.link("a");
+    gateway.ask(link, "news").expect_forwarded();
+    for _ in 0..256 {
+        gateway.ask(link, "news").expect(Coalesced);
+    }
+    gateway.ask(link, "news").expect(Unusable);
+}
+
+#[test]
+fn hits_for_a_follower_that_stopped_reading_are_dropped_and_counted() {
+    let mut gateway = Scenario::new();
+    let (leader, follower) = (gateway.link("a"), gateway.link("a"));
+    let first = gateway.ask(leader, "flood").expect_forwarded();
+    gateway.ask(follower, "flood").expect(Coalesced);
+    gateway.stop_reading(follower, Inside);
+    for _ in 0..100 {
+        assert_eq!(gateway.reply(leader, &first, [&"x".repeat(50_000)]).len(), 1);
+    }
+    gateway.resume_reading(follower, Inside);
+    let delivered = gateway.received(follower, Inside).len() as u64;
+    assert_eq!((delivered, gateway.gateway.figures.undelivered_hits.get()), (42, 58));
+}

@@ -1,0 +1,184 @@
+//! How things leave the cache: by age, for room, or with their link.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use strum::VariantArray;
+
+use super::digest::{EntryKey, MuidKey};
+use super::entries::Entries;
+use super::entry::Entry;
+use super::forwarder::{Follower, Party};
+use super::sighting::{Lead, Sighting, Sightings};
+use super::{Cache, Discard, Forwarder, Mail, Pool};
+use crate::time::Time;
+
+// Each share is the budget divided by this number.
+pub(super) const NOTICES_SHARE: usize = 32;
+const FOLLOWERS_SHARE: usize = 8;
+const ONE_ENTRY_SHARE: usize = 8;
+/// Beyond this, MUIDs whose hits have had time to come make way for entries.
+const SETTLED_MUIDS_SHARE: usize = 8;
+/// Beyond this, even MUIDs in flight do.
+const ALL_MUIDS_SHARE: usize = 2;
+
+/// Bounds what one query can put in a link's queue.
+const LARGEST_ENTRY: usize = 1 << 20;
+
+impl Cache {
+    /// The link has passed nothing since `at`.
+    pub(crate) fn close_link(&self, at: Time, link: &Forwarder, mail: &mut Vec<Mail>) {
+        link.close(at).for_each(|party| self.release(at, Some(party), mail));
+    }
+
+    /// Frees what has expired. Nothing expired is ever served, whether this is called or not.
+    pub(crate) fn expire(&self, now: Time, mail: &mut Vec<Mail>) {
+        self.sightings
+            .sweep(|sightings| self.forget_oldest_if(now, sightings, mail, |oldest| oldest.is_expired(now)));
+        self.entries.sweep(|entries| {
+            let flawed =
+                entries.least_recently_used().and_then(|(key, entry)| Some((key, self.flaw(now, entry)?)));
+            flawed.map(|(key, reason)| self.discard(entries, key, reason)).is_some()
+        });
+        self.notices.for_each(|notices| notices.expire(now));
+    }
+
+    /// Brings the gauges up to date.
+    pub(crate) fn measure(&self) {
+        let mut count = 0;
+        self.entries.for_each(|entries| count += entries.len());
+        self.figures.entries.set(count as i64);
+        for (pool, gauge) in self.figures.memory.iter() {
+            gauge.set(self.bytes_in(pool) as i64);
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        Pool::VARIANTS.iter().map(|&pool| self.bytes_in(pool)).sum()
+    }
+
+    fn bytes_in(&self, pool: Pool) -> usize {
+        match pool {
+            Pool::Entries => self.entries.bytes(),
+            Pool::Muids => self.sightings.bytes(),
+            Pool::Followers => self.follower_bytes.load(Relaxed),
+            Pool::Invalidations => self.notices.bytes(),
+        }
+    }
+
+    pub(super) fn largest_entry(&self) -> usize {
+        LARGEST_ENTRY.min(self.budget / ONE_ENTRY_SHARE)
+    }
+
+    pub(super) fn usable_at(&self, entry: &Entry) -> Time {
+        entry.opened + self.settings.usable_after
+    }
+
+    /// Why the entry must not be served, if so.
+    pub(super) fn flaw(&self, now: Time, entry: &Entry) -> Option<Discard> {
+        if now >= entry.good_until().min(entry.opened + self.settings.lifetime) {
+            return Some(Discard::Expired);
+        }
+        entry.forwarder.failed_before(self.usable_at(entry), now).then_some(Discard::Incomplete)
+    }
+
+    pub(super) fn discard(&self, entries: &mut Entries, key: EntryKey, reason: Discard) {
+        entries.remove(key);
+        self.figures.discards[reason].inc();
+    }
+
+    /// Must be called with no lock held.
+    pub(super) fn make_room(&self, now: Time, mail: &mut Vec<Mail>) {
+        while self.bytes() > self.budget {
+            let muid_bytes = self.sightings.bytes();
+            let may_go = |oldest: &Sighting| {
+                muid_bytes > self.budget / ALL_MUIDS_SHARE
+                    || now.since(oldest.at) >= self.settings.usable_after
+            };
+            let forgot = muid_bytes > self.budget / SETTLED_MUIDS_SHARE
+                && self.sightings.shrink(|sightings| self.forget_oldest_if(now, sightings, mail, may_go));
+            if !forgot && !self.entries.shrink(|entries| self.evict(now, entries)) {
+                // Only while other threads are changing the shards; they make room in turn.
+                return;
+            }
+        }
+    }
+
+    fn evict(&self, now: Time, entries: &mut Entries) -> bool {
+        let Some((key, entry)) = entries.least_recently_used() else { return false };
+        match self.flaw(now, entry) {
+            Some(reason) => self.discard(entries, key, reason),
+            None => {
+                entries.remove(key);
+                self.figures.evictions.inc();
+            }
+        }
+        true
+    }
+
+    pub(super) fn live_sighting<'a>(
+        &self,
+        now: Time,
+        sightings: &'a mut Sightings,
+        muid: MuidKey,
+        mail: &mut Vec<Mail>,
+    ) -> Option<&'a mut Sighting> {
+        if sightings.get(muid)?.is_expired(now) {
+            self.forget(now, sightings, muid, mail);
+        }
+        sightings.get(muid)
+    }
+
+    fn forget_oldest_if(
+        &self,
+        now: Time,
+        sightings: &mut Sightings,
+        mail: &mut Vec<Mail>,
+        may_go: impl Fn(&Sighting) -> bool,
+    ) -> bool {
+        let oldest = sightings.oldest().filter(|(_, oldest)| may_go(oldest)).map(|(muid, _)| muid);
+        oldest.map(|muid| self.forget(now, sightings, muid, mail)).is_some()
+    }
+
+    fn forget(&self, now: Time, sightings: &mut Sightings, muid: MuidKey, mail: &mut Vec<Mail>) {
+        let Some(Sighting { at, lead: Some(lead), .. }) = sightings.remove(muid) else { return };
+        if now.since(at) < self.settings.usable_after {
+            self.stop_taking_hits(now, muid, lead.entry);
+        }
+        self.release(now, lead.forwarder.disband(muid), mail);
+    }
+
+    /// No more hits of this query can be expected.
+    pub(super) fn abandon(&self, now: Time, muid: MuidKey, lead: &Lead, mail: &mut Vec<Mail>) {
+        self.stop_taking_hits(now, muid, lead.entry);
+        self.release(now, lead.forwarder.disband(muid), mail);
+    }
+
+    /// Closes the entry that `leader` opened, or drops it if it is too young to be whole.
+    pub(super) fn stop_taking_hits(&self, now: Time, leader: MuidKey, key: EntryKey) {
+        self.entries.with(key, |entries| match entries.get(key).filter(|entry| entry.leader == leader) {
+            Some(entry) if now < self.usable_at(entry) => self.discard(entries, key, Discard::Incomplete),
+            Some(_) => drop(entries.update(key, |entry| entry.takes_hits = false)),
+            None => {}
+        });
+    }
+
+    /// Runs `join` if the followers' share has room, and keeps the room if it succeeds.
+    pub(super) fn reserve_for_follower(&self, bytes: usize, join: impl FnOnce() -> bool) -> bool {
+        let joined =
+            self.follower_bytes.fetch_add(bytes, Relaxed) + bytes <= self.budget / FOLLOWERS_SHARE && join();
+        if !joined {
+            self.follower_bytes.fetch_sub(bytes, Relaxed);
+        }
+        joined
+    }
+
+    /// Lets followers go whose leader got hits until `at`. If that was too short, they ask for themselves.
+    pub(super) fn release(&self, at: Time, party: Option<Party>, mail: &mut Vec<Mail>) {
+        let Some(Party { usable_at, followers }) = party else { return };
+        let bytes = followers.iter().map(|follower| Follower::bytes_for(follower.query.len())).sum();
+        self.follower_bytes.fetch_sub(bytes, Relaxed);
+        if at < usable_at {
+            mail.extend(followers.into_iter().map(Follower::into_resend));
+        }
+    }
+}

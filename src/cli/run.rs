@@ -1,0 +1,24 @@
+//! `hitgate run`
+
+use std::io::{self, IsTerminal};
+
+use anyhow::Context;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::EnvFilter;
+
+use super::SettingsFile;
+use crate::daemon;
+
+pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
+    let config = settings.load()?;
+    let filter =
+        EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).with_env_var("HITGATE_LOG");
+    tracing_subscriber::fmt()
+        .with_env_filter(filter.from_env_lossy())
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    tokio::runtime::Runtime::new().context("cannot start threads")?.block_on(daemon::run(config))
+}

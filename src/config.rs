@@ -1,0 +1,136 @@
+//! The settings file. Each part owns its table; this only reads the file and puts them together.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::Deserialize;
+use toml::de::DeTable;
+
+use crate::cache::{Cache, Callers};
+use crate::link::Gateway;
+use crate::spelling::Unworkable;
+use crate::tally::Tally;
+use crate::{admin, cache, consistency, net};
+
+const MAX_FILE_LEN: u64 = 1 << 20;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) intercept: net::InterceptSettings,
+    pub(crate) links: net::LinkSettings,
+    pub(crate) cache: cache::Settings,
+    pub(crate) consistency: consistency::Settings,
+    pub(crate) admin: admin::Settings,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Intercept,
+    /// Needs no `[intercept]`.
+    Replay,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {problem}", .path.display())]
+pub(crate) struct Error {
+    path: PathBuf,
+    problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Problem {
+    #[error("cannot read the settings: {0}")]
+    Unreadable(#[from] io::Error),
+    #[error("the file is larger than 1 MiB, which no settings file is")]
+    TooLarge,
+    #[error("line {line}: {message}\n  {line} | {text}")]
+    AtLine { line: usize, text: String, message: String },
+    #[error("{0}")]
+    Overall(String),
+}
+
+impl Config {
+    pub(crate) fn load(path: &Path, purpose: Purpose) -> Result<Self, Error> {
+        read(path)
+            .and_then(|text| Self::parse(&text, purpose))
+            .map_err(|problem| Error { path: path.to_owned(), problem })
+    }
+
+    /// The core that these settings describe.
+    pub(crate) fn gateway(&self, callers: Callers, tally: &Tally) -> Arc<Gateway> {
+        Gateway::new(Cache::new(self.cache.clone(), self.consistency.mode, callers, tally), tally)
+    }
+
+    fn parse(text: &str, purpose: Purpose) -> Result<Self, Problem> {
+        let config: Self = toml::from_str(text)
+            .map_err(|error| Problem::at(text, error.span().map(|span| span.start), error.message()))?;
+        config
+            .validate(purpose)
+            .map_err(|error| Problem::at(text, offset_of(text, error.setting), &error.problem))?;
+        Ok(config)
+    }
+
+    fn validate(&self, purpose: Purpose) -> Result<(), Unworkable> {
+        if purpose == Purpose::Intercept {
+            self.intercept.validate()?;
+        }
+        self.links.validate()?;
+        self.cache.validate()
+    }
+}
+
+impl Problem {
+    fn at(file: &str, offset: Option<usize>, message: &str) -> Self {
+        let Some(before) = offset.and_then(|offset| file.get(..offset)) else {
+            return Self::Overall(printable(message));
+        };
+        let index = before.matches('\n').count();
+        let text = file.lines().nth(index).unwrap_or_default();
+        let hint = match text.chars().find(|character| "“”‘’\u{A0}\u{200B}\u{FEFF}".contains(*character))
+        {
+            Some(odd) => format!(
+                " (the line has the character {}; type plain quotes and spaces)",
+                odd.escape_unicode()
+            ),
+            None => String::new(),
+        };
+        Self::AtLine { line: index + 1, text: printable(text), message: printable(message) + &hint }
+    }
+}
+
+fn printable(text: &str) -> String {
+    text.trim()
+        .chars()
+        .take(400)
+        .map(|character| if character.is_control() { ' ' } else { character })
+        .collect()
+}
+
+fn offset_of(text: &str, (table, key): (&str, &str)) -> Option<usize> {
+    let document = DeTable::parse(text).ok()?;
+    Some(document.get_ref().get(table)?.get_ref().get(key)?.span().start)
+}
+
+/// Takes what editors on any system save: UTF-8 or UTF-16, with any line ending.
+fn read(path: &Path) -> Result<String, Problem> {
+    let mut bytes = Vec::new();
+    if File::open(path)?.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_LEN {
+        return Err(Problem::TooLarge);
+    }
+    let utf16 = |body: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&body.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    };
+    let text = match &bytes[..] {
+        [0xFF, 0xFE, body @ ..] => utf16(body, u16::from_le_bytes),
+        [0xFE, 0xFF, body @ ..] => utf16(body, u16::from_be_bytes),
+        // Every key and value is ASCII, so another encoding can only show in a comment.
+        [0xEF, 0xBB, 0xBF, body @ ..] | body => String::from_utf8_lossy(body).into_owned(),
+    };
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,100 @@
+use std::time::Duration;
+
+use super::*;
+
+const GOOD: &str = "[intercept]\ninside = [\"10.1.0.0/24\"] # café\n\n[cache]\n";
+
+fn load(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    Config::load(file.path(), Purpose::Intercept).map_err(|error| error.problem.to_string())
+}
+
+#[test]
+fn a_file_is_the_same_however_an_editor_saved_it() {
+    let utf16 =
+        |bytes: fn(u16) -> [u8; 2]| format!("\u{FEFF}{GOOD}").encode_utf16().flat_map(bytes).collect();
+    let latin1 = GOOD.chars().map(|character| character as u8).collect();
+    let saved: [Vec<u8>; 5] = [
+        format!("\u{FEFF}{}", GOOD.replace('\n', "\r\n")).into(),
+        GOOD.replace('\n', "\r").into(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+        latin1,
+    ];
+    for bytes in saved {
+        assert_eq!(load(bytes).unwrap(), load(GOOD).unwrap());
+    }
+}
+
+#[test]
+fn values_are_read_as_people_type_them() {
+    let cache = |line: &str| load(format!("{GOOD}{line}")).unwrap().cache;
+    for spelled in ["90", "90.0", "'90'", "'1m 30s'", "'90000ms'", "' 90 Seconds '", "'1M30S'"] {
+        assert_eq!(
+            cache(&format!("usable_after = {spelled}")).usable_after,
+            Duration::from_secs(90),
+            "{spelled}"
+        );
+    }
+    for (spelled, bytes) in
+        [("'1gib'", 1 << 30), ("'512 MB'", 512_000_000), ("'1.5MiB'", 3 << 19), ("65536", 65_536)]
+    {
+        assert_eq!(cache(&format!("max_memory = {spelled}")).max_memory, bytes);
+    }
+    assert_eq!(cache("min_speed = 'One_Time'"), cache(""));
+    for inside in ["'10.1.0.1/24'", "['10.1.0.0/25', '10.1.0.128/25', '10.1.0.7']"] {
+        assert_eq!(load(format!("intercept.inside = {inside}")), load(GOOD));
+    }
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line() {
+    for (line, named) in [
+        ("useable_after = 1", "unknown field `useable_after`"),
+        ("lifetime = '10s'", "lifetime (10s) must be longer than usable_after (15s)"),
+        ("lifetime = -1", "\"-1\" is not a duration"),
+        ("lifetime = 1e300", "is not a duration"),
+        ("lifetime = true", "expected a duration"),
+        ("max_memory = 256", "give a unit"),
+        ("min_speed = 'fast'", "\"fast\" is not one of \"one-time\", \"incremental\""),
+        ("min_speed = “one-time”", "type plain quotes"),
+        ("[cache]", "duplicate"),
+    ] {
+        let error = load(format!("{GOOD}{line}\n")).unwrap_err();
+        assert!(error.starts_with("line 5: ") && error.contains(named) && error.ends_with(line), "{error}");
+    }
+}
+
+#[test]
+fn settings_that_would_break_the_machines_network_are_refused() {
+    for setting in ["route_table = 254", "mark = 0", "listen_port = 6346", "ports = []", "ports = [0]"] {
+        let error = load(GOOD.replace("\n\n", &format!("\n{setting}\n"))).unwrap_err();
+        assert!(error.starts_with("line 3: "), "{error}");
+    }
+}
+
+#[test]
+fn only_a_replay_does_without_inside() {
+    assert!(load("").unwrap_err().contains("`inside` must name"));
+    assert_eq!(Config::parse("", Purpose::Replay).unwrap(), Config::default());
+}
+
+#[test]
+fn an_endless_file_is_refused() {
+    assert!(
+        Config::load(Path::new("/dev/zero"), Purpose::Replay)
+            .unwrap_err()
+            .to_string()
+            .contains("larger than 1 MiB")
+    );
+}
+
+#[test]
+fn the_example_in_the_manual_shows_the_defaults() {
+    let manual = include_str!("../../docs/settings.md");
+    let example = manual.split("```toml\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
+    let mut config = load(example).unwrap();
+    config.intercept.inside.clear();
+    assert_eq!(config, Config::default());
+}

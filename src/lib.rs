@@ -1,0 +1,31 @@
+//! hitgate, a transparent caching gateway for Gnutella.
+//!
+//! The product is the `hitgate` command; `docs/architecture.md` is the map of this crate.
+
+mod admin;
+mod cache;
+mod cli;
+mod config;
+mod consistency;
+mod daemon;
+mod link;
+mod net;
+mod report;
+#[cfg(test)]
+mod scenario;
+mod spelling;
+mod tally;
+mod time;
+mod trace;
+// For the testbed, which is built from the same tree. It is not part of the API.
+#[doc(hidden)]
+pub mod wire;
+
+pub use cli::main;
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(6346), failure_persistence: None, ..Config::default() }
+}

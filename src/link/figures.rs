@@ -1,0 +1,81 @@
+//! What links count.
+
+use prometheus::IntCounter;
+
+use super::Side;
+use crate::tally::{Counters, Series, Tally};
+use crate::wire::Kind;
+
+/// What a connection turned out to be. All but the first are tunnelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum LinkKind {
+    Gnutella,
+    /// A Gnutella handshake that was declined or never finished.
+    Refused,
+    Tls,
+    G2,
+    Http,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Direction {
+    Outbound,
+    Inbound,
+}
+
+impl Direction {
+    pub(crate) fn away_from(side: Side) -> Self {
+        match side {
+            Side::Inside => Self::Outbound,
+            Side::Outside => Self::Inbound,
+        }
+    }
+}
+
+pub(crate) struct Figures {
+    pub(crate) links: Counters<LinkKind>,
+    pub(crate) messages: Series<Direction, Counters<Kind>>,
+    pub(crate) query_bytes: Counters<Side>,
+    pub(crate) hit_bytes: Counters<Side>,
+    pub(crate) wire_bytes: Series<Side, Counters<Direction>>,
+    pub(crate) undelivered_hits: IntCounter,
+}
+
+impl Figures {
+    pub(super) fn new(tally: &Tally) -> Self {
+        Self {
+            links: tally.counters(
+                "hitgate_links_total",
+                "kind",
+                "Connections, by what they turned out to be.",
+            ),
+            messages: tally.counter_grid(
+                "hitgate_messages_total",
+                ["direction", "kind"],
+                "Messages received on readable links.",
+            ),
+            query_bytes: tally.counters(
+                "hitgate_query_bytes_total",
+                "side",
+                "Queries received from inside and sent outside, as whole frames before compression.",
+            ),
+            hit_bytes: tally.counters(
+                "hitgate_hit_bytes_total",
+                "side",
+                "Hits sent inside and received from outside, as whole frames before compression.",
+            ),
+            wire_bytes: tally.counter_grid(
+                "hitgate_wire_bytes_total",
+                ["side", "direction"],
+                "TCP payload of all links on each side of the gateway, after compression.",
+            ),
+            undelivered_hits: tally.counter(
+                "hitgate_undelivered_hits_total",
+                "Hits of a coalesced query that were dropped because its servent had stopped reading.",
+            ),
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! What one side has sent, on its way to becoming whole frames.
+//!
+//! Only a frame that is cut by the end of a read is copied. Inflating goes in bounded steps.
+
+use std::mem::take;
+
+use bytes::{Buf, Bytes};
+use flate2::{Decompress, FlushDecompress};
+
+use super::Fault;
+use crate::wire::Frame;
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    /// As it came from the socket.
+    raw: Bytes,
+    inflater: Option<Box<Inflater>>,
+    /// Inflated if need be, and not yet handed out.
+    plain: Bytes,
+    /// The start of a frame whose rest is still to come.
+    partial: Vec<u8>,
+    ended: bool,
+}
+
+impl Inbox {
+    pub(super) fn push(&mut self, bytes: Bytes) {
+        self.raw = if self.raw.is_empty() { bytes } else { [&self.raw[..], &bytes].concat().into() };
+    }
+
+    pub(super) fn end(&mut self) {
+        self.ended = true;
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub(super) fn raw(&self) -> &[u8] {
+        &self.raw
+    }
+
+    pub(super) fn take_raw(&mut self, len: usize) -> Bytes {
+        self.raw.split_to(len)
+    }
+
+    pub(super) fn start_inflating(&mut self) {
+        self.inflater = Some(Box::new(Inflater { stream: Decompress::new(true), state: Inflation::Drained }));
+    }
+
+    /// Whether nothing can be done until more bytes come.
+    pub(super) fn is_drained(&self) -> bool {
+        let inflater_is_drained =
+            self.inflater.as_ref().is_none_or(|inflater| inflater.state == Inflation::Drained);
+        self.raw.is_empty() && self.plain.is_empty() && inflater_is_drained
+    }
+
+    /// Does one bounded step. What it returns starts at a frame boundary, and may hold no whole frame.
+    pub(super) fn next_frames(&mut self) -> Result<Bytes, Fault> {
+        if self.plain.is_empty() {
+            self.plain = match &mut self.inflater {
+                Some(inflater) => inflater.step(&mut self.raw)?,
+                None => take(&mut self.raw),
+            };
+        }
+        if self.partial.is_empty() && Frame::parse(&self.plain)?.is_some() {
+            return Ok(take(&mut self.plain));
+        }
+        loop {
+            let payload_len = Frame::parse_header(&self.partial)?.map_or(0, |(_, len)| len);
+            let missing = Frame::HEADER_LEN + payload_len - self.partial.len();
+            if missing == 0 {
+                return Ok(take(&mut self.partial).into());
+            }
+            if self.plain.is_empty() {
+                return Ok(Bytes::new());
+            }
+            self.partial.extend_from_slice(&self.plain.split_to(missing.min(self.plain.len())));
+        }
+    }
+
+    /// Takes back the unused end of what `next_frames` gave.
+    pub(super) fn put_back(&mut self, rest: Bytes) {
+        if !rest.is_empty() {
+            self.plain = rest;
+        }
+    }
+
+    pub(super) fn take_partial(&mut self) -> Bytes {
+        take(&mut self.partial).into()
+    }
+
+    /// Forgets everything that has not been handed out.
+    pub(super) fn clear(&mut self) {
+        *self = Self { ended: self.ended, ..Self::default() };
+    }
+
+    pub(super) fn is_inflating(&self) -> bool {
+        self.inflater.is_some()
+    }
+}
+
+struct Inflater {
+    stream: Decompress,
+    state: Inflation,
+}
+
+#[derive(PartialEq, Eq)]
+enum Inflation {
+    Drained,
+    /// The last step filled its buffer, so more may come without new input.
+    MayHoldOutput,
+    /// Reported at the next step, after the good bytes before it have been passed on.
+    Broken,
+}
+
+impl Inflater {
+    fn step(&mut self, raw: &mut Bytes) -> Result<Bytes, Fault> {
+        if self.state == Inflation::Broken {
+            return Err(Fault::BrokenDeflate);
+        }
+        let mut plain = Vec::with_capacity((raw.len() * 8).clamp(4 << 10, 64 << 10));
+        let read_before = self.stream.total_in();
+        let result = self.stream.decompress_vec(raw, &mut plain, FlushDecompress::None);
+        raw.advance(((self.stream.total_in() - read_before) as usize).min(raw.len()));
+        self.state = match result {
+            Ok(_) if plain.len() == plain.capacity() => Inflation::MayHoldOutput,
+            Ok(_) if raw.is_empty() => Inflation::Drained,
+            // Input that is left over although there was room lies past the end of the stream.
+            Ok(_) | Err(_) => Inflation::Broken,
+        };
+        if raw.is_empty() {
+            // An empty slice would still pin the read buffer.
+            *raw = Bytes::new();
+        }
+        Ok(plain.into())
+    }
+}

@@ -1,0 +1,297 @@
+//! One connection as a state machine without I/O.
+//!
+//! A driver gives a [`Link`] what each side sent, calls [`Link::advance`], and writes what the
+//! link then holds for each side. Everything but a query that the cache keeps back arrives
+//! in order and unchanged, and what cannot be read is tunnelled. A link holds a bounded
+//! amount as long as the driver reads only when [`Link::wants_input`] says so.
+
+mod figures;
+mod inbox;
+mod messages;
+mod negotiation;
+mod outbox;
+mod side;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use figures::{Direction, Figures, LinkKind};
+pub(crate) use messages::{Probe, Unobserved};
+pub(crate) use side::{PerSide, Side};
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use self::inbox::Inbox;
+use self::negotiation::{Agreement, Negotiation};
+use self::outbox::Outbox;
+use crate::cache::{Cache, Forwarder, LinkId, Mail, Neighbor};
+use crate::tally::Tally;
+use crate::time::Time;
+use crate::wire::Oversized;
+
+pub(crate) struct Link {
+    gateway: Arc<Gateway>,
+    id: LinkId,
+    forwarder: Arc<Forwarder>,
+    phase: Phase,
+    inboxes: PerSide<Inbox>,
+    outboxes: PerSide<Outbox>,
+    /// Bytes of cached hits queued since the inside servent last caught up.
+    served_backlog: usize,
+    mail: Vec<Mail>,
+    neighbor_last_heard: Time,
+}
+
+/// What all links share.
+pub(crate) struct Gateway {
+    pub(crate) cache: Cache,
+    pub(crate) figures: Figures,
+}
+
+impl Gateway {
+    pub(crate) fn new(cache: Cache, tally: &Tally) -> Arc<Self> {
+        Arc::new(Self { cache, figures: Figures::new(tally) })
+    }
+}
+
+enum Phase {
+    Negotiating(Box<Negotiation>),
+    /// Read if it is Gnutella, and tunnelled otherwise.
+    Open(LinkKind),
+}
+
+/// A side sent something after which its frames cannot be told apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error(transparent)]
+    Oversized(#[from] Oversized),
+    #[error("the deflate stream is broken")]
+    BrokenDeflate,
+}
+
+/// Frames wait in the inbox while this much waits to be written.
+const OUTBOX_LIMIT: usize = 64 << 10;
+/// Queries wait while this much of their cached hits does. Relayed bytes do not count, or a
+/// servent that writes before it reads would deadlock where a direct link would not.
+const SERVED_LIMIT: usize = 256 << 10;
+/// These two bound one call of `advance`, so that no link keeps a thread to itself.
+const STEPS_PER_TURN: usize = 8;
+const MAIL_PER_TURN: usize = 1024;
+
+impl Link {
+    /// A connection that is about to start.
+    pub(crate) fn new(gateway: Arc<Gateway>, id: LinkId, neighbor: Neighbor, dialler: Side) -> Self {
+        Self {
+            forwarder: gateway.cache.open_link(id, neighbor),
+            gateway,
+            id,
+            phase: Phase::Negotiating(Box::new(Negotiation::new(dialler))),
+            inboxes: PerSide::default(),
+            outboxes: PerSide::default(),
+            served_backlog: 0,
+            mail: Vec::new(),
+            neighbor_last_heard: Time::START,
+        }
+    }
+
+    /// Skips the handshake of a link that is known to carry plain frames.
+    pub(crate) fn assume_plain_frames(&mut self) {
+        self.agree(Agreement::Frames { deflates: PerSide::default() });
+    }
+
+    /// `None` during the handshake.
+    pub(crate) fn kind(&self) -> Option<LinkKind> {
+        match self.phase {
+            Phase::Negotiating(_) => None,
+            Phase::Open(kind) => Some(kind),
+        }
+    }
+
+    pub(crate) fn wants_input(&self, from: Side) -> bool {
+        let inbox = &self.inboxes[from];
+        !inbox.has_ended() && inbox.is_drained() && self.outboxes[from.other()].len() == 0
+    }
+
+    pub(crate) fn receive(&mut self, now: Time, from: Side, bytes: Bytes) {
+        self.gateway.figures.wire_bytes[from][Direction::away_from(from)].inc_by(bytes.len() as u64);
+        if from == Side::Outside {
+            self.neighbor_last_heard = now;
+        }
+        self.inboxes[from].push(bytes);
+    }
+
+    pub(crate) fn receive_end(&mut self, from: Side) {
+        self.inboxes[from].end();
+    }
+
+    /// Bytes from `from` that wait for the other side's step of the handshake.
+    pub(crate) fn held_back(&self, from: Side) -> usize {
+        self.inboxes[from].raw().len()
+    }
+
+    /// Some of `from`'s bytes were lost. Tells whether reading can go on at the start of a later frame.
+    pub(crate) fn skip_lost_bytes(&mut self, from: Side) -> bool {
+        let can_go_on = !self.inboxes[from].is_inflating();
+        self.inboxes[from].clear();
+        can_go_on
+    }
+
+    /// Whether `advance` has something to do.
+    pub(crate) fn is_ready(&self) -> bool {
+        match &self.phase {
+            Phase::Negotiating(negotiation) => {
+                let speaker = &self.inboxes[negotiation.speaker()];
+                !speaker.is_drained() || self.is_handshake_broken_off(negotiation)
+            }
+            Phase::Open(_) => {
+                Side::BOTH.into_iter().any(|from| self.can_relay(from) || self.can_pass_end(from))
+            }
+        }
+    }
+
+    /// Does a bounded share of the work at hand. After a fault, the rest of that side's input is dropped.
+    pub(crate) fn advance(&mut self, now: Time, probe: &mut impl Probe) -> Result<(), (Side, Fault)> {
+        self.negotiate();
+        let mut result = Ok(());
+        for from in Side::BOTH {
+            match self.kind() {
+                Some(LinkKind::Gnutella) => {
+                    result = result.and(self.relay_frames(now, from, probe).map_err(|fault| (from, fault)))
+                }
+                Some(_) => self.pass_raw(from, self.held_back(from)),
+                None => continue,
+            }
+            if self.can_pass_end(from) {
+                self.pass_end(now, from);
+            }
+        }
+        for to in Side::BOTH {
+            self.outboxes[to].flush();
+        }
+        self.note_catching_up();
+        result
+    }
+
+    /// What to write to `to`, in order.
+    pub(crate) fn output(&self, to: Side) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.outboxes[to].chunks()
+    }
+
+    pub(crate) fn wrote(&mut self, to: Side, len: usize) {
+        self.gateway.figures.wire_bytes[to][Direction::away_from(to.other())].inc_by(len as u64);
+        self.outboxes[to].consume(len);
+        self.note_catching_up();
+    }
+
+    /// The driver has written all that the sockets would take, so what is left is stuck.
+    pub(crate) fn note_stall(&self, now: Time) {
+        self.forwarder.set_stalled(now, self.outboxes.inside.len() + self.outboxes.outside.len() > 0);
+    }
+
+    /// From now on, what is meant for `to` is thrown away.
+    pub(crate) fn discard_output(&mut self, to: Side) {
+        self.outboxes[to].discard();
+        self.note_catching_up();
+    }
+
+    /// Whether `to` has been given all that it will ever get.
+    pub(crate) fn is_finished(&self, to: Side) -> bool {
+        self.outboxes[to].has_ended() && self.outboxes[to].len() == 0
+    }
+
+    /// Letters for other links.
+    pub(crate) fn take_mail(&mut self) -> Vec<Mail> {
+        std::mem::take(&mut self.mail)
+    }
+
+    /// The neighbour vanished without a word, so its silence since it was last heard meant nothing.
+    pub(crate) fn neighbor_vanished(&mut self) {
+        self.gateway.cache.close_link(self.neighbor_last_heard, &self.forwarder, &mut self.mail);
+    }
+
+    /// Every link that got past its handshake must end with this call. Returns its last letters.
+    pub(crate) fn close(mut self, now: Time) -> Vec<Mail> {
+        if let Phase::Negotiating(negotiation) = &self.phase {
+            self.agree(Agreement::Tunnel(negotiation.kind_if_cut_short()));
+        }
+        self.gateway.cache.close_link(now, &self.forwarder, &mut self.mail);
+        self.mail
+    }
+
+    fn negotiate(&mut self) {
+        while let Phase::Negotiating(negotiation) = &mut self.phase {
+            let speaker = negotiation.speaker();
+            if self.inboxes[speaker].is_drained() {
+                break;
+            }
+            let (used, agreement) = negotiation.feed(self.inboxes[speaker].raw());
+            self.pass_raw(speaker, used);
+            if let Some(agreement) = agreement {
+                self.agree(agreement);
+            }
+        }
+        if let Phase::Negotiating(negotiation) = &self.phase
+            && self.is_handshake_broken_off(negotiation)
+        {
+            self.agree(Agreement::Tunnel(negotiation.kind_if_cut_short()));
+        }
+    }
+
+    fn is_handshake_broken_off(&self, negotiation: &Negotiation) -> bool {
+        let listener = &self.inboxes[negotiation.speaker().other()];
+        match listener.is_drained() {
+            _ if self.inboxes[negotiation.speaker()].has_ended() => true,
+            true => listener.has_ended(),
+            false => negotiation.is_spoiled_by_interruption(),
+        }
+    }
+
+    fn agree(&mut self, agreement: Agreement) {
+        let kind = match agreement {
+            Agreement::Tunnel(kind) => kind,
+            Agreement::Frames { deflates } => {
+                for from in Side::BOTH.into_iter().filter(|&from| deflates[from]) {
+                    self.inboxes[from].start_inflating();
+                    self.outboxes[from.other()].start_deflating();
+                }
+                LinkKind::Gnutella
+            }
+        };
+        self.gateway.figures.links[kind].inc();
+        self.phase = Phase::Open(kind);
+    }
+
+    fn pass_raw(&mut self, from: Side, len: usize) {
+        self.outboxes[from.other()].push(self.inboxes[from].take_raw(len));
+    }
+
+    fn can_relay(&self, from: Side) -> bool {
+        !self.inboxes[from].is_drained() && self.has_room_for(from)
+    }
+
+    fn has_room_for(&self, from: Side) -> bool {
+        let answers_pile_up = from == Side::Inside && self.served_backlog >= SERVED_LIMIT;
+        self.outboxes[from.other()].len() < OUTBOX_LIMIT && !answers_pile_up
+    }
+
+    fn note_catching_up(&mut self) {
+        if self.outboxes.inside.len() == 0 {
+            self.served_backlog = 0;
+        }
+    }
+
+    fn can_pass_end(&self, from: Side) -> bool {
+        let inbox = &self.inboxes[from];
+        inbox.has_ended() && inbox.is_drained() && !self.outboxes[from.other()].has_ended()
+    }
+
+    fn pass_end(&mut self, now: Time, from: Side) {
+        let outbox = &mut self.outboxes[from.other()];
+        outbox.push(self.inboxes[from].take_partial());
+        outbox.end();
+        if from == Side::Outside {
+            self.gateway.cache.close_link(now, &self.forwarder, &mut self.mail);
+        }
+    }
+}

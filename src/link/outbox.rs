@@ -1,0 +1,143 @@
+//! What waits to be written to one side.
+//!
+//! Relayed bytes stay slices of the read buffer, unless they have to be deflated.
+
+use std::collections::VecDeque;
+use std::mem::take;
+
+use bytes::{Buf, Bytes};
+use flate2::{Compress, Compression, FlushCompress};
+
+use crate::wire::Frame;
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    chunks: VecDeque<Bytes>,
+    queued: usize,
+    /// Bytes made here, which become a chunk at the next flush or relayed slice.
+    tail: Vec<u8>,
+    deflater: Option<Box<Deflater>>,
+    discards: bool,
+    ended: bool,
+}
+
+impl Outbox {
+    pub(super) fn start_deflating(&mut self) {
+        if !self.discards {
+            self.deflater = Some(Box::new(Deflater {
+                stream: Compress::new(Compression::default(), true),
+                unflushed: false,
+            }));
+        }
+    }
+
+    /// No one will read any of this, now or later.
+    pub(super) fn discard(&mut self) {
+        *self = Self { discards: true, ended: self.ended, ..Self::default() };
+    }
+
+    pub(super) fn push(&mut self, bytes: Bytes) {
+        if bytes.is_empty() || self.discards {
+            return;
+        }
+        match &mut self.deflater {
+            Some(deflater) => deflater.write(&bytes, &mut self.tail),
+            None => {
+                self.seal_tail();
+                self.enqueue(bytes);
+            }
+        }
+    }
+
+    pub(super) fn push_frame(&mut self, frame: &Frame<'_>) {
+        match &mut self.deflater {
+            Some(deflater) => deflater.write(&frame.to_vec(), &mut self.tail),
+            None if self.discards => {}
+            None => frame.write_to(&mut self.tail),
+        }
+    }
+
+    /// Makes all that was pushed ready to be written. On a deflate link each flush costs bytes.
+    pub(super) fn flush(&mut self) {
+        if let Some(deflater) = &mut self.deflater {
+            deflater.flush(&mut self.tail);
+        }
+        self.seal_tail();
+    }
+
+    /// Nothing may be pushed after this.
+    pub(super) fn end(&mut self) {
+        self.flush();
+        self.deflater = None;
+        self.ended = true;
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.queued + self.tail.len()
+    }
+
+    pub(super) fn chunks(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.chunks.iter().map(|chunk| &chunk[..])
+    }
+
+    pub(super) fn consume(&mut self, mut len: usize) {
+        self.queued -= len;
+        while let Some(chunk) = self.chunks.front_mut() {
+            if len < chunk.len() {
+                return chunk.advance(len);
+            }
+            len -= chunk.len();
+            self.chunks.pop_front();
+        }
+        self.chunks.shrink_to(8);
+    }
+
+    fn seal_tail(&mut self) {
+        if !self.tail.is_empty() {
+            let tail = take(&mut self.tail);
+            self.enqueue(tail.into());
+        }
+    }
+
+    fn enqueue(&mut self, chunk: Bytes) {
+        self.queued += chunk.len();
+        self.chunks.push_back(chunk);
+    }
+}
+
+struct Deflater {
+    stream: Compress,
+    unflushed: bool,
+}
+
+impl Deflater {
+    fn write(&mut self, input: &[u8], out: &mut Vec<u8>) {
+        self.unflushed = true;
+        self.run(input, out, FlushCompress::None);
+    }
+
+    fn flush(&mut self, out: &mut Vec<u8>) {
+        if take(&mut self.unflushed) {
+            self.run(&[], out, FlushCompress::Sync);
+        }
+    }
+
+    /// A call that fills `out` may have more to give, so only one that leaves room is the last.
+    fn run(&mut self, mut input: &[u8], out: &mut Vec<u8>, flush: FlushCompress) {
+        loop {
+            out.reserve(input.len() / 2 + 512);
+            let read_before = self.stream.total_in();
+            self.stream
+                .compress_vec(input, out, flush)
+                .expect("deflate takes any input while its stream is open");
+            input = &input[(self.stream.total_in() - read_before) as usize..];
+            if input.is_empty() && out.len() < out.capacity() {
+                return;
+            }
+        }
+    }
+}

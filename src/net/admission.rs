@@ -1,0 +1,75 @@
+//! The limits on links, in all and from one inside address.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+use tokio::sync::Notify;
+
+pub(super) struct Admission {
+    max_total: usize,
+    max_per_address: usize,
+    open: Mutex<HashMap<IpAddr, usize>>,
+    total: IntGauge,
+    reached: Notify,
+}
+
+/// Who has no room for another link.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Crowding {
+    pub(super) is_full: bool,
+    pub(super) addresses: Vec<IpAddr>,
+}
+
+/// One link's place, given back on drop.
+pub(super) struct Ticket {
+    admission: Arc<Admission>,
+    address: IpAddr,
+}
+
+impl Admission {
+    pub(super) fn new(max_total: usize, max_per_address: usize, total: IntGauge) -> Arc<Self> {
+        Arc::new(Self { max_total, max_per_address, open: Mutex::default(), total, reached: Notify::new() })
+    }
+
+    pub(super) fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Ticket> {
+        let mut open = self.open.lock();
+        let count = open.get(&address).copied().unwrap_or(0);
+        if self.is_at_a_limit(count) {
+            return None;
+        }
+        open.insert(address, count + 1);
+        self.total.inc();
+        if self.is_at_a_limit(count + 1) {
+            self.reached.notify_one();
+        }
+        Some(Ticket { admission: self.clone(), address })
+    }
+
+    pub(super) fn crowding(&self) -> Crowding {
+        let open = self.open.lock();
+        let crowded = open.iter().filter(|&(_, &count)| count >= self.max_per_address);
+        Crowding { is_full: self.is_at_a_limit(0), addresses: crowded.map(|(&address, _)| address).collect() }
+    }
+
+    /// Completes when a limit has been reached. Room that frees up is not urgent.
+    pub(super) async fn limit_reached(&self) {
+        self.reached.notified().await;
+    }
+
+    fn is_at_a_limit(&self, from_address: usize) -> bool {
+        self.total.get() as usize >= self.max_total || from_address >= self.max_per_address
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut open = self.admission.open.lock();
+        self.admission.total.dec();
+        if let Some(count) = open.remove(&self.address).filter(|&count| count > 1) {
+            open.insert(self.address, count - 1);
+        }
+    }
+}

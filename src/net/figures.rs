@@ -1,0 +1,45 @@
+//! What the socket layer counts.
+
+use prometheus::IntGauge;
+
+use crate::tally::{Counters, Tally};
+
+/// Why a connection did not end in the ordinary way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+pub(super) enum Failure {
+    /// It came in the moment before the kernel learnt that a limit was reached.
+    OverLimit,
+    /// It was aimed at the daemon's own port.
+    NotIntercepted,
+    Unreachable,
+    HandshakeTimeout,
+    OversizedFrame,
+    BrokenDeflate,
+    /// Keep-alive probes or data went unanswered.
+    PeerVanished,
+    PeerReset,
+}
+
+pub(super) struct Figures {
+    pub(super) failures: Counters<Failure>,
+    pub(super) open_links: IntGauge,
+    pub(super) intercepting: IntGauge,
+}
+
+impl Figures {
+    pub(super) fn new(tally: &Tally) -> Self {
+        Self {
+            failures: tally.counters(
+                "hitgate_link_failures_total",
+                "reason",
+                "Connections that did not end in the ordinary way.",
+            ),
+            open_links: tally.gauge("hitgate_links_open", "Connections that the daemon holds now."),
+            intercepting: tally.gauge(
+                "hitgate_intercepting",
+                "1 while the kernel rules are in place and their lease is renewed.",
+            ),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Keeps telling the kernel that the daemon is alive and has room.
+//!
+//! The rules divert only leased ports, and a lease runs out by itself. So a frozen daemon,
+//! like a dead or a full one, lets new connections through.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+
+use super::admission::Crowding;
+use super::rules::{self, LEASE};
+use super::{Shared, kernel};
+
+/// Links that come and go at a limit must not start `nft` without pause.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+
+pub(super) struct Lease {
+    shared: Arc<Shared>,
+    crowding: Crowding,
+    is_failing: bool,
+}
+
+impl Lease {
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, crowding: Crowding::default(), is_failing: false }
+    }
+
+    pub(super) async fn keep(&mut self) -> ! {
+        loop {
+            sleep(SHORTEST_INTERVAL).await;
+            let _ = timeout(LEASE / 3, self.shared.admission.limit_reached()).await;
+            self.renew().await;
+        }
+    }
+
+    pub(super) async fn renew(&mut self) {
+        self.note_crowding();
+        let settings = &self.shared.intercept;
+        let ports = if self.crowding.is_full { &[] } else { &settings.ports[..] };
+        let script = rules::lease(settings, ports, &self.crowding.addresses);
+        let mut renewed = kernel::nft(&script).await;
+        if settings.manage_rules && matches!(renewed, Err(kernel::Error::Refused { .. })) {
+            // A reload of the site's firewall usually begins with `flush ruleset`.
+            warn!("the kernel rules are gone; installing them again");
+            renewed = kernel::install(settings).await.and(kernel::nft(&script).await);
+        }
+        self.shared.figures.intercepting.set(renewed.is_ok().into());
+        match (std::mem::replace(&mut self.is_failing, renewed.is_err()), renewed) {
+            (false, Err(error)) => warn!(
+                "cannot renew the lease, so the rules divert nothing. With manage_rules = false, \
+                 load what `hitgate rules` prints. {error}"
+            ),
+            (true, Ok(())) => info!("the lease is renewed again"),
+            _ => {}
+        }
+    }
+
+    /// Sends new connections past the daemon at once.
+    pub(super) async fn give_up(self) {
+        self.shared.figures.intercepting.set(0);
+        // If this fails, the lease runs out by itself.
+        let _ = kernel::nft(&rules::lease(&self.shared.intercept, &[], &[])).await;
+    }
+
+    fn note_crowding(&mut self) {
+        let before = std::mem::replace(&mut self.crowding, self.shared.admission.crowding());
+        if self.crowding.is_full && !before.is_full {
+            warn!("max_total is reached; further links go direct");
+        }
+        let is_new = |address: &&IpAddr| !before.addresses.contains(address);
+        for address in self.crowding.addresses.iter().filter(is_new) {
+            warn!(%address, "max_per_address is reached; its further links go direct");
+        }
+    }
+}

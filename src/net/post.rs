@@ -1,0 +1,45 @@
+//! Carries letters between the tasks of different links.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use dashmap::DashMap;
+use prometheus::IntCounter;
+use tokio::sync::mpsc::{self, Receiver, Sender, error::TrySendError};
+
+use crate::cache::{Letter, LinkId, Mail};
+
+/// A link empties its mailbox even while its sockets are stuck, so this only has to cover a burst.
+const MAILBOX_CAPACITY: usize = 16_384;
+
+pub(super) struct Post {
+    mailboxes: DashMap<LinkId, Sender<Letter>>,
+    next_id: AtomicU64,
+    undelivered: IntCounter,
+}
+
+impl Post {
+    pub(super) fn new(undelivered: IntCounter) -> Self {
+        Self { mailboxes: DashMap::new(), next_id: AtomicU64::new(0), undelivered }
+    }
+
+    pub(super) fn open_mailbox(&self) -> (LinkId, Receiver<Letter>) {
+        let id = LinkId(self.next_id.fetch_add(1, Relaxed));
+        let (sender, receiver) = mpsc::channel(MAILBOX_CAPACITY);
+        self.mailboxes.insert(id, sender);
+        (id, receiver)
+    }
+
+    pub(super) fn close_mailbox(&self, id: LinkId) {
+        self.mailboxes.remove(&id);
+    }
+
+    pub(super) fn send(&self, mail: Vec<Mail>) {
+        for Mail { to, letter } in mail {
+            if let Some(Err(TrySendError::Full(_))) =
+                self.mailboxes.get(&to).map(|mailbox| mailbox.try_send(letter))
+            {
+                self.undelivered.inc();
+            }
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The tables `[intercept]` and `[links]`.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use crate::spelling::{self, Unworkable};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct InterceptSettings {
+    #[serde(deserialize_with = "spelling::networks")]
+    pub(crate) inside: Vec<IpNet>,
+    #[serde(deserialize_with = "spelling::word")]
+    pub(crate) mode: Mode,
+    #[serde(deserialize_with = "spelling::ports")]
+    pub(crate) ports: Vec<u16>,
+    pub(crate) manage_rules: bool,
+    #[serde(deserialize_with = "spelling::port")]
+    pub(crate) listen_port: u16,
+    pub(crate) mark: u32,
+    pub(crate) route_table: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Mode {
+    /// The neighbour sees the servent's own address.
+    Tproxy,
+    /// The neighbour sees the gateway's address.
+    Redirect,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Family {
+    V4,
+    V6,
+}
+
+impl Family {
+    pub(super) fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+}
+
+impl Default for InterceptSettings {
+    fn default() -> Self {
+        Self {
+            inside: Vec::new(),
+            mode: Mode::Tproxy,
+            ports: vec![6346],
+            manage_rules: true,
+            listen_port: 16346,
+            mark: 0x0040_0000,
+            route_table: 6346,
+        }
+    }
+}
+
+impl InterceptSettings {
+    /// A replay needs none of this, so it is checked apart from the other tables.
+    pub(crate) fn validate(&self) -> Result<(), Unworkable> {
+        let require = |holds, key, problem: &str| Unworkable::unless(holds, ("intercept", key), problem);
+        require(
+            !self.inside.is_empty(),
+            "inside",
+            r#"`inside` must name your own networks: under [intercept], write for example inside = ["10.1.0.0/24"]"#,
+        )?;
+        require(!self.ports.is_empty(), "ports", "`ports` is empty; Gnutella's usual port is 6346")?;
+        require(
+            !self.ports.contains(&self.listen_port),
+            "listen_port",
+            "`listen_port` is where the daemon itself listens, and must not be one of `ports`",
+        )?;
+        require(self.mark != 0, "mark", "`mark` needs a bit that nothing else uses, such as 0x400000")?;
+        require(
+            !matches!(self.route_table, 0 | 253..=255),
+            "route_table",
+            "`route_table` names one of the kernel's own tables; choose an unused number, such as 6346",
+        )
+    }
+
+    pub(crate) fn is_inside(&self, address: IpAddr) -> bool {
+        self.inside.iter().any(|network| network.contains(&address))
+    }
+
+    pub(super) fn networks(&self, family: Family) -> impl Iterator<Item = &IpNet> {
+        self.inside.iter().filter(move |network| Family::of(network.addr()) == family)
+    }
+
+    /// The families that `inside` names; nothing is set up for the other.
+    pub(super) fn families(&self) -> impl Iterator<Item = Family> {
+        [Family::V4, Family::V6].into_iter().filter(|&family| self.networks(family).next().is_some())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct LinkSettings {
+    pub(crate) max_total: usize,
+    pub(crate) max_per_address: usize,
+    #[serde(deserialize_with = "spelling::duration")]
+    pub(crate) handshake_timeout: Duration,
+    #[serde(deserialize_with = "spelling::duration")]
+    pub(crate) keepalive: Duration,
+}
+
+impl Default for LinkSettings {
+    fn default() -> Self {
+        Self {
+            max_total: 16_384,
+            max_per_address: 4096,
+            handshake_timeout: Duration::from_secs(60),
+            keepalive: Duration::from_secs(60),
+        }
+    }
+}
+
+impl LinkSettings {
+    pub(crate) fn validate(&self) -> Result<(), Unworkable> {
+        for (key, limit) in [("max_total", self.max_total), ("max_per_address", self.max_per_address)] {
+            Unworkable::unless(limit > 0, ("links", key), format_args!("`{key}` must be at least 1"))?;
+        }
+        // The kernel takes keep-alive times of up to 32,767 seconds.
+        let sensible = Duration::from_secs(1)..=Duration::from_secs(9 * 3600);
+        for (key, span) in [("handshake_timeout", self.handshake_timeout), ("keepalive", self.keepalive)] {
+            Unworkable::unless(
+                sensible.contains(&span),
+                ("links", key),
+                format_args!("`{key}` must be from 1s to 9h"),
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! Every socket option that interception needs.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+use super::settings::{Family, InterceptSettings, Mode};
+
+/// TPROXY hands connections to loopback, and REDIRECT to the address of the interface they came by.
+pub(super) fn listen_address(settings: &InterceptSettings, family: Family) -> SocketAddr {
+    let address: IpAddr = match (settings.mode, family) {
+        (Mode::Tproxy, Family::V4) => Ipv4Addr::LOCALHOST.into(),
+        (Mode::Tproxy, Family::V6) => Ipv6Addr::LOCALHOST.into(),
+        (Mode::Redirect, Family::V4) => Ipv4Addr::UNSPECIFIED.into(),
+        (Mode::Redirect, Family::V6) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    (address, settings.listen_port).into()
+}
+
+/// Transparent in both modes, because the rules use `tproxy` to see whether anyone listens.
+pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = transparent(address.ip())?;
+    if address.is_ipv6() {
+        SockRef::from(&socket).set_only_v6(true)?;
+    }
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}
+
+/// Where the servent meant to go; `None` if it dialled the listener itself.
+pub(super) fn destination(accepted: &TcpStream, settings: &InterceptSettings) -> Option<SocketAddr> {
+    let local = accepted.local_addr().ok()?;
+    let socket = SockRef::from(accepted);
+    let destination = match settings.mode {
+        Mode::Tproxy => local,
+        Mode::Redirect if local.is_ipv4() => socket.original_dst_v4().ok()?.as_socket()?,
+        Mode::Redirect => socket.original_dst_v6().ok()?.as_socket()?,
+    };
+    (destination.port() != settings.listen_port).then_some(destination)
+}
+
+pub(super) async fn dial(mode: Mode, servent: SocketAddr, destination: SocketAddr) -> io::Result<TcpStream> {
+    let socket = match mode {
+        Mode::Tproxy => posing_as(servent)?,
+        Mode::Redirect => plain(destination.ip())?,
+    };
+    socket.connect(destination).await
+}
+
+pub(super) fn tune(stream: &TcpStream, keepalive: Duration) -> io::Result<()> {
+    // The servent has already chosen where its segments end.
+    stream.set_nodelay(true)?;
+    let interval = (keepalive / 4).max(Duration::from_secs(1));
+    SockRef::from(stream)
+        .set_tcp_keepalive(&TcpKeepalive::new().with_time(keepalive).with_interval(interval).with_retries(4))
+}
+
+/// Ends a connection the way a refusing host would.
+pub(super) fn reset(stream: TcpStream) {
+    // If this fails, the peer sees an ordinary close.
+    let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
+}
+
+/// Borrows the servent's address but not its port, which conntrack knows as the inside connection.
+fn posing_as(servent: SocketAddr) -> io::Result<TcpSocket> {
+    let bound = || {
+        let socket = transparent(servent.ip())?;
+        socket.bind((servent.ip(), 0).into())?;
+        io::Result::Ok(socket)
+    };
+    let first = bound()?;
+    // The first is still bound while the second gets its port, so the two differ.
+    if first.local_addr()?.port() == servent.port() { bound() } else { Ok(first) }
+}
+
+fn transparent(address: IpAddr) -> io::Result<TcpSocket> {
+    let socket = plain(address)?;
+    match address {
+        IpAddr::V4(_) => SockRef::from(&socket).set_ip_transparent_v4(true)?,
+        IpAddr::V6(_) => SockRef::from(&socket).set_ip_transparent_v6(true)?,
+    }
+    Ok(socket)
+}
+
+fn plain(address: IpAddr) -> io::Result<TcpSocket> {
+    if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }
+}

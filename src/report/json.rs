@@ -1,0 +1,50 @@
+//! The report for programs. Fields are only ever added; `docs/replay.md` lists them.
+
+use std::collections::BTreeMap;
+
+use serde_json::json;
+
+use super::warnings;
+use crate::link::Direction;
+use crate::trace::Findings;
+
+pub(crate) fn json(findings: &Findings) -> String {
+    let (cache, links, coverage) =
+        (findings.gateway.cache.figures(), &findings.gateway.figures, &findings.coverage);
+    let inbound = &links.messages[Direction::Inbound];
+    let messages = links.messages[Direction::Outbound]
+        .iter()
+        .map(|(kind, outbound)| (kind.into(), outbound.get() + inbound[kind].get()));
+    let unread = coverage.unread_bytes.iter().map(|(reason, &bytes)| (reason.into(), bytes));
+    let mut report = json!({
+        "hit_ratio": cache.hit_ratio(),
+        "queries": cache.queries.by_name(),
+        "query_bytes": links.query_bytes.by_name(),
+        "hit_bytes": links.hit_bytes.by_name(),
+        "recall": findings.recall,
+        "messages": messages.collect::<BTreeMap<&str, u64>>(),
+        "links": links.links.by_name(),
+        "cache": {
+            "entries": cache.entries.get(),
+            "peak_memory_bytes": findings.peak_cache_bytes,
+            "evictions": cache.evictions.get(),
+            "purges": cache.purges.get(),
+        },
+        "capture": {
+            "seconds": findings.duration.as_secs_f64(),
+            "packets": coverage.packets,
+            "packets_not_tcp": coverage.packets_not_tcp,
+            "packets_without_header": coverage.packets_without_header,
+            "packets_cut": coverage.cut_packets,
+            "links_not_intercepted": coverage.links_not_intercepted,
+            "read_bytes": coverage.read_bytes,
+            "unread_bytes": unread.collect::<BTreeMap<&str, u64>>(),
+        },
+        "timeline": findings.timeline,
+        "warnings": warnings(findings),
+    });
+    if let Some(searches) = &findings.searches {
+        report["searches"] = json!(searches);
+    }
+    format!("{report:#}\n")
+}

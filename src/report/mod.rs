@@ -1,0 +1,55 @@
+//! A replay's findings as a table, as JSON and as an HTML page.
+
+mod chart;
+mod html;
+mod json;
+mod table;
+mod text;
+mod view;
+
+pub(crate) use html::html;
+pub(crate) use json::json;
+pub(crate) use table::table;
+
+use crate::link::LinkKind;
+use crate::trace::{Findings, Unread};
+
+/// Everything that should make a reader doubt the figures, each with its cure.
+pub(crate) fn warnings(findings: &Findings) -> Vec<String> {
+    let (coverage, links) = (&findings.coverage, &findings.gateway.figures.links);
+    let mut warnings = findings.warnings.clone();
+    if coverage.cut_packets > 0 {
+        warnings.push(format!(
+            "the capture was taken with a snap length of {} bytes, which cut {} of its packets short; \
+             capture whole packets with `tcpdump -s 0`",
+            coverage.snap_length,
+            text::count(coverage.cut_packets),
+        ));
+    }
+    if links[LinkKind::Gnutella].get() == 0 {
+        let largest =
+            coverage.unread_bytes.iter().filter(|&(_, &bytes)| bytes > 0).max_by_key(|&(_, &bytes)| bytes);
+        warnings.push(match largest {
+            None | Some((Unread::OtherTraffic, _)) if links.total() == 0 => {
+                format!(
+                    "no Gnutella traffic was found in the capture's {} packets",
+                    text::count(coverage.packets)
+                )
+            }
+            None => "no Gnutella link in the capture got past its handshake".to_owned(),
+            Some((reason, _)) => format!(
+                "no Gnutella link in the capture could be read; most of it is: {}",
+                reason.explanation()
+            ),
+        });
+    }
+    if coverage.links_not_intercepted > 0 {
+        warnings.push(format!(
+            "the figures include links that a daemon with these settings would not be handed ({} of {}), \
+             because they are not dialled from inside to one of `ports`",
+            text::count(coverage.links_not_intercepted),
+            text::count(links[LinkKind::Gnutella].get()),
+        ));
+    }
+    warnings
+}

@@ -1,0 +1,32 @@
+//! The report for a terminal.
+
+use comfy_table::{CellAlignment, Table, presets};
+
+use super::view::View;
+use crate::trace::Findings;
+
+pub(crate) fn table(findings: &Findings) -> String {
+    let view = View::of(findings);
+    let headlines = view
+        .headlines
+        .into_iter()
+        .map(|headline| [headline.name.to_owned(), headline.value, headline.detail]);
+    // All sections share one grid, so that their columns line up.
+    let sections = view.sections.into_iter().flat_map(|section| {
+        let rows = section.rows.into_iter().map(|[name, first, second]| [format!("  {name}"), first, second]);
+        [Default::default(), section.columns.map(str::to_owned)].into_iter().chain(rows)
+    });
+    format!("Replayed {}\n\n{}{}", view.capture, grid(headlines, &[1]), grid(sections, &[1, 2]))
+}
+
+fn grid(rows: impl Iterator<Item = [String; 3]>, number_columns: &[usize]) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows);
+    for (index, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((0, 2));
+        if number_columns.contains(&index) {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.lines().map(|line| format!("{}\n", line.trim_end())).collect()
+}

@@ -1,0 +1,142 @@
+//! The report's words and tables, which the terminal and the page both show.
+
+use super::text::{bytes, count, inert, share, span};
+use crate::cache::Outcome;
+use crate::link::{Direction, Side};
+use crate::tally::Counters;
+use crate::trace::Findings;
+
+pub(super) struct View {
+    pub(super) capture: String,
+    pub(super) headlines: Vec<Headline>,
+    pub(super) sections: Vec<Section>,
+}
+
+pub(super) struct Headline {
+    pub(super) name: &'static str,
+    pub(super) value: String,
+    pub(super) detail: String,
+}
+
+/// A name and two numbers in each row.
+pub(super) struct Section {
+    pub(super) columns: [&'static str; 3],
+    pub(super) rows: Vec<[String; 3]>,
+}
+
+impl View {
+    pub(super) fn of(findings: &Findings) -> Self {
+        let sections = [outcomes, messages, links, coverage, searches].map(|section| section(findings));
+        Self {
+            capture: format!(
+                "{} packets over {}",
+                count(findings.coverage.packets),
+                span(findings.duration.as_secs())
+            ),
+            headlines: headlines(findings),
+            sections: sections.into_iter().filter(|section| !section.rows.is_empty()).collect(),
+        }
+    }
+}
+
+fn headlines(findings: &Findings) -> Vec<Headline> {
+    let (cache, links) = (findings.gateway.cache.figures(), &findings.gateway.figures);
+    let (queries, recall) = (cache.queries.total(), findings.recall);
+    let saved_bytes = |name, counters: &Counters<Side>| {
+        let whole = counters[Side::Inside].get();
+        let saved = whole.saturating_sub(counters[Side::Outside].get());
+        Headline { name, value: share(saved, whole), detail: format!("{} of {}", bytes(saved), bytes(whole)) }
+    };
+    vec![
+        Headline {
+            name: "Hit ratio",
+            value: share(cache.stopped(), queries),
+            detail: format!("{} of {} queries stop at the gateway", count(cache.stopped()), count(queries)),
+        },
+        saved_bytes("Query bytes saved", &links.query_bytes),
+        saved_bytes("Hit bytes saved", &links.hit_bytes),
+        Headline {
+            name: "Recall",
+            value: share(recall.served, recall.captured),
+            detail: format!(
+                "{} of the {} results that those queries really got",
+                count(recall.served),
+                count(recall.captured)
+            ),
+        },
+        Headline {
+            name: "Cache memory",
+            value: bytes(findings.peak_cache_bytes as u64),
+            detail: format!("at its peak, with {} evictions", count(cache.evictions.get())),
+        },
+    ]
+}
+
+/// Leaves out what did not occur.
+fn shares(
+    columns: [&'static str; 3],
+    format: fn(u64) -> String,
+    rows: impl Iterator<Item = (String, u64)>,
+) -> Section {
+    let rows: Vec<_> = rows.filter(|&(_, number)| number > 0).collect();
+    let total = rows.iter().map(|(_, number)| number).sum();
+    Section {
+        columns,
+        rows: rows.into_iter().map(|(name, number)| [name, format(number), share(number, total)]).collect(),
+    }
+}
+
+fn outcomes(findings: &Findings) -> Section {
+    let meaning = |outcome| match outcome {
+        Outcome::Hit => "answered from the cache",
+        Outcome::Coalesced => "joined a query in flight",
+        Outcome::Duplicate => "the neighbour already had it",
+        Outcome::Miss => "forwarded, and cached",
+        Outcome::Unusable => "forwarded; its entry was too young",
+        Outcome::Bypass => "forwarded; it cannot be cached",
+    };
+    let queries = findings.gateway.cache.figures().queries.iter();
+    let rows = queries.map(|(outcome, counter)| {
+        (format!("{}: {}", <&str>::from(outcome), meaning(outcome)), counter.get())
+    });
+    shares(["Queries from inside", "Count", "Share"], count, rows)
+}
+
+fn messages(findings: &Findings) -> Section {
+    let messages = &findings.gateway.figures.messages;
+    let rows = messages[Direction::Outbound].iter().filter_map(|(kind, outbound)| {
+        let (outbound, inbound) = (outbound.get(), messages[Direction::Inbound][kind].get());
+        (outbound + inbound > 0).then(|| [<&str>::from(kind).to_owned(), count(outbound), count(inbound)])
+    });
+    Section { columns: ["Messages", "Outbound", "Inbound"], rows: rows.collect() }
+}
+
+fn links(findings: &Findings) -> Section {
+    let rows = findings
+        .gateway
+        .figures
+        .links
+        .iter()
+        .map(|(kind, counter)| (<&str>::from(kind).to_owned(), counter.get()));
+    shares(["Links", "Count", "Share"], count, rows)
+}
+
+fn coverage(findings: &Findings) -> Section {
+    let coverage = &findings.coverage;
+    let unread = coverage
+        .unread_bytes
+        .iter()
+        .map(|(reason, &bytes)| (format!("not read: {}", reason.explanation()), bytes));
+    shares(
+        ["TCP traffic", "Bytes", "Share"],
+        bytes,
+        [("read".to_owned(), coverage.read_bytes)].into_iter().chain(unread),
+    )
+}
+
+fn searches(findings: &Findings) -> Section {
+    let rows = findings.searches.iter().flatten();
+    let rows =
+        rows.map(|search| [inert(&search.text), count(search.count.queries), count(search.count.saved)]);
+    Section { columns: ["Most frequent searches", "Queries", "Saved"], rows: rows.collect() }
+}

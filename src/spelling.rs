@@ -1,0 +1,147 @@
+//! Reads the values of the settings file as people type them.
+//!
+//! Each function is for serde's `deserialize_with`. Its errors name the value and show a good one.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use ipnet::IpNet;
+use serde::de::{self, Deserialize, Deserializer, Error, SeqAccess, Visitor};
+use strum::VariantArray;
+
+/// `"1m 30s"`, or a bare number of seconds.
+pub(crate) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    parsed(input, r#"a duration such as "15s", "1m 30s" or 90"#, |text| match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(&text.to_lowercase()).ok(),
+    })
+}
+
+/// `"256MiB"`, `"512 MB"`, or a bare number of bytes.
+pub(crate) fn size<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
+    parsed(input, r#"a size such as "256MiB" or "2 GB""#, |text| {
+        text.parse().ok().map(|size: ByteSize| size.0)
+    })
+}
+
+pub(crate) fn socket_address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {
+    parsed(input, r#"an address and port such as "127.0.0.1:9347" or "[::1]:9347""#, |text| {
+        text.to_lowercase().replace("localhost:", "127.0.0.1:").parse().ok()
+    })
+}
+
+/// One of an enum's words, in any letter case.
+pub(crate) fn word<'de, D, T>(input: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: VariantArray + Copy + Into<&'static str>,
+{
+    let quoted: Vec<String> = T::VARIANTS.iter().map(|&variant| format!("{:?}", variant.into())).collect();
+    parsed(input, &format!("one of {}", quoted.join(", ")), |text| {
+        let text = text.replace(['_', ' '], "-");
+        T::VARIANTS.iter().copied().find(|&variant| variant.into().eq_ignore_ascii_case(&text))
+    })
+}
+
+/// Networks or bare addresses, with host bits cleared and overlaps merged.
+pub(crate) fn networks<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Error> {
+    let networks = list(input, r#"a network such as "10.1.0.0/24", or an address"#, |text| {
+        text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()
+    })?;
+    Ok(IpNet::aggregate(&networks))
+}
+
+pub(crate) fn port<'de, D: Deserializer<'de>>(input: D) -> Result<u16, D::Error> {
+    parsed(input, A_PORT, parse_port)
+}
+
+pub(crate) fn ports<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<u16>, D::Error> {
+    let mut ports = list(input, A_PORT, parse_port)?;
+    ports.sort_unstable();
+    ports.dedup();
+    Ok(ports)
+}
+
+const A_PORT: &str = "a port from 1 to 65535";
+
+fn parse_port(text: &str) -> Option<u16> {
+    text.parse().ok().filter(|&port| port != 0)
+}
+
+fn parsed<'de, D: Deserializer<'de>, T>(
+    input: D,
+    wanted: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<T, D::Error> {
+    match input.deserialize_any(Texts { wanted })?.as_slice() {
+        [text] => parse_one(text, wanted, parse),
+        _ => Err(Error::custom(format_args!("expected {wanted}, not a list"))),
+    }
+}
+
+/// A list, or one value without brackets.
+fn list<'de, D: Deserializer<'de>, T>(
+    input: D,
+    wanted: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Vec<T>, D::Error> {
+    input.deserialize_any(Texts { wanted })?.iter().map(|text| parse_one(text, wanted, &parse)).collect()
+}
+
+fn parse_one<T, E: Error>(text: &str, wanted: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, E> {
+    parse(text.trim()).ok_or_else(|| E::custom(format_args!("{text:?} is not {wanted}")))
+}
+
+/// Takes strings and numbers alike as text, so that quotes around a number make no difference.
+struct Texts<'a> {
+    wanted: &'a str,
+}
+
+impl<'de> Visitor<'de> for Texts<'_> {
+    type Value = Vec<String>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.wanted)
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
+        Ok(vec![text.to_owned()])
+    }
+
+    fn visit_i64<E: Error>(self, number: i64) -> Result<Self::Value, E> {
+        Ok(vec![number.to_string()])
+    }
+
+    fn visit_f64<E: Error>(self, number: f64) -> Result<Self::Value, E> {
+        Ok(vec![number.to_string()])
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
+        let values = Vec::<toml::Value>::deserialize(de::value::SeqAccessDeserializer::new(items))?;
+        Ok(values
+            .iter()
+            .map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+            .collect())
+    }
+}
+
+/// Settings that are each well spelled, but cannot work.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{problem}")]
+pub(crate) struct Unworkable {
+    /// The table and key to point at.
+    pub(crate) setting: (&'static str, &'static str),
+    pub(crate) problem: String,
+}
+
+impl Unworkable {
+    pub(crate) fn unless(
+        holds: bool,
+        setting: (&'static str, &'static str),
+        problem: impl fmt::Display,
+    ) -> Result<(), Self> {
+        if holds { Ok(()) } else { Err(Self { setting, problem: problem.to_string() }) }
+    }
+}

@@ -1,0 +1,26 @@
+//! The core's notion of time: a number that the driver passes in.
+
+use std::ops::Add;
+use std::time::Duration;
+
+/// Microseconds since a start that the driver chooses. It must never step back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Time(pub(crate) u64);
+
+impl Time {
+    pub(crate) const START: Self = Self(0);
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+
+    /// Zero if `earlier` is not, as when two threads read the clock in another order than they take a lock.
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_micros().try_into().unwrap_or(u64::MAX)))
+    }
+}

@@ -1,0 +1,50 @@
+//! Queries over time, in a bounded number of equal steps.
+
+use serde::Serialize;
+
+use crate::time::Time;
+
+const MAX_STEPS: u64 = 120;
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Timeline {
+    pub(crate) step_seconds: u64,
+    pub(crate) steps: Vec<Count>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub(crate) struct Count {
+    pub(crate) queries: u64,
+    /// Those that stopped at the gateway.
+    pub(crate) saved: u64,
+}
+
+impl Count {
+    pub(super) fn add(&mut self, is_saved: bool) {
+        self.queries += 1;
+        self.saved += u64::from(is_saved);
+    }
+}
+
+impl Timeline {
+    pub(super) fn new() -> Self {
+        Self { step_seconds: 1, steps: Vec::new() }
+    }
+
+    pub(super) fn add(&mut self, now: Time, is_saved: bool) {
+        let second = now.since(Time::START).as_secs();
+        while second / self.step_seconds >= MAX_STEPS {
+            self.step_seconds *= 2;
+            let sum = |pair: &[Count]| Count {
+                queries: pair.iter().map(|step| step.queries).sum(),
+                saved: pair.iter().map(|step| step.saved).sum(),
+            };
+            self.steps = self.steps.chunks(2).map(sum).collect();
+        }
+        let index = (second / self.step_seconds) as usize;
+        if self.steps.len() <= index {
+            self.steps.resize(index + 1, Count::default());
+        }
+        self.steps[index].add(is_saved);
+    }
+}

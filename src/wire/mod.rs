@@ -1,0 +1,43 @@
+//! Gnutella's bytes: handshakes, frames and the payloads that the cache reads.
+//!
+//! Parsers borrow from their input and never panic. They judge only what the
+//! gateway needs, so a message with an unknown extension still parses.
+
+mod cobs;
+mod extensions;
+mod frame;
+mod ggep;
+mod handshake;
+mod hit;
+mod ids;
+mod invalidation;
+mod message;
+mod query;
+#[cfg(test)]
+mod tests;
+mod urn;
+
+pub use extensions::Extensions;
+pub use frame::{Frame, Kind, Oversized};
+pub use ggep::{Field, Ggep};
+pub(crate) use handshake::{Encoding, Head, HeadReader, Opening, Progress};
+pub use hit::{Hit, HitResult, Trailer};
+pub use ids::{Muid, ServentId, Ttl};
+pub use invalidation::{FileVersion, Invalidation};
+pub use message::Message;
+pub use query::{Query, Terms};
+pub use urn::Sha1;
+
+use nom::Parser;
+use nom::bytes::complete::{tag, take, take_till};
+use nom::sequence::terminated;
+
+type Parsed<'a, T> = nom::IResult<&'a [u8], T, ()>;
+
+fn array<const N: usize>(input: &[u8]) -> Parsed<'_, [u8; N]> {
+    take(N).map_res(<[u8; N]>::try_from).parse(input)
+}
+
+fn nul_terminated(input: &[u8]) -> Parsed<'_, &[u8]> {
+    terminated(take_till(|byte| byte == 0), tag(&[0][..])).parse(input)
+}

@@ -1,0 +1,72 @@
+//! The payload of a query.
+
+use nom::Parser;
+
+use super::{Extensions, Sha1, array, nul_terminated};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Query<'a> {
+    pub terms: Terms,
+    /// Bytes, and not always UTF-8. Empty or a lone backslash in a query by URN.
+    pub text: &'a [u8],
+    pub extensions: Extensions<'a>,
+}
+
+impl<'a> Query<'a> {
+    pub fn parse(payload: &'a [u8]) -> Option<Self> {
+        let (rest, (terms, text)) = (array, nul_terminated).parse(payload).ok()?;
+        Some(Self { terms: Terms::from_bytes(terms), text, extensions: Extensions(rest) })
+    }
+
+    pub fn to_vec(&self) -> Vec<u8> {
+        [&self.terms.to_bytes()[..], self.text, &[0], self.extensions.0].concat()
+    }
+
+    /// The slowest source that the asker wants to hear of, in kbit/s.
+    pub(crate) fn min_speed(&self) -> u16 {
+        match self.terms {
+            Terms::MinSpeed(speed) => speed,
+            Terms::Flags(_) => 0,
+        }
+    }
+
+    /// Whether hits are to come by UDP, past the link that carries the query.
+    pub(crate) fn is_out_of_band(&self) -> bool {
+        matches!(self.terms, Terms::Flags(flags) if flags & Terms::OUT_OF_BAND != 0)
+    }
+
+    /// The file that a query by URN asks for.
+    pub fn sha1(&self) -> Option<Sha1> {
+        self.extensions.sha1()
+    }
+}
+
+/// The first two bytes of a query, which changed their meaning over the years.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Terms {
+    /// Big-endian, with bit 15 set.
+    Flags(u16),
+    /// Little-endian, in kbit/s.
+    MinSpeed(u16),
+}
+
+impl Terms {
+    /// Flags with nothing set but the bit that marks them as flags.
+    pub const PLAIN: Self = Self::Flags(Self::ARE_FLAGS);
+    const ARE_FLAGS: u16 = 0x8000;
+    const OUT_OF_BAND: u16 = 0x0400;
+
+    fn from_bytes(bytes: [u8; 2]) -> Self {
+        match u16::from_be_bytes(bytes) {
+            flags if flags & Self::ARE_FLAGS != 0 => Self::Flags(flags),
+            _ => Self::MinSpeed(u16::from_le_bytes(bytes)),
+        }
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; 2] {
+        match self {
+            Self::Flags(flags) => flags.to_be_bytes(),
+            Self::MinSpeed(speed) => speed.to_le_bytes(),
+        }
+    }
+}

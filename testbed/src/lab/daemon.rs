@@ -1,0 +1,101 @@
+//! The real daemon, running in a lab's gateway.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::{INSIDE_NETWORKS, Lab, Namespace, PATIENCE, Process, eventually};
+
+pub struct Daemon<'a> {
+    pub process: Process,
+    pub settings_file: PathBuf,
+    namespace: &'a Namespace,
+    log: PathBuf,
+}
+
+impl<'a> Daemon<'a> {
+    /// Returns once it is healthy. `settings` are TOML lines with dotted keys, such as `cache.lifetime = 60`.
+    pub fn start(lab: &'a Lab, hitgate: &Path, settings: &str) -> Result<Self> {
+        Self::launch(lab, hitgate, settings)?.once_healthy()
+    }
+
+    pub fn launch(lab: &'a Lab, hitgate: &Path, settings: &str) -> Result<Self> {
+        let (settings_file, log) = (lab.path("hitgate.toml"), lab.path("hitgate.log"));
+        fs::write(&settings_file, format!("intercept.inside = {INSIDE_NETWORKS}\n{settings}\n"))?;
+        let process = lab.gateway.spawn(
+            Command::new(hitgate).args(["run", "--config"]).arg(&settings_file),
+            File::create(&log)?,
+        )?;
+        Ok(Self { process, settings_file, namespace: &lab.gateway, log })
+    }
+
+    pub fn once_healthy(mut self) -> Result<Self> {
+        eventually(PATIENCE, || self.is_healthy() || !self.process.is_running());
+        ensure!(self.is_healthy(), "the daemon did not get healthy:\n{}", self.log());
+        Ok(self)
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.get("/healthz").is_ok()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
+    }
+
+    /// The body of a successful reply from the admin port.
+    pub fn get(&self, path: &str) -> Result<String> {
+        let mut admin = self.namespace.enter(|| TcpStream::connect("127.0.0.1:9347"))??;
+        admin.set_read_timeout(Some(PATIENCE))?;
+        admin.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+        let mut reply = String::new();
+        admin.read_to_string(&mut reply)?;
+        let (head, body) = reply.split_once("\r\n\r\n").context("the reply is not HTTP")?;
+        ensure!(head.split(' ').nth(1) == Some("200"), "{path} gave {reply}");
+        Ok(body.to_owned())
+    }
+
+    pub fn metrics(&self) -> Result<Metrics> {
+        let text = self.get("/metrics")?;
+        let samples =
+            text.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
+        samples
+            .map(|(series, value)| Ok((series.to_owned(), value.parse()?)))
+            .collect::<Result<_>>()
+            .map(Metrics)
+    }
+
+    /// The most memory that it has had resident, in bytes.
+    pub fn peak_memory(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
+        Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+    }
+}
+
+pub struct Metrics(BTreeMap<String, f64>);
+
+impl Metrics {
+    /// The sum of the series of `hitgate_<name>` that have every one of these label values.
+    ///
+    /// # Panics
+    /// If there is none, so that a misspelt name cannot pass for zero.
+    pub fn sum(&self, name: &str, label_values: &[&str]) -> u64 {
+        let is_wanted = |series: &str| {
+            series.split('{').next().and_then(|full| full.strip_prefix("hitgate_")) == Some(name)
+                && label_values.iter().all(|value| series.contains(&format!("\"{value}\"")))
+        };
+        let values = self.0.iter().filter(|(series, _)| is_wanted(series)).map(|(_, &value)| value as u64);
+        values.reduce(|sum, value| sum + value).unwrap_or_else(|| panic!("no series {name} {label_values:?}"))
+    }
+
+    /// Queries that the gateway let out.
+    pub fn forwarded(&self) -> u64 {
+        ["miss", "unusable", "bypass"].iter().map(|outcome| self.sum("queries_total", &[outcome])).sum()
+    }
+}

@@ -1,0 +1,170 @@
+//! Three throwaway network namespaces, inside -- gateway -- outside, joined to nothing else.
+
+mod daemon;
+mod namespace;
+
+pub use daemon::{Daemon, Metrics};
+pub use namespace::{Namespace, Process};
+pub use rustix::process::Signal;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result, ensure};
+use socket2::{Domain, SockRef, Socket, Type};
+use tempfile::TempDir;
+
+use crate::peer::{Encoding, Pair};
+
+/// How long anything in a lab may take before it counts as stuck.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const INSIDE_NETWORKS: &str = r#"["10.1.0.0/24", "fd00:1::/64"]"#;
+pub const GNUTELLA_PORT: u16 = 6346;
+
+/// Host 1 is the gateway; every other number is there to be used.
+pub fn inside(host: u8) -> IpAddr {
+    Ipv4Addr::new(10, 1, 0, host).into()
+}
+
+pub fn outside(host: u8) -> IpAddr {
+    Ipv4Addr::new(198, 18, 0, host).into()
+}
+
+/// Hosts 2 and 3 are there to be used.
+pub fn inside6(host: u16) -> IpAddr {
+    Ipv6Addr::new(0xFD00, 1, 0, 0, 0, 0, 0, host).into()
+}
+
+pub fn outside6(host: u16) -> IpAddr {
+    Ipv6Addr::new(0x2001, 0xDB8, 0, 0, 0, 0, 0, host).into()
+}
+
+pub struct Lab {
+    pub inside: Namespace,
+    pub gateway: Namespace,
+    pub outside: Namespace,
+    scratch: TempDir,
+    listeners: Mutex<HashMap<SocketAddr, TcpListener>>,
+}
+
+impl Lab {
+    pub fn new() -> Result<Self> {
+        let (near, gateway, far) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
+        join(&gateway, "lan", &near, inside, inside6)?;
+        join(&gateway, "wan", &far, outside, outside6)?;
+        gateway
+            .run("echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")?;
+        Ok(Self {
+            inside: near,
+            gateway,
+            outside: far,
+            scratch: TempDir::new()?,
+            listeners: Mutex::default(),
+        })
+    }
+
+    /// A path that goes away with the lab.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    /// A socket that listens outside; the same one at every call.
+    pub fn listener(&self, address: SocketAddr) -> Result<TcpListener> {
+        let mut listeners = self.listeners.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(listener) = listeners.get(&address) {
+            return Ok(listener.try_clone()?);
+        }
+        let listener = self.outside.enter(|| TcpListener::bind(address))??;
+        SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+        listeners.insert(address, listener.try_clone()?);
+        Ok(listener)
+    }
+
+    pub fn dial(&self, from: IpAddr, to: SocketAddr) -> Result<TcpStream> {
+        let socket = self.inside.enter(|| Socket::new(Domain::for_address(to), Type::STREAM, None))??;
+        socket.bind(&SocketAddr::new(from, 0).into())?;
+        socket
+            .connect_timeout(&to.into(), PATIENCE)
+            .with_context(|| format!("cannot connect from {from} to {to}"))?;
+        tuned(socket.into())
+    }
+
+    /// The inside and the outside end of a new connection to Gnutella's port.
+    pub fn connect(&self, from: IpAddr, to: IpAddr) -> Result<(TcpStream, TcpStream)> {
+        let address = SocketAddr::new(to, GNUTELLA_PORT);
+        let listener = self.listener(address)?;
+        let near = self.dial(from, address)?;
+        Ok((near, tuned(listener.accept().context("the connection did not arrive outside")?.0)?))
+    }
+
+    /// The same after a handshake.
+    pub fn link(&self, from: IpAddr, to: IpAddr, encoding: Encoding) -> Result<Pair> {
+        let (near, far) = self.connect(from, to)?;
+        Pair::shake_hands(near, far, encoding)
+    }
+
+    /// Runs tcpdump on the gateway's inside interface until the process is stopped.
+    pub fn capture(&self, file: &str) -> Result<Process> {
+        let log = self.path("tcpdump.log");
+        let mut tcpdump = Command::new("tcpdump");
+        tcpdump
+            .args(["-i", "lan", "-Z", "root", "-B", "65536", "--immediate-mode", "-U", "-w"])
+            .arg(self.path(file))
+            .arg("tcp");
+        let mut process = self.gateway.spawn(&tcpdump, File::create(&log)?)?;
+        let said = || fs::read_to_string(&log).unwrap_or_default();
+        eventually(PATIENCE, || said().contains("listening on") || !process.is_running());
+        ensure!(process.is_running(), "tcpdump did not start: {}", said());
+        Ok(process)
+    }
+}
+
+fn join(
+    gateway: &Namespace,
+    device: &str,
+    side: &Namespace,
+    v4: fn(u8) -> IpAddr,
+    v6: fn(u16) -> IpAddr,
+) -> Result<()> {
+    let (router, router6) = (v4(1), v6(1));
+    gateway.run(&format!(
+        "ip link add {device} type veth peer name eth0 netns {}
+         ip address add {router}/24 dev {device}
+         ip address add {router6}/64 dev {device} nodad
+         ip link set {device} up",
+        side.path()
+    ))?;
+    let hosts = (2..=254)
+        .map(|host| format!("{}/24", v4(host)))
+        .chain((2..=3).map(|host| format!("{}/64 nodad", v6(host))));
+    let hosts: String = hosts.map(|host| format!("address add {host} dev eth0\n")).collect();
+    side.run(&format!(
+        "ip -batch - <<END\n{hosts}link set eth0 up\nroute add default via {router}\nroute add default via {router6}\nEND"
+    ))?;
+    Ok(())
+}
+
+fn tuned(stream: TcpStream) -> Result<TcpStream> {
+    stream.set_nodelay(true)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    Ok(stream)
+}
+
+/// Tells whether `holds` came true in time.
+pub fn eventually(patience: Duration, mut holds: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while !holds() {
+        if start.elapsed() > patience {
+            return false;
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+    true
+}

@@ -1,0 +1,94 @@
+//! A network namespace without a name, which ends when nothing in it is left.
+
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::{AsFd, AsRawFd};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use super::eventually;
+
+pub struct Namespace(File);
+
+impl Namespace {
+    pub(super) fn new() -> Result<Self> {
+        let mut maker = Command::new("unshare");
+        maker.args(["--net", "sh", "-c", "echo; read -r _"]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut maker = maker.spawn().context("cannot run `unshare`; install util-linux")?;
+        let is_made = maker.stdout.take().is_some_and(|mut stdout| stdout.read_exact(&mut [0]).is_ok());
+        let handle = File::open(format!("/proc/{}/ns/net", maker.id()));
+        maker.wait()?;
+        ensure!(is_made, "cannot make a network namespace; run this as root, or by the scripts in testbed/");
+        let namespace = Self(handle?);
+        namespace.run("ip link set lo up; echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad")?;
+        Ok(namespace)
+    }
+
+    /// Sockets, threads and processes that `work` makes belong to the namespace.
+    pub fn enter<T>(&self, work: impl FnOnce() -> T) -> Result<T> {
+        let home = File::open("/proc/thread-self/ns/net")?;
+        move_into_link_name_space(self.0.as_fd(), Some(LinkNameSpaceType::Network))?;
+        let result = work();
+        move_into_link_name_space(home.as_fd(), Some(LinkNameSpaceType::Network))?;
+        Ok(result)
+    }
+
+    /// Runs a shell script to its end, and gives its output.
+    pub fn run(&self, script: &str) -> Result<String> {
+        let script = format!("PATH=$PATH:/usr/sbin:/sbin\n{script}");
+        let done = self.enter(|| Command::new("sh").args(["-ec", &script]).output())??;
+        ensure!(done.status.success(), "{script}\nfailed: {}", String::from_utf8_lossy(&done.stderr));
+        Ok(String::from_utf8_lossy(&done.stdout).into_owned())
+    }
+
+    /// Starts a program that writes all its output to `log`, and that dies with this thread at the latest.
+    pub fn spawn(&self, command: &Command, log: File) -> Result<Process> {
+        let mut tied = Command::new("setpriv");
+        tied.args(["--pdeathsig", "KILL"]).arg(command.get_program()).args(command.get_args());
+        tied.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        Ok(Process(self.enter(|| tied.spawn())??))
+    }
+
+    /// How another process can name the namespace.
+    pub(super) fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
+    }
+}
+
+/// Killed on drop.
+pub struct Process(Child);
+
+impl Process {
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.0), signal)?)
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        matches!(self.0.try_wait(), Ok(None))
+    }
+
+    /// Sends SIGTERM, and expects a clean exit.
+    pub fn stop(&mut self) -> Result<()> {
+        self.signal(Signal::TERM)?;
+        ensure!(eventually(Duration::from_secs(20), || !self.is_running()), "it did not stop");
+        let status = self.0.wait()?;
+        ensure!(status.success(), "it ended with {status}");
+        Ok(())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Both fail only if it is gone already.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

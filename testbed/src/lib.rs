@@ -1,0 +1,9 @@
+//! What hitgate is tested and measured with. Nothing here is a stable interface.
+
+pub mod bench;
+pub mod capture;
+pub mod demo;
+pub mod lab;
+pub mod peer;
+mod table;
+pub mod workload;
