@@ -46,6 +46,7 @@ pub(crate) enum Pool {
 
 pub(crate) struct Figures {
     pub(crate) queries: Counters<Outcome>,
+    pub(crate) resent: IntCounter,
     pub(crate) evictions: IntCounter,
     pub(crate) purges: IntCounter,
     pub(crate) discards: Counters<Discard>,
@@ -63,6 +64,10 @@ impl Figures {
                 "hitgate_queries_total",
                 "outcome",
                 "Queries from inside, by what became of them.",
+            ),
+            resent: tally.counter(
+                "hitgate_resent_queries_total",
+                "Coalesced queries that went out after all, because the one they had joined came to nothing.",
             ),
             evictions: tally
                 .counter("hitgate_cache_evictions_total", "Live entries dropped to stay within max_memory."),

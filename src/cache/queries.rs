@@ -77,6 +77,7 @@ impl Cache {
         frame: &Frame<'_>,
         mail: &mut Vec<Mail>,
     ) {
+        self.figures.resent.inc();
         let muid = link.digester.muid(frame.muid);
         self.sightings.with(muid, |sightings| {
             if self.live_sighting(now, sightings, muid, mail).is_none() {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::rules;
+use super::rules::{self, RoutingStep};
 use super::settings::InterceptSettings;
 
 pub(super) const NEEDS_PRIVILEGE: &str = "run hitgate as root, or give it CAP_NET_ADMIN as an ambient capability (AmbientCapabilities= in systemd)";
@@ -36,14 +36,12 @@ pub(crate) enum Error {
 /// Replaces whatever an earlier daemon left.
 pub(super) async fn install(settings: &InterceptSettings) -> Result<(), Error> {
     let installed = async {
-        nft(&rules::ruleset(settings)).await?;
         for step in rules::routing(settings) {
-            match ip(&step.add).await {
-                Err(Error::Refused { output, .. }) if output.contains("File exists") => {}
-                added => added?,
-            }
+            // The kernel takes the same routing rule twice, and one copy would outlast the daemon.
+            undo(&step).await?;
+            ip(&step.add).await?;
         }
-        Ok(())
+        nft(&rules::ruleset(settings)).await
     };
     installed.await.map_err(|error| match error {
         Error::Refused { output, .. } => Error::Unsupported(output),
@@ -55,12 +53,18 @@ pub(super) async fn install(settings: &InterceptSettings) -> Result<(), Error> {
 pub(super) async fn remove(settings: &InterceptSettings) -> Result<(), Error> {
     let mut result = nft(rules::DELETE_TABLE).await;
     for step in rules::routing(settings).iter().rev() {
-        match ip(&step.delete).await {
-            Err(Error::Refused { output, .. }) if output.contains("No such") => {}
-            deleted => result = result.and(deleted),
-        }
+        result = result.and(undo(step).await);
     }
     result
+}
+
+async fn undo(step: &RoutingStep) -> Result<(), Error> {
+    match ip(&step.delete).await {
+        Err(Error::Refused { output, .. }) if output.contains("No such") || output.contains("not exist") => {
+            Ok(())
+        }
+        deleted => deleted,
+    }
 }
 
 pub(super) async fn nft(script: &str) -> Result<(), Error> {

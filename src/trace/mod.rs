@@ -130,7 +130,8 @@ impl Replay {
                 Err(refusal) => return Err(Error(source.clone(), refusal)),
             }
         }
-        starts.sort_by_key(|&(start, _)| start);
+        // Under a coarse clock several parts start at once, and only their numbers tell them apart.
+        starts.sort_by_cached_key(|&(start, source)| (start, source.to_string().len(), source.to_string()));
         Ok(starts.into_iter().map(|(_, source)| source).collect())
     }
 

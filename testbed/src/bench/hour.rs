@@ -46,7 +46,9 @@ pub fn run(hitgate: &Path) -> Result<()> {
             (daemon.metrics()?, daemon.peak_memory()?, max_memory * MIB * 5 / 4 + 16 * MIB);
         ensure!(
             metrics.sum("queries_total", &[]) == sent && metrics.forwarded() == arrived,
-            "queries went missing"
+            "{sent} queries were sent and {arrived} arrived, but the daemon counts {} and {}",
+            metrics.sum("queries_total", &[]),
+            metrics.forwarded()
         );
         is_met &= took < Duration::from_secs(60) && resident <= bound;
         rows.push([
@@ -105,7 +107,10 @@ fn push(lab: &Lab, queries: &[Vec<Message>]) -> Result<(Duration, u64)> {
             .map(|thread| thread.join().map_err(|_| anyhow!("a thread panicked"))?)
             .sum::<Result<u64>>()
     })?;
-    Ok((start.elapsed(), arrived))
+    let took = start.elapsed();
+    // A coalesced query that goes out after all may do so behind its link's last one.
+    let stragglers = links.iter_mut().map(|(pair, _)| Ok(pair.send_out(&[])?.len() as u64));
+    Ok((took, arrived + stragglers.sum::<Result<u64>>()?))
 }
 
 /// Plays a neighbour until `last` comes, sends that back, and tells how many queries came before it.

@@ -96,6 +96,7 @@ impl Metrics {
 
     /// Queries that the gateway let out.
     pub fn forwarded(&self) -> u64 {
-        ["miss", "unusable", "bypass"].iter().map(|outcome| self.sum("queries_total", &[outcome])).sum()
+        let at_once = ["miss", "unusable", "bypass"].map(|outcome| self.sum("queries_total", &[outcome]));
+        at_once.iter().sum::<u64>() + self.sum("resent_queries_total", &[])
     }
 }

@@ -1,0 +1,124 @@
+//! Which connections the kernel hands to the daemon, and how they look from outside.
+
+use std::fs;
+use std::io::{ErrorKind, Read};
+use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
+
+use hitgate::wire::{Hit, Message};
+use hitgate_testbed::lab::{Daemon, PATIENCE, eventually, inside, inside6, outside, outside6};
+use hitgate_testbed::peer::{Encoding, Pair, fresh_muid};
+
+use crate::{MODES, assert_says, hitgate, is_intercepted, lab, start, stdout_of};
+
+#[test]
+fn a_repeat_is_answered_in_both_modes_and_both_families() {
+    for mode in MODES {
+        let lab = lab();
+        let _daemon = start(&lab, &format!("intercept.mode = '{mode}'"));
+        for (servent, neighbor, gateway) in
+            [(inside(2), outside(2), outside(1)), (inside6(2), outside6(2), outside6(1))]
+        {
+            let mut link = lab.link(servent, neighbor, Encoding::Deflate).unwrap();
+            let seen_as = link.outside.sender.socket.peer_addr().unwrap().ip();
+            assert_eq!(seen_as, if mode == "tproxy" { servent } else { gateway });
+
+            let [first, repeat] = [(); 2].map(|()| Message::query(fresh_muid(), "free jazz"));
+            let hit = Hit::listing(["free jazz.ogg"]);
+            assert_eq!(link.send_out(std::slice::from_ref(&first)).unwrap().len(), 1);
+            link.send_in(&[first.answered_by(&hit)]).unwrap();
+            assert_eq!(link.send_out(std::slice::from_ref(&repeat)).unwrap(), []);
+            assert_eq!(link.send_in(&[]).unwrap(), [repeat.answered_by(&hit)]);
+        }
+    }
+}
+
+#[test]
+fn it_works_behind_the_sites_nat() {
+    for mode in MODES {
+        let lab = lab();
+        let masquerade = "table ip site { chain out { type nat hook postrouting priority srcnat; oifname wan masquerade; }; }";
+        lab.gateway.run(&format!("nft '{masquerade}'")).unwrap();
+        lab.outside.run("ip route del default").unwrap();
+        let _daemon = start(&lab, &format!("intercept.mode = '{mode}'"));
+        assert!(is_intercepted(&lab, inside(2), outside(2)));
+    }
+}
+
+#[test]
+fn only_the_listed_ports_are_taken() {
+    let lab = lab();
+    let daemon = start(&lab, "intercept.ports = [6347, 6348]");
+    assert!(!is_intercepted(&lab, inside(2), outside(2)));
+    let address = SocketAddr::new(outside(2), 6348);
+    let listener = lab.listener(address).unwrap();
+    let near = lab.dial(inside(2), address).unwrap();
+    Pair::shake_hands(near, listener.accept().unwrap().0, Encoding::Plain).unwrap();
+    assert_eq!(daemon.metrics().unwrap().sum("links_total", &["gnutella"]), 1);
+}
+
+#[test]
+fn a_connection_from_outside_is_left_alone() {
+    for mode in MODES {
+        let lab = lab();
+        let daemon = start(&lab, &format!("intercept.mode = '{mode}'"));
+        let address = SocketAddr::new(inside(2), 6346);
+        let listener = lab.inside.enter(|| std::net::TcpListener::bind(address)).unwrap().unwrap();
+        let far = lab.outside.enter(|| TcpStream::connect(address)).unwrap().unwrap();
+        Pair::shake_hands(far, listener.accept().unwrap().0, Encoding::Plain).unwrap();
+        assert_eq!(daemon.metrics().unwrap().sum("links_total", &[]), 0);
+    }
+}
+
+#[test]
+fn a_neighbour_that_refuses_resets_the_servent() {
+    let lab = lab();
+    let daemon = start(&lab, "");
+    if let Ok(mut near) = lab.dial(inside(2), (outside(2), 6346).into()) {
+        assert_eq!(near.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
+    }
+    assert_eq!(daemon.metrics().unwrap().sum("link_failures_total", &["unreachable"]), 1);
+}
+
+#[test]
+fn the_ready_rule_files_are_what_rules_prints() {
+    for mode in MODES {
+        let printed =
+            stdout_of(Command::new(hitgate()).args(["rules", "-c", &format!("nftables/{mode}.toml")]));
+        assert_eq!(fs::read_to_string(format!("nftables/{mode}.nft")).unwrap(), printed);
+    }
+}
+
+#[test]
+fn the_ready_rule_files_work_and_outlast_the_daemon() {
+    for mode in MODES {
+        let lab = lab();
+        let settings = format!("intercept.mode = '{mode}'\nintercept.manage_rules = false");
+        let daemon = Daemon::launch(&lab, hitgate(), &settings).unwrap();
+        assert!(eventually(PATIENCE, || daemon.log().contains("load what `hitgate rules` prints")));
+        assert!(!daemon.is_healthy());
+
+        lab.gateway
+            .run(&format!(
+                "nft -f nftables/{mode}.nft; sed -n 's/^#   ip //p' nftables/{mode}.nft | xargs -rL1 ip"
+            ))
+            .unwrap();
+        let mut daemon = daemon.once_healthy().unwrap();
+        assert!(is_intercepted(&lab, inside(2), outside(2)) && is_intercepted(&lab, inside6(2), outside6(2)));
+        daemon.process.stop().unwrap();
+        assert_says(lab.gateway.run("nft list tables").unwrap(), "hitgate");
+        assert!(!is_intercepted(&lab, inside(2), outside(2)));
+    }
+}
+
+#[test]
+fn rules_that_a_firewall_reload_flushed_come_back() {
+    let lab = lab();
+    let _daemon = start(&lab, "");
+    lab.gateway.run("nft flush ruleset").unwrap();
+    let is_leased =
+        || lab.gateway.run("nft list set inet hitgate leased_ports").is_ok_and(|set| set.contains("6346"));
+    assert!(eventually(PATIENCE, is_leased));
+    assert!(is_intercepted(&lab, inside(2), outside(2)));
+    assert_eq!(lab.gateway.run("ip rule | grep -c 6346").unwrap(), "1\n");
+}

@@ -1,0 +1,65 @@
+//! Limits on links, and links that go quiet.
+
+use std::io::{Read, Write};
+
+use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, eventually, inside, outside};
+use hitgate_testbed::peer::Encoding;
+
+use crate::{MODES, assert_says, is_intercepted, lab, start};
+
+fn set_holds(lab: &Lab, set: &str, element: &str) -> bool {
+    lab.gateway.run(&format!("nft list set inet hitgate {set}")).unwrap().contains(element)
+}
+
+fn failures(daemon: &Daemon<'_>, reason: &str) -> u64 {
+    daemon.metrics().unwrap().sum("link_failures_total", &[reason])
+}
+
+#[test]
+fn an_address_at_its_limit_goes_direct_and_others_do_not() {
+    for mode in MODES {
+        let lab = lab();
+        let daemon = start(&lab, &format!("intercept.mode = '{mode}'\nlinks.max_per_address = 2"));
+        let _held = [(); 2].map(|()| lab.link(inside(2), outside(2), Encoding::Plain).unwrap());
+        assert!(eventually(PATIENCE, || set_holds(&lab, "crowded4", "10.1.0.2")));
+        assert!(!is_intercepted(&lab, inside(2), outside(2)));
+        assert!(is_intercepted(&lab, inside(3), outside(2)));
+        assert_says(daemon.log(), "max_per_address is reached");
+    }
+}
+
+#[test]
+fn a_full_daemon_is_passed_until_it_has_room() {
+    let lab = lab();
+    let _daemon = start(&lab, "links.max_total = 2");
+    let held = [2, 3].map(|host| lab.link(inside(host), outside(2), Encoding::Plain).unwrap());
+    assert!(eventually(PATIENCE, || !set_holds(&lab, "leased_ports", "6346")));
+    assert!(!is_intercepted(&lab, inside(4), outside(2)));
+    drop(held);
+    assert!(eventually(PATIENCE, || set_holds(&lab, "leased_ports", "6346")));
+    assert!(is_intercepted(&lab, inside(4), outside(2)));
+}
+
+#[test]
+fn a_handshake_that_never_ends_is_closed_and_an_idle_link_is_not() {
+    let lab = lab();
+    let daemon = start(&lab, "links.handshake_timeout = 2");
+    let mut idle = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    let (mut near, _far) = lab.connect(inside(2), outside(2)).unwrap();
+    near.write_all(b"GNUTELLA CONNECT/0.6\r\n").unwrap();
+    assert_eq!(near.read(&mut [0]).unwrap(), 0);
+    assert_eq!(failures(&daemon, "handshake_timeout"), 1);
+    idle.send_out(&[]).unwrap();
+}
+
+#[test]
+fn keep_alive_finds_a_neighbour_that_vanished() {
+    let lab = lab();
+    let daemon = start(&lab, "links.keepalive = 1");
+    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    link.send_out(&[]).and_then(|_| link.send_in(&[])).unwrap();
+    let black_hole = "table ip void { chain in { type filter hook input priority 0; policy drop; }; }";
+    lab.outside.run(&format!("nft '{black_hole}'")).unwrap();
+    assert!(link.inside.receiver.receive().is_err());
+    assert_eq!(failures(&daemon, "peer_vanished"), 1);
+}

@@ -1,0 +1,64 @@
+//! The built `hitgate`, run as its users run it.
+//!
+//! Most of these make network namespaces, and fail without the right to. `./testbed/test` arranges that.
+
+mod browser;
+mod fail_open;
+mod interception;
+mod limits;
+mod metrics;
+mod replay;
+mod start_up;
+
+use std::net::IpAddr;
+use std::path::Path;
+use std::process::{Command, Output};
+
+use hitgate::wire::Message;
+use hitgate_testbed::lab::{Daemon, Lab};
+use hitgate_testbed::peer::{Encoding, fresh_muid};
+
+const MODES: [&str; 2] = ["tproxy", "redirect"];
+
+fn hitgate() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_hitgate"))
+}
+
+fn lab() -> Lab {
+    Lab::new().unwrap()
+}
+
+fn start<'a>(lab: &'a Lab, settings: &str) -> Daemon<'a> {
+    Daemon::start(lab, hitgate(), settings).unwrap()
+}
+
+/// Whether a new link goes through the daemon, which shows in a second copy of a query being dropped.
+fn is_intercepted(lab: &Lab, from: IpAddr, to: IpAddr) -> bool {
+    let query = Message::query(fresh_muid(), format!("{:?}", fresh_muid()));
+    let mut link = lab.link(from, to, Encoding::Plain).unwrap();
+    link.send_out(&[query.clone(), query]).unwrap().len() == 1
+}
+
+/// A missing program fails the test; none is skipped.
+fn output(command: &mut Command) -> Output {
+    let program = command.get_program().to_owned();
+    command.output().unwrap_or_else(|error| panic!("{program:?}: {error}; ./testbed/test installs it"))
+}
+
+#[track_caller]
+fn stdout_of(command: &mut Command) -> String {
+    let done = output(command);
+    assert!(done.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&done.stderr));
+    String::from_utf8(done.stdout).unwrap()
+}
+
+#[track_caller]
+fn assert_says(text: impl AsRef<[u8]>, wanted: &str) {
+    let text = String::from_utf8_lossy(text.as_ref());
+    assert!(text.contains(wanted), "{wanted:?} is not in:\n{text}");
+}
+
+#[test]
+fn the_demo_runs() {
+    hitgate_testbed::demo::run(hitgate()).unwrap();
+}

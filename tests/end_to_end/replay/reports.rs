@@ -1,0 +1,56 @@
+//! The table, the JSON and the page.
+
+use super::*;
+use crate::{assert_says, browser, output};
+
+#[test]
+fn the_table_shows_searches_only_on_request_and_never_raw() {
+    let folder = Folder::new();
+    folder.capture(&story());
+    let table = folder.shell(r#""$0" replay a.pcap"#);
+    assert_says(&table, "83.3%  10 of 12 queries stop at the gateway");
+    assert!(!table.contains("jazz"));
+    assert_says(folder.shell(r#""$0" replay --show-searches a.pcap"#), r"<b>jazz</b>\u{1b}[2J");
+}
+
+#[test]
+fn progress_shows_on_a_terminal_only() {
+    let folder = Folder::new();
+    folder.capture(&story());
+    assert_says(folder.shell(r#"TERM=xterm script -qec "$0 replay a.pcap > /dev/null" /dev/null"#), " left");
+    assert!(!folder.shell(r#""$0" replay a.pcap 2>&1"#).contains(" left"));
+}
+
+#[test]
+fn the_manual_lists_every_json_field() {
+    fn check(value: &Value) {
+        value.as_array().into_iter().flatten().for_each(check);
+        for (key, inner) in value.as_object().into_iter().flatten() {
+            let manual =
+                concat!(include_str!("../../../docs/replay.md"), include_str!("../../../docs/metrics.md"));
+            assert_says(manual, &format!("{key}`"));
+            check(inner);
+        }
+    }
+    check(&replay_files(["--show-searches".into(), Folder::new().capture(&story())]));
+}
+
+#[test]
+fn the_page_fits_a_phone_loads_nothing_and_keeps_searches_as_text() {
+    let folder = Folder::new();
+    let page = folder.capture(&story()).with_file_name("report.html");
+    folder.shell(r#""$0" replay --show-searches --html report.html a.pcap"#);
+    let facts = "[document.querySelector('.value').textContent, document.querySelectorAll('rect.bar').length, \
+        document.querySelectorAll('[src], [href], script, td b').length, document.body.innerText.includes('<b>jazz</b>'), \
+        document.documentElement.scrollWidth <= document.documentElement.clientWidth]";
+    assert_eq!(browser::evaluate(&page, 360, facts), serde_json::json!(["83.3%", 12, 0, true, true]));
+}
+
+#[test]
+fn a_capture_named_as_the_page_is_not_overwritten() {
+    let folder = Folder::new();
+    let capture = folder.capture(&story());
+    let done = output(Command::new(hitgate()).args(["replay", "--html"]).args([&capture, &capture]));
+    assert_says(done.stderr, "is a capture");
+    assert_story(&replay_files([capture]));
+}
