@@ -11,8 +11,9 @@ use toml::de::DeTable;
 use crate::cache::{Cache, Callers};
 use crate::link::Gateway;
 use crate::spelling::Unworkable;
+use crate::steering::{Rewrite, Steering};
 use crate::tally::Tally;
-use crate::{admin, cache, consistency, net};
+use crate::{admin, cache, consistency, downloads, net};
 
 const MAX_FILE_LEN: u64 = 1 << 20;
 
@@ -23,6 +24,7 @@ pub(crate) struct Config {
     pub(crate) links: net::LinkSettings,
     pub(crate) cache: cache::Settings,
     pub(crate) consistency: consistency::Settings,
+    pub(crate) downloads: downloads::Settings,
     pub(crate) admin: admin::Settings,
 }
 
@@ -61,12 +63,22 @@ impl Config {
 
     /// The core that these settings describe.
     pub(crate) fn gateway(&self, callers: Callers, tally: &Tally) -> Arc<Gateway> {
-        Gateway::new(Cache::new(self.cache.clone(), self.consistency.mode, callers, tally), tally)
+        let steering = Steering::new(self.downloads.rewrite(), self.intercept.inside.clone());
+        Gateway::new(Cache::new(self.cache.clone(), self.consistency.mode, callers, tally), steering, tally)
+    }
+
+    pub(crate) fn policy(&self) -> consistency::Policy {
+        consistency::Policy {
+            mode: self.consistency.mode,
+            ttr: self.consistency.ttr,
+            lifetime: self.cache.lifetime,
+        }
     }
 
     fn parse(text: &str, purpose: Purpose) -> Result<Self, Problem> {
-        let config: Self = toml::from_str(text)
+        let mut config: Self = toml::from_str(text)
             .map_err(|error| Problem::at(text, error.span().map(|span| span.start), error.message()))?;
+        config.intercept.takes_cache_port = config.downloads.rewrite() != Rewrite::Never;
         config
             .validate(purpose)
             .map_err(|error| Problem::at(text, offset_of(text, error.setting), &error.problem))?;
@@ -78,6 +90,7 @@ impl Config {
             self.intercept.validate()?;
         }
         self.links.validate()?;
+        self.downloads.validate()?;
         self.cache.validate()
     }
 }

@@ -7,6 +7,7 @@ use tracing::{info, warn};
 use crate::admin::Admin;
 use crate::cache::Callers;
 use crate::config::Config;
+use crate::downloads::Downloads;
 use crate::net::Interceptor;
 use crate::tally::Tally;
 
@@ -15,7 +16,9 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     let signals = Signals::catch().context("cannot catch signals")?;
     let tally = Tally::default();
     let gateway = config.gateway(Callers::Many, &tally);
-    let interceptor = Interceptor::bind(config.intercept, config.links, gateway.clone(), &tally)?;
+    let downloads =
+        Downloads::open(&config.downloads, config.policy(), gateway.steering.clone(), &tally).await?;
+    let interceptor = Interceptor::bind(config.intercept, config.links, gateway.clone(), downloads, &tally)?;
     let admin = Admin { tally, gateway, intercepting: interceptor.intercepting() };
     tokio::spawn(admin.bind(&config.admin).await?);
     info!(

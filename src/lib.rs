@@ -8,12 +8,14 @@ mod cli;
 mod config;
 mod consistency;
 mod daemon;
+mod downloads;
 mod link;
 mod net;
 mod report;
 #[cfg(test)]
 mod scenario;
 mod spelling;
+mod steering;
 mod tally;
 mod time;
 mod trace;

@@ -41,7 +41,7 @@ struct Peer {
 }
 
 #[derive(Default)]
-struct Outcomes(Vec<Outcome>);
+pub(crate) struct Outcomes(Vec<Outcome>);
 
 impl Probe for Outcomes {
     fn decided(&mut self, _: &Frame<'_>, outcome: Outcome) {

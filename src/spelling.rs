@@ -32,6 +32,19 @@ pub(crate) fn socket_address<'de, D: Deserializer<'de>>(input: D) -> Result<Sock
     })
 }
 
+/// A name or an address, with a port. A proxy's URL will do too.
+pub(crate) fn host_and_port<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    parsed(input, r#"a host and port such as "127.0.0.1:3128""#, |text| {
+        let text = text.to_lowercase();
+        let text = text.trim_start_matches("http://").trim_end_matches('/');
+        let (host, port) = text.rsplit_once(':')?;
+        let is_name = !host.is_empty()
+            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+        (parse_port(port).is_some() && (is_name || text.parse::<SocketAddr>().is_ok()))
+            .then(|| text.to_owned())
+    })
+}
+
 /// One of an enum's words, in any letter case.
 pub(crate) fn word<'de, D, T>(input: D) -> Result<T, D::Error>
 where

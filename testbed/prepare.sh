@@ -45,6 +45,8 @@ need_unpacked() {
     command -v "$program" >/dev/null && return
     local wanted=("$package")
     as_root apt-get update -qq >&2
+    mapfile -t wanted < <(apt-get install --simulate --no-install-recommends "$package" | awk -v own="$package" '$1 == "Inst" && $2 != own { print $2 }')
+    ((${#wanted[@]} == 0)) || apt_install "${wanted[@]}"
     mkdir -p "$folder"
     (cd "$folder" && apt-get download -qq "$package" 2>/dev/null && dpkg -x "$package"_*.deb . && rm "$package"_*.deb) ||
         fail "cannot fetch the package $package, which has $program"
@@ -79,7 +81,7 @@ need_lab() {
 # Runs a command in an empty network namespace, with the right to make more.
 isolated() {
     local how=(unshare --net)
-    ((EUID == 0)) || how+=(--user --map-root-user)
+    ((EUID == 0)) || how+=(--user --map-current-user --keep-caps)
     "${how[@]}" true || fail "cannot make a network namespace; allow user namespaces, or run this as root"
     "${how[@]}" sh -c 'ip link set lo up && exec "$@"' sh "$@"
 }

@@ -122,7 +122,7 @@ impl CachedHit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Asker {
     pub(super) muid: Muid,
-    pub(super) hops: u8,
+    pub(crate) hops: u8,
     pub(super) min_speed: u16,
 }
 

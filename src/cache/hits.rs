@@ -13,22 +13,29 @@ use crate::wire::{Frame, Hit, Invalidation};
 /// Servents keep the route for a PUSH for 7 to 14 minutes after the hit passed.
 const PUSH_ROUTE_LIFETIME: Duration = Duration::from_secs(5 * 60);
 
+/// What becomes of a hit from outside.
+pub(crate) enum Delivery {
+    /// It goes on to the servent, whose query had come this far, if that is known.
+    Pass { query_hops: Option<u8> },
+    /// Its source is slower than the servent asked for.
+    Withhold,
+}
+
 impl Cache {
-    /// Tells whether the hit goes on to the servent that asked.
     pub(crate) fn on_hit_from_outside(
         &self,
         now: Time,
         link: &Forwarder,
         frame: &Frame<'_>,
         mail: &mut Vec<Mail>,
-    ) -> bool {
+    ) -> Delivery {
         let muid = link.digester.muid(frame.muid);
         let hit = Hit::parse(frame.payload);
-        let is_wanted = self.sightings.with(muid, |sightings| {
+        let delivery = self.sightings.with(muid, |sightings| {
             let sighting = self.live_sighting(now, sightings, muid, mail);
             let Some(sighting) = sighting.filter(|sighting| sighting.neighbor_has_it == Certainty::Sent)
             else {
-                return true;
+                return Delivery::Pass { query_hops: None };
             };
             self.figures.hit_delay.observe(now.since(sighting.at).as_secs_f64());
             match (&sighting.lead, &hit) {
@@ -44,10 +51,13 @@ impl Cache {
                 }),
                 (None, _) => {}
             }
-            hit.as_ref().is_none_or(|hit| hit.speed >= sighting.hidden_min_speed.into())
+            match hit.as_ref().is_none_or(|hit| hit.speed >= sighting.hidden_min_speed.into()) {
+                true => Delivery::Pass { query_hops: Some(sighting.hops) },
+                false => Delivery::Withhold,
+            }
         });
         self.make_room(now, mail);
-        is_wanted
+        delivery
     }
 
     pub(crate) fn on_invalidation(&self, now: Time, notice: &Invalidation<'_>, mail: &mut Vec<Mail>) {
@@ -62,7 +72,11 @@ impl Cache {
                 let hits = entries.get(key).map_or(&[][..], |entry| entry.hits());
                 let mut results = hits.iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results);
                 if results.any(|result| {
-                    result.name == notice.name && consistency::outdates(notice, result.version())
+                    result.name == notice.name
+                        && consistency::outdates(
+                            notice,
+                            result.version().map(|stated| (stated.origin, stated.version)),
+                        )
                 }) {
                     entries.remove(key);
                     self.figures.purges.inc();

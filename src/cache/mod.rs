@@ -23,6 +23,7 @@ mod upkeep;
 pub(crate) use entry::{Asker, CachedHit};
 pub(crate) use figures::{Discard, Figures, Outcome, Pool};
 pub(crate) use forwarder::Forwarder;
+pub(crate) use hits::Delivery;
 pub(crate) use queries::Verdict;
 pub(crate) use settings::{Settings, SpeedAdjustment};
 

@@ -8,10 +8,8 @@ use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{print, tell};
-use crate::cache::Callers;
 use crate::config::{Config, Purpose};
 use crate::report;
-use crate::tally::Tally;
 use crate::trace::{Replay, Source};
 
 #[derive(clap::Args)]
@@ -51,9 +49,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         check_page_path(page)?;
     }
 
-    let gateway = config.gateway(Callers::One, &Tally::default());
-    let findings = Replay::new(gateway, config.intercept, arguments.show_searches)
-        .run(&sources, &progress_bar(&sources)?)?;
+    let findings = Replay::new(&config, arguments.show_searches).run(&sources, &progress_bar(&sources)?)?;
 
     print(&if arguments.json { report::json(&findings) } else { report::table(&findings) })?;
     report::warnings(&findings).iter().for_each(|warning| tell(&format!("warning: {warning}")));

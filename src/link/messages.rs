@@ -3,14 +3,14 @@
 use bytes::Buf;
 
 use super::{Direction, Fault, Link, MAIL_PER_TURN, STEPS_PER_TURN, Side};
-use crate::cache::{Asker, CachedHit, Letter, Outcome, Verdict};
+use crate::cache::{Asker, CachedHit, Delivery, Letter, Outcome, Verdict};
 use crate::time::Time;
-use crate::wire::{Frame, Invalidation, Kind};
+use crate::wire::{Frame, Hit, Invalidation, Kind};
 
 /// Hits for a joined query cannot be made to wait, so past this backlog they are dropped.
 const JOINED_HITS_LIMIT: usize = 2 << 20;
 
-/// Watches a link's queries and hits. A replay uses it to compare the cache with what really happened.
+/// What a driver wants to know of a link's messages. A replay compares the cache with what really happened.
 pub(crate) trait Probe {
     fn decided(&mut self, _query: &Frame<'_>, _outcome: Outcome) {}
 
@@ -20,20 +20,31 @@ pub(crate) trait Probe {
     /// The gateway made this hit.
     fn served(&mut self, _hit: &Frame<'_>) {}
 
+    fn invalidated(&mut self, _notice: &Invalidation<'_>) {}
+
     /// Whether to treat a hit from outside as if it had never come.
     fn intercepts(&mut self, _hit: &Frame<'_>) -> bool {
         false
     }
 }
 
-pub(crate) struct Unobserved;
-
-impl Probe for Unobserved {}
-
 enum Action {
     Relay,
     Drop,
-    RelayForAnySpeed,
+    /// Relay it with these two bytes at this offset of its payload.
+    Patch(usize, [u8; 2]),
+}
+
+impl Action {
+    fn set_port(port: Option<u16>) -> Self {
+        port.map_or(Self::Relay, |port| Self::Patch(Hit::PORT_OFFSET, port.to_le_bytes()))
+    }
+}
+
+fn patched(frame: &Frame<'_>, offset: usize, bytes: [u8; 2]) -> Vec<u8> {
+    let mut changed = frame.to_vec();
+    changed[Frame::HEADER_LEN + offset..][..2].copy_from_slice(&bytes);
+    changed
 }
 
 impl Link {
@@ -80,11 +91,10 @@ impl Link {
                         self.outboxes[from.other()].push(frames.split_to(std::mem::take(&mut passing)));
                         frames.advance(len);
                     }
-                    Action::RelayForAnySpeed => {
-                        let mut query = frames[passing..passing + len].to_vec();
-                        query[Frame::HEADER_LEN..][..2].fill(0);
-                        self.outboxes.outside.push(frames.split_to(std::mem::take(&mut passing)));
-                        self.outboxes.outside.push(query.into());
+                    Action::Patch(offset, bytes) => {
+                        let changed = patched(&frame, offset, bytes);
+                        self.outboxes[from.other()].push(frames.split_to(std::mem::take(&mut passing)));
+                        self.outboxes[from.other()].push(changed.into());
                         frames.advance(len);
                     }
                 }
@@ -102,12 +112,16 @@ impl Link {
         match (kind, from) {
             (Kind::Query, Side::Inside) => return self.handle_query(now, frame, probe),
             (Kind::QueryHit, Side::Outside) => return self.handle_hit(now, frame, probe),
+            (Kind::QueryHit, Side::Inside) => {
+                return Action::set_port(self.gateway.steering.port_going_out(frame.payload));
+            }
             (Kind::Query, Side::Outside) => {
                 self.gateway.cache.on_query_from_outside(now, &self.forwarder, frame, &mut self.mail)
             }
             (Kind::Invalidation, _) => {
                 if let Some(notice) = Invalidation::parse(frame.payload) {
                     self.gateway.cache.on_invalidation(now, &notice, &mut self.mail);
+                    probe.invalidated(&notice);
                 }
             }
             _ => {}
@@ -126,7 +140,7 @@ impl Link {
         }
         match verdict {
             Verdict::Forward => Action::Relay,
-            Verdict::ForwardForAnySpeed => Action::RelayForAnySpeed,
+            Verdict::ForwardForAnySpeed => Action::Patch(0, [0; 2]),
             Verdict::Drop => Action::Drop,
             Verdict::Answer(asker, hits) => {
                 hits.iter().for_each(|hit| self.serve(asker, hit, probe));
@@ -141,11 +155,10 @@ impl Link {
         }
         let hit_bytes = &self.gateway.figures.hit_bytes;
         hit_bytes[Side::Outside].inc_by(hit.wire_len() as u64);
-        if !self.gateway.cache.on_hit_from_outside(now, &self.forwarder, hit, &mut self.mail) {
-            return Action::Drop;
-        }
+        let delivery = self.gateway.cache.on_hit_from_outside(now, &self.forwarder, hit, &mut self.mail);
+        let Delivery::Pass { query_hops } = delivery else { return Action::Drop };
         hit_bytes[Side::Inside].inc_by(hit.wire_len() as u64);
-        Action::Relay
+        Action::set_port(self.gateway.steering.port_going_in(hit.payload, query_hops))
     }
 
     fn serve(&mut self, asker: Asker, hit: &CachedHit, probe: &mut impl Probe) {
@@ -156,7 +169,10 @@ impl Link {
         let reply = hit.addressed_to(asker);
         probe.served(&reply);
         self.gateway.figures.hit_bytes[Side::Inside].inc_by(reply.wire_len() as u64);
-        outbox.push_frame(&reply);
+        match self.gateway.steering.port_going_in(reply.payload, Some(asker.hops)) {
+            Some(port) => outbox.push(patched(&reply, Hit::PORT_OFFSET, port.to_le_bytes()).into()),
+            None => outbox.push_frame(&reply),
+        }
         self.served_backlog += reply.wire_len();
     }
 

@@ -15,7 +15,7 @@ mod side;
 mod tests;
 
 pub(crate) use figures::{Direction, Figures, LinkKind};
-pub(crate) use messages::{Probe, Unobserved};
+pub(crate) use messages::Probe;
 pub(crate) use side::{PerSide, Side};
 
 use std::sync::Arc;
@@ -26,6 +26,7 @@ use self::inbox::Inbox;
 use self::negotiation::{Agreement, Negotiation};
 use self::outbox::Outbox;
 use crate::cache::{Cache, Forwarder, LinkId, Mail, Neighbor};
+use crate::steering::Steering;
 use crate::tally::Tally;
 use crate::time::Time;
 use crate::wire::Oversized;
@@ -46,12 +47,13 @@ pub(crate) struct Link {
 /// What all links share.
 pub(crate) struct Gateway {
     pub(crate) cache: Cache,
+    pub(crate) steering: Arc<Steering>,
     pub(crate) figures: Figures,
 }
 
 impl Gateway {
-    pub(crate) fn new(cache: Cache, tally: &Tally) -> Arc<Self> {
-        Arc::new(Self { cache, figures: Figures::new(tally) })
+    pub(crate) fn new(cache: Cache, steering: Steering, tally: &Tally) -> Arc<Self> {
+        Arc::new(Self { cache, steering: Arc::new(steering), figures: Figures::new(tally) })
     }
 }
 

@@ -139,7 +139,7 @@ fn a_stream_that_inflates_a_thousandfold_is_read_in_steps() {
     let bomb = gateway.encode(link, Outside, &vec![vendor(60_000); 100]);
     let state = gateway.state(link);
     state.receive(Time::START, Outside, bomb.into());
-    state.advance(Time::START, &mut Unobserved).unwrap();
+    state.advance(Time::START, &mut Outcomes::default()).unwrap();
     assert!(state.is_ready() && !state.wants_input(Outside));
     assert!(gateway.gateway.figures.messages[Direction::Inbound].total() < 10);
 }
@@ -174,7 +174,7 @@ fn frames_that_only_pass_are_not_copied() {
     let read = Bytes::from([vendor(9).to_vec(), query("miss").to_vec(), vendor(9).to_vec()].concat());
     let state = gateway.state(link);
     state.receive(Time::START, Inside, read.clone());
-    state.advance(Time::START, &mut Unobserved).unwrap();
+    state.advance(Time::START, &mut Outcomes::default()).unwrap();
     assert_eq!(state.output(Outside).map(<[u8]>::as_ptr_range).collect::<Vec<_>>(), [read.as_ptr_range()]);
 }
 

@@ -39,8 +39,8 @@ impl Lease {
     pub(super) async fn renew(&mut self) {
         self.note_crowding();
         let settings = &self.shared.intercept;
-        let ports = if self.crowding.is_full { &[] } else { &settings.ports[..] };
-        let script = rules::lease(settings, ports, &self.crowding.addresses);
+        let ports = if self.crowding.is_full { Vec::new() } else { settings.all_ports() };
+        let script = rules::lease(settings, &ports, &self.crowding.addresses);
         let mut renewed = kernel::nft(&script).await;
         if settings.manage_rules && matches!(renewed, Err(kernel::Error::Refused { .. })) {
             // A reload of the site's firewall usually begins with `flush ruleset`.

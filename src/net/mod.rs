@@ -1,6 +1,7 @@
 //! Sockets and kernel rules: takes over the connections that nftables diverts, and drives their links.
 
 mod admission;
+mod connection;
 mod figures;
 mod kernel;
 mod lease;
@@ -16,23 +17,24 @@ pub(crate) use settings::{InterceptSettings, LinkSettings};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use prometheus::IntGauge;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::{Instrument, debug, debug_span, error, info, warn};
 
 use self::admission::{Admission, Ticket};
+use self::connection::Connection;
 use self::figures::{Failure, Figures};
 use self::lease::Lease;
 use self::post::Post;
-use crate::cache::Neighbor;
-use crate::link::{Gateway, PerSide};
+use crate::downloads::Downloads;
+use crate::link::Gateway;
 use crate::tally::Tally;
-use crate::time::Time;
+use crate::time::Clock;
 
 pub(crate) struct Interceptor {
     shared: Arc<Shared>,
@@ -56,6 +58,7 @@ struct Shared {
     intercept: InterceptSettings,
     links: LinkSettings,
     gateway: Arc<Gateway>,
+    downloads: Option<Downloads>,
     admission: Arc<Admission>,
     post: Post,
     clock: Clock,
@@ -69,20 +72,13 @@ impl Shared {
     }
 }
 
-struct Clock(Instant);
-
-impl Clock {
-    fn now(&self) -> Time {
-        Time::START + self.0.elapsed()
-    }
-}
-
 impl Interceptor {
     /// Opens the listeners, but touches no rule: a second daemon must fail before it harms the first.
     pub(crate) fn bind(
         intercept: InterceptSettings,
         links: LinkSettings,
         gateway: Arc<Gateway>,
+        downloads: Option<Downloads>,
         tally: &Tally,
     ) -> Result<Self, Error> {
         let listen = |address| {
@@ -97,15 +93,16 @@ impl Interceptor {
         let figures = Figures::new(tally);
         let shared = Shared {
             admission: Admission::new(
-                links_that_fit(links.max_total),
+                links_that_fit(links.max_total, if downloads.is_some() { 3 } else { 2 }),
                 links.max_per_address,
                 figures.open_links.clone(),
             ),
             post: Post::new(gateway.figures.undelivered_hits.clone()),
-            clock: Clock(Instant::now()),
+            clock: Clock::start(),
             intercept,
             links,
             gateway,
+            downloads,
             figures,
         };
         Ok(Self { shared: Arc::new(shared), listeners })
@@ -133,7 +130,7 @@ impl Interceptor {
         tasks.spawn(expire(shared.clone()));
         let mut lease = Lease::new(shared.clone());
         lease.renew().await;
-        info!(mode = %settings.mode, ports = ?settings.ports, inside = ?settings.inside, "intercepting");
+        info!(mode = %settings.mode, ports = ?settings.all_ports(), inside = ?settings.inside, "intercepting");
         tokio::select! {
             () = stop => {}
             _ = lease.keep() => {}
@@ -150,13 +147,13 @@ impl Interceptor {
 }
 
 /// Raises the limit on open files as far as it goes, and tells how many links it then allows.
-fn links_that_fit(wanted: usize) -> usize {
+fn links_that_fit(wanted: usize, files_each: u64) -> usize {
     const OTHER_FILES: u64 = 128;
     let hard = getrlimit(Resource::Nofile).maximum;
     // If this fails, the limit is read back as it was.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
     let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let fit = usize::try_from(files.saturating_sub(OTHER_FILES) / 2).unwrap_or(usize::MAX).max(1);
+    let fit = usize::try_from(files.saturating_sub(OTHER_FILES) / files_each).unwrap_or(usize::MAX).max(1);
     if fit < wanted {
         warn!(
             "the limit of {files} open files allows {fit} links, not max_total = {wanted}; raise it with `ulimit -n`"
@@ -191,9 +188,13 @@ async fn accept(shared: Arc<Shared>, listener: TcpListener) {
         };
         match accepted {
             Ok((socket, servent)) => match admit(&shared, &socket, servent) {
-                Ok((ticket, neighbor)) => {
-                    let span = debug_span!("link", %servent, neighbor = %neighbor.0);
-                    links.spawn(serve(shared.clone(), ticket, socket, servent, neighbor).instrument(span));
+                Ok((ticket, destination)) => {
+                    let connection = Connection { shared: shared.clone(), servent, destination };
+                    let served = async move {
+                        connection.serve(socket).await;
+                        drop(ticket);
+                    };
+                    links.spawn(served.instrument(debug_span!("link", %servent, neighbor = %destination)));
                 }
                 Err(failure) => {
                     shared.fail(failure);
@@ -209,33 +210,8 @@ async fn accept(shared: Arc<Shared>, listener: TcpListener) {
     }
 }
 
-fn admit(shared: &Shared, socket: &TcpStream, servent: SocketAddr) -> Result<(Ticket, Neighbor), Failure> {
+fn admit(shared: &Shared, socket: &TcpStream, servent: SocketAddr) -> Result<(Ticket, SocketAddr), Failure> {
     let destination = sockets::destination(socket, &shared.intercept).ok_or(Failure::NotIntercepted)?;
     let ticket = shared.admission.admit(servent.ip()).ok_or(Failure::OverLimit)?;
-    Ok((ticket, Neighbor(destination)))
-}
-
-async fn serve(
-    shared: Arc<Shared>,
-    _ticket: Ticket,
-    inside: TcpStream,
-    servent: SocketAddr,
-    neighbor: Neighbor,
-) {
-    let dialled = async {
-        let dial = sockets::dial(shared.intercept.mode, servent, neighbor.0);
-        let outside = timeout(shared.links.handshake_timeout, dial).await??;
-        [&inside, &outside]
-            .into_iter()
-            .try_for_each(|socket| sockets::tune(socket, shared.links.keepalive))?;
-        io::Result::Ok(outside)
-    };
-    match dialled.await {
-        Ok(outside) => relay::relay(&shared, PerSide { inside, outside }, neighbor).await,
-        Err(error) => {
-            debug!(%error, "cannot reach the neighbour");
-            shared.fail(Failure::Unreachable);
-            sockets::reset(inside);
-        }
-    }
+    Ok((ticket, destination))
 }

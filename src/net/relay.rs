@@ -17,8 +17,9 @@ use tracing::debug;
 use super::Shared;
 use super::figures::Failure;
 use crate::cache::{Letter, Neighbor};
-use crate::link::{Fault, Link, PerSide, Side, Unobserved};
+use crate::link::{Fault, Link, PerSide, Probe, Side};
 use crate::time::Time;
+use crate::wire::Invalidation;
 
 /// After one side broke off, the other gets this long to take what was sent before,
 const DELIVERY_GRACE: Duration = Duration::from_secs(60);
@@ -29,7 +30,8 @@ const TURNS_PER_POLL: usize = 8;
 /// The most slices that Linux takes in one write.
 const IOV_MAX: usize = 1024;
 
-pub(super) async fn relay(shared: &Shared, sockets: PerSide<TcpStream>, neighbor: Neighbor) {
+/// `opening` has been read from the inside socket already.
+pub(super) async fn relay(shared: &Shared, sockets: PerSide<TcpStream>, neighbor: Neighbor, opening: Bytes) {
     let (id, mailbox) = shared.post.open_mailbox();
     let mut relay = Relay {
         shared,
@@ -40,6 +42,7 @@ pub(super) async fn relay(shared: &Shared, sockets: PerSide<TcpStream>, neighbor
         broken: None,
         deadline: pin!(sleep(shared.links.handshake_timeout)),
     };
+    relay.link.receive(shared.clock.now(), Side::Inside, opening);
     poll_fn(|cx| relay.poll(cx)).await;
     debug!(kind = relay.link.kind().map(<&str>::from), "closed");
     shared.post.close_mailbox(id);
@@ -78,14 +81,14 @@ impl Relay<'_> {
         let now = self.shared.clock.now();
         let mut progressed = self.link.is_ready();
         while let Poll::Ready(Some(letter)) = self.mailbox.poll_recv(cx) {
-            self.link.deliver(now, letter, &mut Unobserved);
+            self.link.deliver(now, letter, &mut self.shared);
             progressed = true;
         }
         for from in Side::BOTH {
             progressed |= self.link.wants_input(from) && self.read(cx, now, from).is_ready();
         }
         if progressed {
-            if let Err((side, fault)) = self.link.advance(now, &mut Unobserved) {
+            if let Err((side, fault)) = self.link.advance(now, &mut self.shared) {
                 self.link.receive_end(side);
                 self.break_off(side, Failure::from(fault));
             }
@@ -180,6 +183,12 @@ fn poll_write<'a>(
         return socket.poll_write_vectored(cx, &chunks.take(IOV_MAX).map(IoSlice::new).collect::<Vec<_>>());
     }
     chunks.next().map_or(Poll::Pending, |only| socket.poll_write(cx, only))
+}
+
+impl Probe for &Shared {
+    fn invalidated(&mut self, notice: &Invalidation<'_>) {
+        self.downloads.iter().for_each(|downloads| downloads.purge(notice));
+    }
 }
 
 impl From<Fault> for Failure {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::settings::{Family, InterceptSettings, Mode};
+use crate::steering::{CACHE_PORT, GNUTELLA_PORT};
 
 /// A frozen daemon takes new connections for at most this long.
 pub(super) const LEASE: Duration = Duration::from_secs(10);
@@ -33,7 +34,9 @@ pub(crate) fn ruleset(settings: &InterceptSettings) -> String {
         Mode::Tproxy => tproxy_chains(settings),
         Mode::Redirect => redirect_chains(settings),
     };
-    for (name, rules) in chains {
+    for (name, rules) in
+        chains.into_iter().chain(settings.takes_cache_port.then(|| restoring_chain(settings)))
+    {
         lines.push(format!("\n\tchain {name} {{"));
         lines.extend(rules.iter().map(|rule| format!("\t\t{rule}")));
         lines.push("\t}".to_owned());
@@ -83,6 +86,23 @@ fn redirect_chains(settings: &InterceptSettings) -> Vec<Chain> {
         format!("{ip} saddr {inside} meta l4proto tcp tproxy {ip} to :{port} redirect to :{port}")
     }));
     vec![("prerouting", prerouting), ("admit", admit)]
+}
+
+/// Rewritten hits outlive the daemon, so what it does not take is sent to the source's own port.
+fn restoring_chain(settings: &InterceptSettings) -> Chain {
+    let mut rules = vec![
+        "type nat hook prerouting priority dstnat + 1; policy accept;".to_owned(),
+        format!("meta mark & {0:#x} == {0:#x} accept", settings.mark),
+        "fib daddr type local accept".to_owned(),
+        "# A rewritten port that the daemon does not take leads to the source's own.".to_owned(),
+    ];
+    if settings.networks(Family::V4).next().is_some() {
+        let inside = set(settings.networks(Family::V4));
+        rules.push(format!(
+            "ip saddr {inside} ip daddr != {inside} meta l4proto {{ tcp, udp }} th dport {CACHE_PORT} dnat ip to ip daddr : {GNUTELLA_PORT}"
+        ));
+    }
+    ("restore_port", rules)
 }
 
 /// New connections that are left alone: from a crowded address, and from inside to inside.

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use crate::spelling::{self, Unworkable};
+use crate::steering::CACHE_PORT;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,6 +23,9 @@ pub(crate) struct InterceptSettings {
     pub(crate) listen_port: u16,
     pub(crate) mark: u32,
     pub(crate) route_table: u32,
+    /// Follows from `[downloads]`.
+    #[serde(skip)]
+    pub(crate) takes_cache_port: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
@@ -55,6 +59,7 @@ impl Default for InterceptSettings {
             listen_port: 16346,
             mark: 0x0040_0000,
             route_table: 6346,
+            takes_cache_port: false,
         }
     }
 }
@@ -70,9 +75,9 @@ impl InterceptSettings {
         )?;
         require(!self.ports.is_empty(), "ports", "`ports` is empty; Gnutella's usual port is 6346")?;
         require(
-            !self.ports.contains(&self.listen_port),
+            !self.all_ports().contains(&self.listen_port),
             "listen_port",
-            "`listen_port` is where the daemon itself listens, and must not be one of `ports`",
+            "`listen_port` is where the daemon itself listens, and must not be one of `ports` or 9346",
         )?;
         require(self.mark != 0, "mark", "`mark` needs a bit that nothing else uses, such as 0x400000")?;
         require(
@@ -80,6 +85,12 @@ impl InterceptSettings {
             "route_table",
             "`route_table` names one of the kernel's own tables; choose an unused number, such as 6346",
         )
+    }
+
+    /// `ports`, and the one that downloads are steered to.
+    pub(crate) fn all_ports(&self) -> Vec<u16> {
+        let is_missing = self.takes_cache_port && !self.ports.contains(&CACHE_PORT);
+        self.ports.iter().copied().chain(is_missing.then_some(CACHE_PORT)).collect()
     }
 
     pub(crate) fn is_inside(&self, address: IpAddr) -> bool {

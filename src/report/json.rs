@@ -24,6 +24,10 @@ pub(crate) fn json(findings: &Findings) -> String {
         "recall": findings.recall,
         "messages": messages.collect::<BTreeMap<&str, u64>>(),
         "links": links.links.by_name(),
+        "downloads": {
+            "requests": findings.downloads.requests.by_name(),
+            "bytes": findings.downloads.bytes.by_name(),
+        },
         "cache": {
             "entries": cache.entries.get(),
             "peak_memory_bytes": findings.peak_cache_bytes,
@@ -37,6 +41,7 @@ pub(crate) fn json(findings: &Findings) -> String {
             "packets_without_header": coverage.packets_without_header,
             "packets_cut": coverage.cut_packets,
             "links_not_intercepted": coverage.links_not_intercepted,
+            "downloads_not_intercepted": coverage.downloads_not_intercepted,
             "read_bytes": coverage.read_bytes,
             "unread_bytes": unread.collect::<BTreeMap<&str, u64>>(),
         },

@@ -51,5 +51,13 @@ pub(crate) fn warnings(findings: &Findings) -> Vec<String> {
             text::count(links[LinkKind::Gnutella].get()),
         ));
     }
+    if coverage.downloads_not_intercepted > 0 {
+        warnings.push(format!(
+            "the downloads include connections that a daemon with these settings would not be handed ({} of {}), \
+             because they do not go to one of `ports`",
+            text::count(coverage.downloads_not_intercepted),
+            text::count(links[LinkKind::Http].get()),
+        ));
+    }
     warnings
 }

@@ -2,6 +2,7 @@
 
 use super::text::{bytes, count, inert, share, span};
 use crate::cache::Outcome;
+use crate::downloads;
 use crate::link::{Direction, Side};
 use crate::tally::Counters;
 use crate::trace::Findings;
@@ -26,7 +27,8 @@ pub(super) struct Section {
 
 impl View {
     pub(super) fn of(findings: &Findings) -> Self {
-        let sections = [outcomes, messages, links, coverage, searches].map(|section| section(findings));
+        let sections =
+            [outcomes, downloads, messages, links, coverage, searches].map(|section| section(findings));
         Self {
             capture: format!(
                 "{} packets over {}",
@@ -47,7 +49,15 @@ fn headlines(findings: &Findings) -> Vec<Headline> {
         let saved = whole.saturating_sub(counters[Side::Outside].get());
         Headline { name, value: share(saved, whole), detail: format!("{} of {}", bytes(saved), bytes(whole)) }
     };
-    vec![
+    let downloaded = &findings.downloads.bytes;
+    let from_store =
+        downloaded[downloads::Outcome::Hit].get() + downloaded[downloads::Outcome::Revalidated].get();
+    let downloads = (downloaded.total() > 0).then(|| Headline {
+        name: "Download bytes saved",
+        value: share(from_store, downloaded.total()),
+        detail: format!("{} of {}, with a store", bytes(from_store), bytes(downloaded.total())),
+    });
+    [
         Headline {
             name: "Hit ratio",
             value: share(cache.stopped(), queries),
@@ -70,6 +80,9 @@ fn headlines(findings: &Findings) -> Vec<Headline> {
             detail: format!("at its peak, with {} evictions", count(cache.evictions.get())),
         },
     ]
+    .into_iter()
+    .chain(downloads)
+    .collect()
 }
 
 /// Leaves out what did not occur.
@@ -100,6 +113,18 @@ fn outcomes(findings: &Findings) -> Section {
         (format!("{}: {}", <&str>::from(outcome), meaning(outcome)), counter.get())
     });
     shares(["Queries from inside", "Count", "Share"], count, rows)
+}
+
+fn downloads(findings: &Findings) -> Section {
+    let requests = findings.downloads.requests.iter().filter(|(_, requests)| requests.get() > 0);
+    let rows = requests.map(|(outcome, requests)| {
+        [
+            <&str>::from(outcome).to_owned(),
+            count(requests.get()),
+            bytes(findings.downloads.bytes[outcome].get()),
+        ]
+    });
+    Section { columns: ["Downloads with a store", "Requests", "Bytes"], rows: rows.collect() }
 }
 
 fn messages(findings: &Findings) -> Section {

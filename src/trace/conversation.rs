@@ -10,9 +10,11 @@ use super::coverage::Unread;
 use super::hunter::Hunter;
 use super::reassembly::Piece;
 use super::segment::Segment;
+use super::transfers::Transfers;
 use crate::cache::{Letter, LinkId, Neighbor};
 use crate::link::{Link, LinkKind, PerSide, Side};
 use crate::net::InterceptSettings;
+use crate::steering::CACHE_PORT;
 use crate::wire::Opening;
 
 /// This much from one side during a handshake means that the other side's step was not captured.
@@ -24,6 +26,7 @@ pub(super) struct Conversation {
     dialler: Side,
     on_gnutella_port: bool,
     link: Option<Box<Link>>,
+    transfers: Option<Box<Transfers>>,
     lanes: PerSide<Lane>,
     /// Counted once the handshake shows whether they are part of a readable link.
     undecided_bytes: u64,
@@ -58,6 +61,7 @@ impl Conversation {
             dialler,
             on_gnutella_port,
             link: None,
+            transfers: None,
             lanes: PerSide::from_fn(|_| Lane::Sniffing(Vec::new())),
             undecided_bytes: 0,
         };
@@ -90,6 +94,7 @@ impl Conversation {
     }
 
     pub(super) fn take(&mut self, from: Side, piece: Piece<'_>, bench: &mut Bench) {
+        self.follow_downloads(from, &piece, bench);
         match piece {
             Piece::Data(data) => self.take_data(from, data, bench),
             Piece::Lost(len) => self.take_gap(from, Unread::Lost, len, bench),
@@ -103,7 +108,11 @@ impl Conversation {
 
     pub(super) fn deliver(&mut self, letter: Letter, bench: &mut Bench) {
         if let Some(link) = &mut self.link {
-            link.deliver(bench.now, letter, &mut bench.observer.at(bench.now, Neighbor(self.ends.outside)));
+            link.deliver(
+                bench.now,
+                letter,
+                &mut bench.observer.at(bench.now, Neighbor(self.ends.outside), &mut bench.ledger),
+            );
         }
         self.advance(bench);
     }
@@ -117,6 +126,35 @@ impl Conversation {
             bench.mail.extend(link.close(bench.now));
         }
         self.skip_both(Unread::OtherTraffic);
+    }
+
+    fn follow_downloads(&mut self, from: Side, piece: &Piece<'_>, bench: &mut Bench) {
+        let is_first =
+            matches!(self.lanes[from], Lane::Sniffing(_) | Lane::Hunting(_)) && self.link.is_none();
+        if let (Side::Inside, Side::Inside, Piece::Data(start)) = (from, self.dialler, piece)
+            && is_first
+            && Transfers::is_opened_by(start)
+        {
+            self.transfers = Some(Box::new(Transfers::new(self.ends.outside)));
+            bench.gateway.figures.links[LinkKind::Http].inc();
+            bench.coverage.downloads_not_intercepted +=
+                u64::from(!self.on_gnutella_port && self.ends.outside.port() != CACHE_PORT);
+            self.skip_both(Unread::Http);
+        }
+        self.transfers.take_if(|transfers| {
+            let followed = match (from, piece) {
+                (Side::Inside, Piece::Data(data)) => transfers.take_requests(data),
+                (Side::Outside, Piece::Data(data)) => {
+                    transfers.take_replies(bench.now, data, &mut bench.ledger)
+                }
+                (Side::Outside, &(Piece::Lost(len) | Piece::CutOff(len))) => {
+                    transfers.skip_replies(len, &mut bench.ledger)
+                }
+                (Side::Inside, Piece::End) => Some(()),
+                _ => None,
+            };
+            followed.is_none()
+        });
     }
 
     fn kind(&self) -> Option<LinkKind> {
@@ -178,7 +216,7 @@ impl Conversation {
 
     fn advance(&mut self, bench: &mut Bench) {
         let Some(link) = &mut self.link else { return };
-        let mut probe = bench.observer.at(bench.now, Neighbor(self.ends.outside));
+        let mut probe = bench.observer.at(bench.now, Neighbor(self.ends.outside), &mut bench.ledger);
         loop {
             if let Err((side, _)) = link.advance(bench.now, &mut probe) {
                 self.lanes[side] = Lane::Skipping(Unread::Malformed);

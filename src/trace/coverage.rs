@@ -36,7 +36,7 @@ impl Unread {
         match self {
             Self::Tls => "encrypted with TLS",
             Self::G2 => "Gnutella2",
-            Self::Http => "HTTP downloads",
+            Self::Http => "HTTP, whose heads alone are read",
             Self::Refused => "refused handshakes",
             Self::OtherProtocol => "another protocol or encoding",
             Self::NoHandshake => "handshake not captured, and no plain frames",
@@ -63,4 +63,6 @@ pub(crate) struct Coverage {
     pub(crate) unread_bytes: Series<Unread, u64>,
     /// Readable links that a daemon with these settings would not be handed.
     pub(crate) links_not_intercepted: u64,
+    /// The same for connections that carry downloads.
+    pub(crate) downloads_not_intercepted: u64,
 }

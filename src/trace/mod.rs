@@ -17,6 +17,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod timeline;
+mod transfers;
 
 pub(crate) use coverage::{Coverage, Unread};
 pub(crate) use recall::Recall;
@@ -38,9 +39,12 @@ use self::observer::Observer;
 use self::recall::KeptBack;
 use self::searches::Searches;
 use self::segment::{NoSegment, Segment};
-use crate::cache::Mail;
+use self::transfers::Ledger;
+use crate::cache::{Callers, Mail};
+use crate::config::Config;
+use crate::downloads::{self, catalog::Catalog};
 use crate::link::Gateway;
-use crate::net::InterceptSettings;
+use crate::tally::Tally;
 use crate::time::Time;
 
 pub(crate) struct Replay {
@@ -58,6 +62,7 @@ struct Bench {
     now: Time,
     gateway: Arc<Gateway>,
     observer: Observer,
+    ledger: Ledger,
     coverage: Coverage,
     mail: VecDeque<Mail>,
 }
@@ -69,6 +74,8 @@ pub(crate) struct Findings {
     pub(crate) peak_cache_bytes: usize,
     pub(crate) coverage: Coverage,
     pub(crate) recall: Recall,
+    /// What a store would have made of the downloads.
+    pub(crate) downloads: downloads::Figures,
     pub(crate) timeline: Timeline,
     pub(crate) searches: Option<Vec<Search>>,
     /// What was wrong with the files.
@@ -80,18 +87,23 @@ pub(crate) struct Findings {
 pub(crate) struct Error(Source, Refusal);
 
 impl Replay {
-    pub(crate) fn new(gateway: Arc<Gateway>, settings: InterceptSettings, show_searches: bool) -> Self {
+    pub(crate) fn new(config: &Config, show_searches: bool) -> Self {
+        let tally = Tally::default();
+        let figures = downloads::Figures::new(&tally);
+        let ledger =
+            Ledger { catalog: Catalog::new(config.downloads.max_size, config.policy(), &figures), figures };
         let searches = show_searches.then(Searches::default);
         let observer = Observer { kept_back: KeptBack::new(), timeline: Timeline::new(), searches };
         Self {
             bench: Bench {
                 now: Time::START,
-                gateway,
+                gateway: config.gateway(Callers::One, &tally),
                 observer,
+                ledger,
                 coverage: Coverage::default(),
                 mail: VecDeque::new(),
             },
-            flows: Flows::new(settings),
+            flows: Flows::new(config.intercept.clone()),
             clock: Clock::default(),
             next_tick: Time::START,
             peak_cache_bytes: 0,
@@ -187,13 +199,14 @@ impl Replay {
                 "the capture's clock steps back (steps: {times}); time was taken to go on from there"
             ));
         }
-        let Bench { now, gateway, observer, coverage, .. } = self.bench;
+        let Bench { now, gateway, observer, ledger, coverage, .. } = self.bench;
         Findings {
             gateway,
             duration: now.since(Time::START),
             peak_cache_bytes: self.peak_cache_bytes,
             coverage,
             recall: observer.kept_back.finish(),
+            downloads: ledger.figures,
             timeline: observer.timeline,
             searches: observer.searches.map(Searches::finish),
             warnings: self.warnings,

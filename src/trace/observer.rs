@@ -3,10 +3,11 @@
 use super::recall::KeptBack;
 use super::searches::Searches;
 use super::timeline::Timeline;
+use super::transfers::Ledger;
 use crate::cache::{Neighbor, Outcome};
 use crate::link::Probe;
 use crate::time::Time;
-use crate::wire::{Frame, Query};
+use crate::wire::{Frame, Invalidation, Query};
 
 pub(super) struct Observer {
     pub(super) kept_back: KeptBack,
@@ -15,13 +16,14 @@ pub(super) struct Observer {
 }
 
 impl Observer {
-    pub(super) fn at(&mut self, now: Time, neighbor: Neighbor) -> impl Probe {
-        Observing { observer: self, now, neighbor }
+    pub(super) fn at<'a>(&'a mut self, now: Time, neighbor: Neighbor, ledger: &'a mut Ledger) -> impl Probe {
+        Observing { observer: self, ledger, now, neighbor }
     }
 }
 
 struct Observing<'a> {
     observer: &'a mut Observer,
+    ledger: &'a mut Ledger,
     now: Time,
     neighbor: Neighbor,
 }
@@ -49,6 +51,10 @@ impl Probe for Observing<'_> {
 
     fn served(&mut self, hit: &Frame<'_>) {
         self.observer.kept_back.note_served(self.neighbor, hit);
+    }
+
+    fn invalidated(&mut self, notice: &Invalidation<'_>) {
+        self.ledger.catalog.purge(notice);
     }
 
     fn intercepts(&mut self, hit: &Frame<'_>) -> bool {

@@ -5,6 +5,8 @@ use nom::bytes::complete::{tag_no_case, take_till1};
 use nom::character::complete::{space1, u16};
 use nom::sequence::preceded;
 
+use super::Sha1;
+
 const CONNECT: &[u8] = b"GNUTELLA CONNECT/";
 
 /// What the first bytes of a connection show it to be.
@@ -85,7 +87,7 @@ impl HeadReader {
     }
 }
 
-/// One step of a handshake: a first line and its headers.
+/// One step of a handshake or of HTTP: a first line and its headers.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Head {
     first_line: Vec<u8>,
@@ -156,12 +158,31 @@ impl Head {
             && !self.has("Content-Type", "application/x-gnutella-packets")
     }
 
-    fn has(&self, name: &str, wanted: &str) -> bool {
+    pub(crate) fn first_line(&self) -> &[u8] {
+        &self.first_line
+    }
+
+    /// Names and values, with folded lines joined.
+    pub(crate) fn headers(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.headers.iter().map(|(name, value)| (&name[..], value.trim_ascii()))
+    }
+
+    /// The whole value of the first header called `name`.
+    pub(crate) fn header(&self, name: &str) -> Option<&[u8]> {
+        self.headers().find(|(found, _)| found.eq_ignore_ascii_case(name.as_bytes())).map(|(_, value)| value)
+    }
+
+    /// The file that an HTTP head names by its hash.
+    pub(crate) fn content_urn(&self) -> Option<Sha1> {
+        self.values("X-Gnutella-Content-URN").chain(self.values("X-Content-URN")).find_map(Sha1::from_urn)
+    }
+
+    pub(crate) fn has(&self, name: &str, wanted: &str) -> bool {
         self.values(name).any(|value| value.eq_ignore_ascii_case(wanted.as_bytes()))
     }
 
     /// The comma-separated values of every header called `name`, without their parameters.
-    fn values(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+    pub(crate) fn values(&self, name: &str) -> impl Iterator<Item = &[u8]> {
         self.headers
             .iter()
             .filter(move |(found, _)| found.eq_ignore_ascii_case(name.as_bytes()))

@@ -23,6 +23,9 @@ pub struct Hit<'a> {
 }
 
 impl<'a> Hit<'a> {
+    /// Where the port stands in a payload.
+    pub(crate) const PORT_OFFSET: usize = 1;
+
     pub fn parse(payload: &'a [u8]) -> Option<Self> {
         let (body, servent) = payload.split_last_chunk()?;
         let (body, (results, port, address, speed)) = (u8, le_u16, array::<4>, le_u32).parse(body).ok()?;
@@ -94,6 +97,15 @@ impl<'a> Trailer<'a> {
 
     pub(crate) fn names_push_proxy(self) -> bool {
         self.has_field(&["PUSH", "PUSH6"])
+    }
+
+    /// Whether a signature covers the hit, so that no byte of it may change.
+    pub(crate) fn is_signed(self) -> bool {
+        self.has_field(&["SB", "SIG"])
+    }
+
+    pub(crate) fn names_ipv6_address(self) -> bool {
+        self.has_field(&["6"])
     }
 
     fn has_field(self, ids: &[&str]) -> bool {

@@ -11,6 +11,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::http::{Downloader, Source, path_by_hash};
 use crate::lab::{self, Daemon, Lab, Metrics};
 use crate::peer::{Encoding, Pair, fresh_muid};
 use crate::table::{percent, table};
@@ -20,10 +21,11 @@ const MOODS: [&str; 8] = ["free", "early", "live", "slow", "modal", "northern", 
 const GENRES: [&str; 6] = ["jazz", "blues", "choir", "piano", "tango", "birdsong"];
 
 /// The metric, and the section of a replay's JSON that must hold the same figures.
-const COMPARED: [(&str, &str, &[&str]); 4] = [
+const COMPARED: [(&str, &str, &[&str]); 5] = [
     ("queries_total", "queries", &["hit", "coalesced", "duplicate", "miss"]),
     ("query_bytes_total", "query_bytes", &["inside", "outside"]),
     ("hit_bytes_total", "hit_bytes", &["inside", "outside"]),
+    ("download_bytes_total", "downloads.bytes", &["hit", "miss"]),
     ("links_total", "links", &["gnutella"]),
 ];
 
@@ -32,8 +34,11 @@ pub fn run(hitgate: &Path) -> Result<()> {
     let lab = Lab::new()?;
     let rules_before = lab.gateway.run("nft list ruleset; ip rule")?;
     let mut tcpdump = lab.capture("demo.pcap")?;
-    let mut daemon =
-        Daemon::start(&lab, hitgate, &format!("cache.usable_after = {}", USABLE_AFTER.as_secs()))?;
+    let mut daemon = Daemon::start(
+        &lab,
+        hitgate,
+        &format!("cache.usable_after = {}\n{}", USABLE_AFTER.as_secs(), lab.store_settings()),
+    )?;
     println!(
         "hitgate runs in the gateway, with usable_after = {USABLE_AFTER:?}, and nftables hands it port 6346.\n"
     );
@@ -45,6 +50,7 @@ pub fn run(hitgate: &Path) -> Result<()> {
         lab.link(lab::inside6(2), lab::outside6(2), Encoding::Plain)?,
     ];
     tell_the_story(&mut servents)?;
+    download(&lab, &mut servents[0])?;
     println!("\nFour servents now make 600 random searches, on plain, deflate and IPv6 links.\n");
     search_at_random(&mut servents)?;
 
@@ -75,6 +81,32 @@ fn tell_the_story(servents: &mut [Pair]) -> Result<()> {
     wait_until_usable();
     tell(2, "free jazz", false, "from the cache")?;
     tell(0, "kazoo duet", false, "and the neighbour is not asked again")
+}
+
+/// Follows a hit to its source, and then asks another source for the same file.
+fn download(lab: &Lab, link: &mut Pair) -> Result<()> {
+    link.send_out(&[Message::query(fresh_muid(), "free jazz")])?;
+    let replies = link.send_in(&[])?;
+    let named = replies.first().and_then(|hit| Hit::parse(&hit.payload)).context("no hit came")?.source;
+    println!(
+        "\nThe source listens on port {}, and the hit that the servent got names {named}.\n",
+        lab::GNUTELLA_PORT
+    );
+    let song = b"la ".repeat(1_000_000);
+    for (servent, host) in [(lab::inside(2), (*named.ip()).into()), (lab::inside(3), lab::outside(4))] {
+        let source = Source::start(lab, (host, lab::GNUTELLA_PORT).into())?;
+        source.share(&path_by_hash(&song), &song[..]);
+        let arrived = Downloader::connect(lab, servent, (host, named.port()).into())?
+            .get(&path_by_hash(&song), None)?;
+        ensure!(arrived == song, "wrong bytes arrived");
+        println!(
+            "  {servent} downloads {} bytes from {host}, which sends {}",
+            song.len(),
+            source.bytes_sent()
+        );
+        sleep(Duration::from_millis(300));
+    }
+    Ok(())
 }
 
 fn search_at_random(servents: &mut [Pair]) -> Result<()> {
@@ -132,7 +164,7 @@ fn compare(live: &Metrics, replayed: &serde_json::Value) -> Result<()> {
             [
                 format!("{section}.{label}"),
                 live.sum(metric, &[label]).to_string(),
-                replayed[section][label].to_string(),
+                section.split('.').fold(replayed, |inner, key| &inner[key])[label].to_string(),
             ]
         })
     });

@@ -3,6 +3,7 @@
 pub mod bench;
 pub mod capture;
 pub mod demo;
+pub mod http;
 pub mod lab;
 pub mod peer;
 mod table;

@@ -22,12 +22,15 @@ enum Command {
 enum Benchmark {
     /// Time and memory for a load like the paper's hour
     Hour,
+    /// Memory for a 4 GiB download, and the start of a store of 100,000 files
+    Store,
 }
 
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Demo => demo::run(&hitgate()?),
         Command::Bench(Benchmark::Hour) => bench::hour::run(&hitgate()?),
+        Command::Bench(Benchmark::Store) => bench::store::run(&hitgate()?),
     }
 }
 

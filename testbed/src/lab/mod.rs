@@ -74,6 +74,11 @@ impl Lab {
         self.scratch.path().join(name)
     }
 
+    /// Settings for a download store that goes away with the lab.
+    pub fn store_settings(&self) -> String {
+        format!("downloads.mode = 'store'\ndownloads.dir = '{}'", self.path("store").display())
+    }
+
     /// A socket that listens outside; the same one at every call.
     pub fn listener(&self, address: SocketAddr) -> Result<TcpListener> {
         let mut listeners = self.listeners.lock().unwrap_or_else(PoisonError::into_inner);
@@ -113,8 +118,10 @@ impl Lab {
     pub fn capture(&self, file: &str) -> Result<Process> {
         let log = self.path("tcpdump.log");
         let mut tcpdump = Command::new("tcpdump");
+        // As root it would change to a user who may not write to the lab's folder.
+        tcpdump.args(rustix::process::geteuid().is_root().then_some("-Zroot"));
         tcpdump
-            .args(["-i", "lan", "-Z", "root", "-B", "65536", "--immediate-mode", "-U", "-w"])
+            .args(["-i", "lan", "-B", "65536", "--immediate-mode", "-U", "-w"])
             .arg(self.path(file))
             .arg("tcp");
         let mut process = self.gateway.spawn(&tcpdump, File::create(&log)?)?;

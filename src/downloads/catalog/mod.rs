@@ -1,0 +1,309 @@
+//! Which bytes the store holds, who sent them, and who may be given them. It does no I/O.
+//!
+//! A byte is served in the name of the source that sent it, while that source's word is fresh, and
+//! in anyone's name once the whole file has matched its hash.
+
+mod record;
+mod space;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use record::{FileId, ListingKey, Record, Sender};
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use self::record::Listing;
+use super::figures::{Figures, StoreFigures};
+use super::http::{Content, Digest, Resource, Stamp, Wanted};
+use crate::consistency::{self, Policy};
+use crate::time::Time;
+use crate::wire::{Invalidation, Sha1};
+
+const MAX_LISTINGS: usize = 16;
+
+pub(crate) struct Catalog {
+    policy: Policy,
+    max_size: u64,
+    size: u64,
+    files: HashMap<FileId, Record>,
+    by_hash: HashMap<Sha1, FileId>,
+    by_listing: BTreeMap<ListingKey, FileId>,
+    by_worth: BTreeSet<((u64, u64), FileId)>,
+    /// The worth of the last file evicted, from which newcomers start.
+    age: u64,
+    /// The source of file ids, senders and the order of use.
+    counter: u64,
+    trash: Vec<FileId>,
+    figures: StoreFigures,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Lookup {
+    Held(Offer),
+    /// Held, but the source has to confirm it first.
+    Stale(Offer),
+    /// The source's word is fresh, but some of the bytes are missing.
+    Listed(Offer),
+    /// All bytes are there, and their hash is being checked.
+    Verifying,
+    Absent,
+}
+
+/// A stored file, as a reply describes it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Offer {
+    pub(crate) place: Place,
+    pub(crate) size: u64,
+    pub(crate) hash: Option<Sha1>,
+    pub(crate) stamp: Stamp,
+    /// `None` if it is true for ever.
+    pub(crate) time_to_refresh: Option<Duration>,
+}
+
+/// Where one source's bytes of one file go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub(crate) file: FileId,
+    sender: Sender,
+}
+
+impl Catalog {
+    pub(crate) fn new(max_size: u64, policy: Policy, figures: &Figures) -> Self {
+        figures.store.size_limit.set(max_size.try_into().unwrap_or(i64::MAX));
+        Self {
+            policy,
+            max_size,
+            size: 0,
+            files: HashMap::new(),
+            by_hash: HashMap::new(),
+            by_listing: BTreeMap::new(),
+            by_worth: BTreeSet::new(),
+            age: 0,
+            counter: Sender::ANONYMOUS.0,
+            trash: Vec::new(),
+            figures: figures.store.clone(),
+        }
+    }
+
+    /// Takes in what an earlier daemon stored, oldest first. No new file gets an id up to `last_id`.
+    pub(crate) fn restore(&mut self, records: Vec<Record>, last_id: FileId) {
+        self.counter = records.iter().map(Record::highest_sender).fold(self.counter.max(last_id.0), u64::max);
+        records.into_iter().for_each(|record| self.insert(record));
+        self.make_room();
+    }
+
+    pub(crate) fn look_up(
+        &self,
+        now: Time,
+        source: SocketAddr,
+        resource: Resource,
+        wanted: Wanted,
+    ) -> Lookup {
+        let by_hash = match resource {
+            Resource::Hash(hash) => self.by_hash.get(&hash).and_then(|id| self.files.get(id)),
+            Resource::Name { .. } => None,
+        };
+        if let Some(record) = by_hash.filter(|record| record.is_verified) {
+            let place = Place { file: record.id, sender: Sender::ANONYMOUS };
+            let (size, hash) = (record.size, record.hash);
+            return Lookup::Held(Offer { place, size, hash, stamp: Stamp::default(), time_to_refresh: None });
+        }
+        let otherwise =
+            if by_hash.is_some_and(Record::awaits_verdict) { Lookup::Verifying } else { Lookup::Absent };
+        let Some((record, listing)) = self.listed(ListingKey::new(source, resource)) else {
+            return otherwise;
+        };
+        let offer = Offer {
+            place: Place { file: record.id, sender: listing.sender },
+            size: record.size,
+            hash: record.hash,
+            stamp: listing.stamp.clone(),
+            time_to_refresh: Some(listing.fresh_until.since(now)),
+        };
+        match (record.holds(&wanted.within(record.size), listing.sender), now < listing.fresh_until) {
+            (true, true) => Lookup::Held(offer),
+            _ if record.awaits_verdict() => Lookup::Verifying,
+            (true, false) => Lookup::Stale(offer),
+            (false, true) => Lookup::Listed(offer),
+            (false, false) => otherwise,
+        }
+    }
+
+    /// Notes what a source sent in reply to a request made at `asked_at`, and tells where its bytes go.
+    pub(crate) fn admit(&mut self, asked_at: Time, key: ListingKey, content: &Content) -> Option<Place> {
+        if let Some((record, listing)) = self.listed(key)
+            && (record.size, record.hash) == (content.size, content.hash)
+            && listing.stamp.agrees_with(&content.stamp)
+            && !content.is_partial_source
+        {
+            let place = Place { file: record.id, sender: listing.sender };
+            // Only a validator or a verified hash can show that old bytes are still the source's.
+            if record.is_verified || content.stamp.tells_versions_apart() {
+                return self.confirm(asked_at, key, place, content.stated_ttr).map(|_| place);
+            } else if asked_at < listing.fresh_until {
+                return Some(place);
+            }
+        }
+        self.unlist(key);
+        if content.size > self.max_size || content.is_partial_source && content.hash.is_none() {
+            return None;
+        }
+        let file = self.file_for(content)?;
+        if content.is_partial_source {
+            return Some(Place { file, sender: Sender::ANONYMOUS });
+        }
+        let (sender, fresh_until) =
+            (Sender(self.next()), asked_at + self.policy.download_ttr(content.stated_ttr));
+        let listings = &mut self.files.get_mut(&file)?.listings;
+        listings.push(Listing { key, sender, stamp: content.stamp.clone(), fresh_until });
+        if let Some(oldest) = (listings.len() > MAX_LISTINGS).then(|| listings[0].key) {
+            self.unlist(oldest);
+        }
+        self.by_listing.insert(key, file);
+        Some(Place { file, sender })
+    }
+
+    /// The source answered "not modified" to a request made at `asked_at`.
+    /// Returns the new time to refresh, unless the copy at `place` is no longer the listed one.
+    pub(crate) fn confirm(
+        &mut self,
+        asked_at: Time,
+        key: ListingKey,
+        place: Place,
+        stated_ttr: Option<Duration>,
+    ) -> Option<Duration> {
+        let listing =
+            self.files.get_mut(&place.file)?.listing(key).filter(|listing| listing.sender == place.sender)?;
+        let time_to_refresh = self.policy.download_ttr(stated_ttr);
+        listing.fresh_until = asked_at + time_to_refresh;
+        Some(time_to_refresh)
+    }
+
+    /// Whether `span` may be served in the name of the place's source.
+    pub(crate) fn holds(&self, place: Place, span: &Range<u64>) -> bool {
+        self.files.get(&place.file).is_some_and(|record| record.holds(span, place.sender))
+    }
+
+    pub(crate) fn conclude(&mut self, file: FileId, matches_its_hash: bool) {
+        if !matches_its_hash {
+            self.figures.hash_failures.inc();
+            return self.remove(file);
+        }
+        self.change(file, |record| {
+            record.is_verified = true;
+            record.extents.clear();
+        });
+    }
+
+    /// Tells whether the notice is obeyed.
+    pub(crate) fn purge(&mut self, notice: &Invalidation<'_>) -> bool {
+        if !self.policy.mode.obeys_invalidation() {
+            return false;
+        }
+        let name = Digest::of_name(notice.name);
+        let named = self.by_listing.range(ListingKey::first_of(name)..).map(|(&key, _)| key);
+        let is_outdated = |&key: &ListingKey| {
+            self.listed(key)
+                .is_some_and(|(_, listing)| consistency::outdates(notice, listing.stamp.version()))
+        };
+        for key in named.take_while(|key| key.name == Some(name)).filter(is_outdated).collect::<Vec<_>>() {
+            self.unlist(key);
+            self.figures.purges.inc();
+        }
+        true
+    }
+
+    /// Takes back a source's word. A file that is known by no hash goes with it.
+    pub(crate) fn unlist(&mut self, key: ListingKey) {
+        let Some(record) = self.by_listing.remove(&key).and_then(|id| self.files.get_mut(&id)) else {
+            return;
+        };
+        record.listings.retain(|listing| listing.key != key);
+        if let (None, file) = (record.hash, record.id) {
+            self.remove(file);
+        }
+    }
+
+    pub(crate) fn remove(&mut self, file: FileId) {
+        let Some(record) = self.files.remove(&file) else { return };
+        record.listings.iter().for_each(|listing| _ = self.by_listing.remove(&listing.key));
+        record.hash.iter().for_each(|hash| _ = self.by_hash.remove(hash));
+        self.by_worth.remove(&(record.worth, file));
+        self.trash.push(file);
+        self.resize(record.footprint(), 0);
+    }
+
+    /// Files that have left the catalog, and are to leave the disk.
+    pub(crate) fn take_trash(&mut self) -> Vec<FileId> {
+        std::mem::take(&mut self.trash)
+    }
+
+    pub(crate) fn get(&self, file: FileId) -> Option<&Record> {
+        self.files.get(&file)
+    }
+
+    /// A copy that lists only bytes which have been written.
+    pub(crate) fn snapshot(&self, file: FileId) -> Option<Record> {
+        let record = self.files.get(&file)?;
+        let written = record.extents.iter().filter(|&(_, &sender)| sender != Sender::PENDING);
+        Some(Record {
+            extents: written.map(|(span, &sender)| (span.clone(), sender)).collect(),
+            ..record.clone()
+        })
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.files.len()
+    }
+
+    fn listed(&self, key: ListingKey) -> Option<(&Record, &Listing)> {
+        let record = self.files.get(self.by_listing.get(&key)?)?;
+        Some((record, record.listings.iter().find(|listing| listing.key == key)?))
+    }
+
+    /// `None` if the content cannot be the file that it claims to be.
+    fn file_for(&mut self, content: &Content) -> Option<FileId> {
+        match content.hash.and_then(|hash| self.files.get(self.by_hash.get(&hash)?)) {
+            Some(known) if known.size == content.size => return Some(known.id),
+            Some(known) if known.is_verified => return None,
+            // One of the two lies. Keeping the older would let a liar bar a hash for good.
+            _ => {}
+        }
+        let id = FileId(self.next());
+        self.insert(Record {
+            id,
+            size: content.size,
+            hash: content.hash,
+            is_verified: false,
+            extents: Default::default(),
+            listings: Vec::new(),
+            bytes_served: 0,
+            worth: (0, 0),
+        });
+        self.make_room();
+        Some(id)
+    }
+
+    fn insert(&mut self, record: Record) {
+        if let Some(&replaced) = record.hash.and_then(|hash| self.by_hash.get(&hash)) {
+            self.remove(replaced);
+        }
+        let (id, footprint) = (record.id, record.footprint());
+        for listing in &record.listings {
+            self.unlist(listing.key);
+            self.by_listing.insert(listing.key, id);
+        }
+        self.by_hash.extend(record.hash.map(|hash| (hash, id)));
+        self.files.insert(id, record);
+        self.resize(0, footprint);
+        self.note_served(id, 0);
+    }
+
+    fn next(&mut self) -> u64 {
+        self.counter += 1;
+        self.counter
+    }
+}

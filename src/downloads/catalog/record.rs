@@ -1,0 +1,143 @@
+//! What the store knows of one file. The index on disk holds these, so a change here is a change of its format.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+
+use rangemap::RangeMap;
+use serde::{Deserialize, Serialize};
+
+use crate::downloads::http::{Digest, Resource, Stamp};
+use crate::time::Time;
+use crate::wire::Sha1;
+
+/// Names a file's place on disk. None is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct FileId(pub(crate) u64);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub(crate) id: FileId,
+    pub(crate) size: u64,
+    #[serde(with = "urn")]
+    pub(crate) hash: Option<Sha1>,
+    /// All of it matched its hash. It then has no need of `extents`.
+    pub(crate) is_verified: bool,
+    /// Who sent which bytes. A byte is written once, so what was read or hashed cannot change.
+    pub(super) extents: RangeMap<u64, Sender>,
+    pub(super) listings: Vec<Listing>,
+    pub(super) bytes_served: u64,
+    /// The lowest is evicted first.
+    #[serde(skip)]
+    pub(super) worth: (u64, u64),
+}
+
+/// Tells the listings of one file apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Sender(pub(super) u64);
+
+impl Sender {
+    /// The bytes are being written.
+    pub(super) const PENDING: Self = Self(0);
+    /// They count toward the whole, but are served in no one's name.
+    pub(super) const ANONYMOUS: Self = Self(1);
+}
+
+/// One source's word that what it has under some name or hash is this file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Listing {
+    pub(super) key: ListingKey,
+    pub(super) sender: Sender,
+    pub(super) stamp: Stamp,
+    /// Not stored: a daemon that was down has missed INVALIDATIONs, and must ask again.
+    #[serde(skip)]
+    pub(super) fresh_until: Time,
+}
+
+/// Ordered by name first, so that an INVALIDATION finds its listings side by side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct ListingKey {
+    pub(crate) name: Option<Digest>,
+    target: Digest,
+    source: SocketAddr,
+}
+
+impl ListingKey {
+    pub(crate) fn new(source: SocketAddr, resource: Resource) -> Self {
+        match resource {
+            Resource::Hash(hash) => Self { name: None, target: Digest::of(&hash.0), source },
+            Resource::Name { name, target } => Self { name: Some(name), target, source },
+        }
+    }
+
+    /// No key with this name is lower.
+    pub(crate) fn first_of(name: Digest) -> Self {
+        Self { name: Some(name), target: Digest::default(), source: ([0; 4], 0).into() }
+    }
+}
+
+impl Record {
+    /// What a file system rounds each piece of a file up to.
+    pub(super) const BLOCK: u64 = 4096;
+
+    /// No less than the disk space that it takes, with its line in the index.
+    pub(crate) fn footprint(&self) -> u64 {
+        let blocks = |span: &Range<u64>| span.end.div_ceil(Self::BLOCK) - span.start / Self::BLOCK;
+        let data = match self.is_verified {
+            true => blocks(&(0..self.size)),
+            false => self.extents.iter().map(|(span, _)| blocks(span)).sum(),
+        };
+        (data + 1).saturating_mul(Self::BLOCK)
+    }
+
+    /// The least length of its file on disk.
+    pub(crate) fn len_on_disk(&self) -> u64 {
+        if self.is_verified {
+            self.size
+        } else {
+            self.extents.last_range_value().map_or(0, |(span, _)| span.end)
+        }
+    }
+
+    /// Whether all its bytes are there and only the check of its hash is left.
+    pub(crate) fn awaits_verdict(&self) -> bool {
+        self.hash.is_some()
+            && self.extents.gaps(&(0..self.size)).next().is_none()
+            && self.extents.iter().all(|(_, &sender)| sender != Sender::PENDING)
+    }
+
+    /// Whether `span` may be served in the name of `sender`.
+    pub(super) fn holds(&self, span: &Range<u64>, sender: Sender) -> bool {
+        let is_covered = |(held, &from): (&Range<u64>, &Sender)| from == sender && span.end <= held.end;
+        self.is_verified || span.is_empty() || self.extents.get_key_value(&span.start).is_some_and(is_covered)
+    }
+
+    pub(super) fn listing(&mut self, key: ListingKey) -> Option<&mut Listing> {
+        self.listings.iter_mut().find(|listing| listing.key == key)
+    }
+
+    /// The highest that its bytes or listings have.
+    pub(super) fn highest_sender(&self) -> u64 {
+        let senders = self
+            .extents
+            .iter()
+            .map(|(_, sender)| sender)
+            .chain(self.listings.iter().map(|listing| &listing.sender));
+        senders.map(|sender| sender.0).max().unwrap_or(0)
+    }
+}
+
+mod urn {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use crate::wire::Sha1;
+
+    pub(super) fn serialize<S: Serializer>(hash: &Option<Sha1>, out: S) -> Result<S::Ok, S::Error> {
+        hash.map(|hash| hash.to_string()).serialize(out)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Sha1>, D::Error> {
+        let parse = |urn: String| Sha1::from_urn(urn.as_bytes()).ok_or_else(|| Error::custom("not a URN"));
+        Option::deserialize(input)?.map(parse).transpose()
+    }
+}

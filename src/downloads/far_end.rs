@@ -1,0 +1,77 @@
+//! A connection that requests go out on. It is made when first needed, and kept: a place in a queue belongs to it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+
+use bytes::Bytes;
+
+use super::http::Reply;
+use super::peer::Peer;
+
+/// Connects, and tells which address answered.
+pub(crate) type Dial =
+    Box<dyn Fn() -> Pin<Box<dyn Future<Output = io::Result<(Peer, SocketAddr)>> + Send>> + Send + Sync>;
+
+pub(crate) struct FarEnd {
+    /// Where it is connected, or most likely will be.
+    pub(super) address: SocketAddr,
+    pub(super) peer: Option<Peer>,
+    dial: Dial,
+}
+
+/// A head, with what was made of it. Without a reply it is not HTTP, and may be empty.
+pub(super) struct Answer {
+    pub(super) raw: Bytes,
+    pub(super) reply: Option<Reply>,
+}
+
+impl FarEnd {
+    pub(crate) fn new(address: SocketAddr, peer: Option<Peer>, dial: Dial) -> Self {
+        Self { address, peer, dial }
+    }
+
+    pub(super) async fn connected(&mut self) -> io::Result<&mut Peer> {
+        let peer = match self.peer.take() {
+            Some(peer) => peer,
+            None => {
+                let (peer, address) = (self.dial)().await?;
+                self.address = address;
+                peer
+            }
+        };
+        Ok(self.peer.insert(peer))
+    }
+
+    /// A kept connection may have been closed just now, so a request that gets nothing on one is sent again.
+    pub(super) async fn ask(&mut self, request: &[u8]) -> io::Result<Answer> {
+        let was_kept = self.peer.is_some();
+        if let Err(error) = self.send_and_wait(request).await {
+            if !was_kept || error.kind() == io::ErrorKind::TimedOut {
+                return Err(error);
+            }
+            self.send_and_wait(request).await?;
+        }
+        Ok(match self.connected().await?.head(Reply::could_begin_with).await? {
+            Some((head, raw)) => Answer { raw, reply: Reply::parse(head) },
+            None => Answer { raw: Bytes::new(), reply: None },
+        })
+    }
+
+    /// Completes when the far end speaks or closes out of turn, and tells whether it spoke.
+    pub(super) async fn stirs(&mut self) -> bool {
+        match &mut self.peer {
+            Some(peer) => peer.has_more().await.unwrap_or(false),
+            None => std::future::pending().await,
+        }
+    }
+
+    async fn send_and_wait(&mut self, request: &[u8]) -> io::Result<()> {
+        let peer = self.connected().await?;
+        let answered = async {
+            peer.send(request).await?;
+            peer.has_more().await?.then_some(()).ok_or(io::ErrorKind::UnexpectedEof.into())
+        };
+        answered.await.inspect_err(|_| self.peer = None)
+    }
+}

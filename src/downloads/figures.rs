@@ -1,0 +1,74 @@
+//! What the HTTP side counts.
+
+use prometheus::{IntCounter, IntGauge};
+
+use crate::tally::{Counters, Tally};
+
+/// What became of a request. `docs/downloads.md` has the rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Outcome {
+    Hit,
+    /// Served from the store after its origin had confirmed it.
+    Revalidated,
+    /// Served from another's fetch.
+    Shared,
+    /// Fetched, and stored as it passed.
+    Miss,
+    Bypass,
+    Upstream,
+}
+
+pub(crate) struct Figures {
+    pub(crate) requests: Counters<Outcome>,
+    pub(crate) bytes: Counters<Outcome>,
+    pub(super) upstream_failures: IntCounter,
+    pub(super) store: StoreFigures,
+}
+
+#[derive(Clone)]
+pub(super) struct StoreFigures {
+    pub(super) files: IntGauge,
+    pub(super) size: IntGauge,
+    pub(super) size_limit: IntGauge,
+    pub(super) evictions: IntCounter,
+    pub(super) purges: IntCounter,
+    pub(super) hash_failures: IntCounter,
+    pub(super) disk_errors: IntCounter,
+}
+
+impl Figures {
+    pub(crate) fn new(tally: &Tally) -> Self {
+        Self {
+            requests: tally.counters(
+                "hitgate_download_requests_total",
+                "outcome",
+                "HTTP requests from inside, by what became of them.",
+            ),
+            bytes: tally.counters(
+                "hitgate_download_bytes_total",
+                "outcome",
+                "Body bytes sent inside, by where they came from.",
+            ),
+            upstream_failures: tally.counter(
+                "hitgate_upstream_failures_total",
+                "Requests that went direct because the upstream cache failed them.",
+            ),
+            store: StoreFigures {
+                files: tally.gauge("hitgate_store_files", "Whole and partial files in the store."),
+                size: tally.gauge("hitgate_store_size_bytes", "Disk space that counts against max_size."),
+                size_limit: tally
+                    .gauge("hitgate_store_size_limit_bytes", "The setting max_size; zero without a store."),
+                evictions: tally
+                    .counter("hitgate_store_evictions_total", "Files dropped to stay within max_size."),
+                purges: tally.counter("hitgate_store_purges_total", "Names dropped by an INVALIDATION."),
+                hash_failures: tally.counter(
+                    "hitgate_store_hash_failures_total",
+                    "Files thrown away because they did not match their SHA-1.",
+                ),
+                disk_errors: tally
+                    .counter("hitgate_store_disk_errors_total", "Reads and writes of the store that failed."),
+            },
+        }
+    }
+}

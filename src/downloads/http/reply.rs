@@ -1,0 +1,168 @@
+//! A source's reply: where its body ends, and which bytes of which file it holds.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+use serde::{Deserialize, Serialize};
+
+use super::range::content_range;
+use super::{Request, Resource, Wanted, number, strip_prefix};
+use crate::wire::{Head, ServentId, Sha1};
+
+pub(crate) struct Reply {
+    head: Head,
+    pub(crate) status: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Framing {
+    Length(u64),
+    Chunked,
+    /// To the end of the connection, or not HTTP any more.
+    Open,
+}
+
+/// A body that may be stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Content {
+    pub(crate) span: Range<u64>,
+    /// Of the whole file.
+    pub(crate) size: u64,
+    pub(crate) hash: Option<Sha1>,
+    pub(crate) stamp: Stamp,
+    pub(crate) stated_ttr: Option<Duration>,
+    /// The source has only some of the file, so no reply may be made up in its name.
+    pub(crate) is_partial_source: bool,
+}
+
+/// The headers that describe a file and tell its versions apart. Values are printable ASCII.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Stamp(Vec<(String, String)>);
+
+impl Reply {
+    /// Takes `HTTP/1.1 200 OK` and `HTTP 200 OK` alike.
+    pub(crate) fn parse(head: Head) -> Option<Self> {
+        let mut words = strip_prefix(head.first_line(), "HTTP")?.split(|&byte| byte == b' ');
+        let status = words.by_ref().skip(1).find(|word| !word.is_empty()).and_then(number)?;
+        Some(Self { status: status.try_into().ok().filter(|status| (100..600).contains(status))?, head })
+    }
+
+    /// Whether `start` could grow into a reply.
+    pub(crate) fn could_begin_with(start: &[u8]) -> bool {
+        start.iter().zip(b"HTTP").all(|(theirs, ours)| theirs.eq_ignore_ascii_case(ours))
+    }
+
+    pub(crate) fn has_header(&self, name: &str) -> bool {
+        self.head.header(name).is_some()
+    }
+
+    pub(crate) fn framing(&self, request: &Request) -> Framing {
+        match self.status {
+            100..200 => Framing::Open,
+            204 | 304 => Framing::Length(0),
+            _ if request.is_head => Framing::Length(0),
+            _ if self.head.has("Transfer-Encoding", "chunked") => Framing::Chunked,
+            _ => self.length().map_or(Framing::Open, Framing::Length),
+        }
+    }
+
+    /// `None` unless it is beyond doubt which bytes the body holds.
+    pub(crate) fn content(&self, resource: Resource, wanted: Wanted) -> Option<Content> {
+        let len = self.length().filter(|&len| len > 0)?;
+        let is_encoded =
+            self.head.values("Content-Encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity"));
+        let is_private =
+            ["no-store", "no-cache", "private"].iter().any(|word| self.head.has("Cache-Control", word));
+        if !matches!(self.status, 200 | 206) || is_encoded || is_private || self.has_header("Vary") {
+            return None;
+        }
+        let (span, size) = match (self.head.header("Content-Range"), self.status, wanted) {
+            (Some(range), ..) => content_range(range).filter(|(span, _)| span.end - span.start == len)?,
+            (None, 200, Wanted::Whole) => (0..len, len),
+            // Old servents send just the asked bytes with a bare 200, so the length must rule that out.
+            (None, 200, Wanted::Span { start, end }) if len > end - start || start == 0 && len != end => {
+                (0..len, len)
+            }
+            _ => return None,
+        };
+        let hash = match (resource, self.head.content_urn()) {
+            (Resource::Hash(asked), Some(announced)) if asked != announced => return None,
+            (Resource::Hash(asked), _) => Some(asked),
+            (Resource::Name { .. }, announced) => announced,
+        };
+        let is_partial_source = self.has_header("X-Available-Ranges") || self.has_header("X-Available");
+        Some(Content {
+            span,
+            size,
+            hash,
+            stamp: self.stamp(),
+            stated_ttr: self.stated_ttr(),
+            is_partial_source,
+        })
+    }
+
+    pub(crate) fn stamp(&self) -> Stamp {
+        let kept = Stamp::VALIDATORS.iter().chain(&Stamp::DESCRIPTIONS).filter_map(|&name| {
+            let value = self.head.header(name).filter(|value| value.len() <= Stamp::MAX_VALUE_LEN)?;
+            let is_printable = value.iter().all(|byte| (b' '..=b'~').contains(byte));
+            is_printable.then(|| (name.to_owned(), String::from_utf8_lossy(value).into_owned()))
+        });
+        Stamp(kept.collect())
+    }
+
+    pub(crate) fn stated_ttr(&self) -> Option<Duration> {
+        self.head.header("X-TTR").and_then(number).map(Duration::from_secs)
+    }
+
+    fn length(&self) -> Option<u64> {
+        let mut lengths = self.head.values("Content-Length").map(number);
+        let first = lengths.next()?;
+        first.filter(|_| lengths.all(|other| other == first) && !self.has_header("Transfer-Encoding"))
+    }
+}
+
+impl Stamp {
+    const VALIDATORS: [&str; 4] = ["X-Origin-Id", "X-File-Version", "ETag", "Last-Modified"];
+    const DESCRIPTIONS: [&str; 3] = ["Server", "Content-Type", "Content-Disposition"];
+    const MAX_VALUE_LEN: usize = 256;
+
+    /// Whether two replies could be of one version.
+    pub(crate) fn agrees_with(&self, other: &Self) -> bool {
+        Self::VALIDATORS.iter().all(|name| self.get(name) == other.get(name))
+    }
+
+    /// The same for a 304, which may leave validators out.
+    pub(crate) fn is_confirmed_by(&self, other: &Self) -> bool {
+        Self::VALIDATORS
+            .iter()
+            .all(|name| other.get(name).is_none_or(|theirs| self.get(name) == Some(theirs)))
+    }
+
+    /// Whether a new version would show in it.
+    pub(crate) fn tells_versions_apart(&self) -> bool {
+        Self::VALIDATORS[1..].iter().any(|name| self.get(name).is_some())
+    }
+
+    pub(crate) fn version(&self) -> Option<(ServentId, u32)> {
+        let origin = HEXLOWER_PERMISSIVE.decode(self.get("X-Origin-Id")?.as_bytes()).ok()?;
+        Some((ServentId(origin.try_into().ok()?), self.get("X-File-Version")?.parse().ok()?))
+    }
+
+    /// Header lines that make a request conditional on another version; empty if it has no means to.
+    pub(crate) fn conditions(&self) -> String {
+        let line = |(ours, condition)| Some(format!("{condition}: {}\r\n", self.get(ours)?));
+        [("ETag", "If-None-Match"), ("Last-Modified", "If-Modified-Since")]
+            .into_iter()
+            .filter_map(line)
+            .collect()
+    }
+
+    pub(crate) fn header_lines(&self) -> String {
+        self.0.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect()
+    }
+
+    fn get(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(found, _)| found == name).map(|(_, value)| value.as_str())
+    }
+}

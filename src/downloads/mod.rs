@@ -1,0 +1,105 @@
+//! The HTTP side: downloads are served from the store, or through an attached cache.
+//!
+//! The destination is always the address that the servent dialled. `docs/downloads.md` states the rules.
+
+mod caching;
+pub(crate) mod catalog;
+mod far_end;
+mod figures;
+pub(crate) mod http;
+mod peer;
+mod session;
+mod settings;
+mod store;
+mod upstream;
+
+pub(crate) use far_end::FarEnd;
+pub(crate) use figures::{Figures, Outcome};
+pub(crate) use peer::{Meter, Peer};
+pub(crate) use settings::{Mode, Settings};
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use self::catalog::Catalog;
+use self::session::Session;
+use self::store::Store;
+use self::upstream::Upstream;
+use crate::consistency::Policy;
+use crate::steering::Steering;
+use crate::tally::Tally;
+use crate::wire::Invalidation;
+
+pub(crate) struct Downloads {
+    backend: Backend,
+    steering: Arc<Steering>,
+    figures: Figures,
+}
+
+enum Backend {
+    Store(Arc<Store>),
+    Upstream(Upstream),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error("cannot find the upstream cache {0}: {1}; correct `upstream` under [downloads]")]
+    Upstream(String, io::Error),
+}
+
+impl Downloads {
+    /// `None` if downloads are only tunnelled. Their metrics exist either way.
+    pub(crate) async fn open(
+        settings: &Settings,
+        policy: Policy,
+        steering: Arc<Steering>,
+        tally: &Tally,
+    ) -> Result<Option<Self>, Error> {
+        let figures = Figures::new(tally);
+        let backend = match settings.mode {
+            Mode::Off => return Ok(None),
+            Mode::Store => Backend::Store(Store::open(
+                &settings.dir,
+                Catalog::new(settings.max_size, policy, &figures),
+                &figures,
+            )?),
+            Mode::Upstream => {
+                let resolved = Upstream::resolve(&settings.upstream, figures.upstream_failures.clone()).await;
+                Backend::Upstream(
+                    resolved.map_err(|error| Error::Upstream(settings.upstream.clone(), error))?,
+                )
+            }
+        };
+        Ok(Some(Self { backend, steering, figures }))
+    }
+
+    /// Serves one connection to its end. `outside` counts the bytes of any further one that this takes.
+    pub(crate) async fn serve(
+        &self,
+        servent: &mut Peer,
+        address: IpAddr,
+        source: FarEnd,
+        outside: &Meter,
+    ) -> io::Result<()> {
+        let upstream = match &self.backend {
+            Backend::Upstream(upstream) => upstream.far_end_for(address, outside),
+            Backend::Store(_) => None,
+        };
+        let served = Session { downloads: self, servent, source, upstream }.run().await;
+        if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) {
+            // The source closed early, and the servent gets all that came before.
+            servent.hang_up().await;
+            return Ok(());
+        }
+        served
+    }
+
+    pub(crate) fn purge(&self, notice: &Invalidation<'_>) {
+        if let Backend::Store(store) = &self.backend {
+            store.purge(notice);
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! One socket of a download, with the bytes that were read ahead on it.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use prometheus::IntCounter;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::wire::{Head, HeadReader, Progress};
+
+/// Servents in a queue ask again every minute or two. Past this, no one is waiting any more.
+pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(15 * 60);
+const HEAD_READ_LEN: usize = 2 << 10;
+const BODY_READ_LEN: usize = 256 << 10;
+
+pub(crate) struct Peer {
+    socket: TcpStream,
+    unread: BytesMut,
+    meter: Meter,
+}
+
+/// Counts a socket's bytes.
+#[derive(Clone)]
+pub(crate) struct Meter {
+    pub(crate) read: IntCounter,
+    pub(crate) written: IntCounter,
+}
+
+impl Peer {
+    pub(crate) fn new(socket: TcpStream, read_ahead: &[u8], meter: Meter) -> Self {
+        meter.read.inc_by(read_ahead.len() as u64);
+        Self { socket, unread: read_ahead.into(), meter }
+    }
+
+    pub(crate) fn into_socket(self) -> TcpStream {
+        self.socket
+    }
+
+    pub(super) fn unread(&self) -> &[u8] {
+        &self.unread
+    }
+
+    /// Waits for a byte; false at the end of the stream. It can be cancelled without loss.
+    pub(super) async fn has_more(&mut self) -> io::Result<bool> {
+        if self.unread.is_empty() {
+            // An idle connection keeps no large buffer.
+            self.unread = BytesMut::new();
+            self.read_more(HEAD_READ_LEN).await?;
+        }
+        Ok(!self.unread.is_empty())
+    }
+
+    /// The next head and its bytes. `None`, with the bytes left unread, if what comes is none.
+    pub(super) async fn head(
+        &mut self,
+        could_be_one: fn(&[u8]) -> bool,
+    ) -> io::Result<Option<(Head, Bytes)>> {
+        let (mut reader, mut fed) = (HeadReader::default(), 0);
+        while could_be_one(&self.unread) {
+            match reader.feed(&self.unread[fed..]) {
+                Progress::Complete { head, used } => return Ok(Some((head, self.take(fed + used)))),
+                Progress::TooLong => break,
+                Progress::Incomplete => fed = self.unread.len(),
+            }
+            if self.read_more(HEAD_READ_LEN).await? == 0 {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Up to `most` bytes, as soon as there are any. The stream must not end first.
+    pub(super) async fn piece(&mut self, most: u64) -> io::Result<Bytes> {
+        let most = most.min(BODY_READ_LEN as u64) as usize;
+        if self.unread.is_empty() && self.read_more(most).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(self.take(most.min(self.unread.len())))
+    }
+
+    /// A line with its end; `None` if none comes soon.
+    pub(super) async fn line(&mut self) -> io::Result<Option<Bytes>> {
+        loop {
+            if let Some(end) = self.unread.iter().position(|&byte| byte == b'\n') {
+                return Ok(Some(self.take(end + 1)));
+            }
+            if self.unread.len() > HEAD_READ_LEN || self.read_more(HEAD_READ_LEN).await? == 0 {
+                return Ok(None);
+            }
+        }
+    }
+
+    pub(super) fn take(&mut self, len: usize) -> Bytes {
+        self.unread.split_to(len).freeze()
+    }
+
+    pub(super) async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        timeout(IDLE_LIMIT, self.socket.write_all(bytes)).await??;
+        self.meter.written.inc_by(bytes.len() as u64);
+        Ok(())
+    }
+
+    /// Ends the stream, and gives the peer a moment to end its own. Closing on unread bytes would reset it.
+    pub(super) async fn hang_up(&mut self) {
+        let drained = async {
+            self.socket.shutdown().await?;
+            tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
+        };
+        // Either way there is nothing left to do with it.
+        let _ = timeout(Duration::from_secs(2), drained).await;
+    }
+
+    /// Passes bytes both ways, half-closes included, until both have ended.
+    pub(super) async fn tunnel(&mut self, far: &mut Self, inbound_bytes: &IntCounter) -> io::Result<()> {
+        let ((from_near, to_near), (from_far, to_far)) = (self.socket.split(), far.socket.split());
+        let outbound = pump(&self.unread, from_near, &self.meter.read, to_far, [&far.meter.written]);
+        let inbound =
+            pump(&far.unread, from_far, &far.meter.read, to_near, [&self.meter.written, inbound_bytes]);
+        tokio::try_join!(outbound, inbound).map(drop)
+    }
+
+    async fn read_more(&mut self, room: usize) -> io::Result<usize> {
+        self.unread.reserve(room);
+        let len = timeout(IDLE_LIMIT, self.socket.read_buf(&mut self.unread)).await??;
+        self.meter.read.inc_by(len as u64);
+        Ok(len)
+    }
+}
+
+async fn pump<const N: usize>(
+    read_ahead: &[u8],
+    mut from: impl AsyncReadExt + Unpin,
+    read: &IntCounter,
+    mut to: impl AsyncWriteExt + Unpin,
+    written: [&IntCounter; N],
+) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(32 << 10);
+    buffer.extend(read_ahead);
+    loop {
+        to.write_all(&buffer).await?;
+        written.iter().for_each(|counter| counter.inc_by(buffer.len() as u64));
+        buffer.clear();
+        match from.read_buf(&mut buffer).await? {
+            0 => return to.shutdown().await,
+            len => read.inc_by(len as u64),
+        }
+    }
+}

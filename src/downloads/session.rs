@@ -1,0 +1,163 @@
+//! One servent's HTTP connection, request by request.
+//!
+//! What the gateway does not answer itself passes byte for byte, and what it cannot follow is tunnelled.
+
+use std::io;
+
+use prometheus::IntCounter;
+
+use super::far_end::{Answer, FarEnd};
+use super::http::{Framing, Request};
+use super::peer::Peer;
+use super::{Backend, Downloads, Outcome};
+
+pub(super) struct Session<'a> {
+    pub(super) downloads: &'a Downloads,
+    pub(super) servent: &'a mut Peer,
+    pub(super) source: FarEnd,
+    pub(super) upstream: Option<FarEnd>,
+}
+
+/// What follows a reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Next {
+    /// Another request, unless the far end that gave the reply closes first.
+    Request(Option<Via>),
+    Tunnel(Via),
+    Close,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Via {
+    Source,
+    Upstream,
+}
+
+impl Session<'_> {
+    pub(super) async fn run(mut self) -> io::Result<()> {
+        let mut next = Next::Request(None);
+        loop {
+            next = match next {
+                Next::Request(answered_by) => self.next_request(answered_by).await?,
+                Next::Tunnel(via) => {
+                    let (servent, far_end, bytes) = self.ends(via);
+                    return servent.tunnel(far_end.connected().await?, bytes).await;
+                }
+                Next::Close => {
+                    self.servent.hang_up().await;
+                    return Ok(());
+                }
+            };
+        }
+    }
+
+    async fn next_request(&mut self, answered_by: Option<Via>) -> io::Result<Next> {
+        if let Some(next) = self.wait_for_servent(answered_by).await? {
+            return Ok(next);
+        }
+        let Some((head, raw)) =
+            self.servent.head(|start| start.first().is_none_or(u8::is_ascii_alphabetic)).await?
+        else {
+            return Ok(Next::Tunnel(Via::Source));
+        };
+        let steering = &self.downloads.steering;
+        let Some(request) = Request::parse(head, raw.clone()) else {
+            self.source.connected().await?.send(&Request::without_cache_port(&raw, steering)).await?;
+            return Ok(Next::Tunnel(Via::Source));
+        };
+        match (&self.downloads.backend, request.file, &mut self.upstream) {
+            (Backend::Store(store), Some((resource, wanted)), _) => {
+                return self.answer_with_store(store, &request, resource, wanted).await;
+            }
+            (Backend::Upstream(upstream), Some(_), Some(connection)) => {
+                if let Some(answer) =
+                    upstream.ask(connection, &request.for_proxy(steering, self.source.address)).await
+                {
+                    return self.relay(Via::Upstream, &request, answer).await;
+                }
+                // The source may queue this connection, so later requests stay on it.
+                self.upstream = None;
+            }
+            _ => {}
+        }
+        let answer = self.source.ask(&request.for_origin(steering, "")).await?;
+        self.relay(Via::Source, &request, answer).await
+    }
+
+    /// `None` once a request begins. Until then, the servent sees what the far end of its last reply does.
+    async fn wait_for_servent(&mut self, answered_by: Option<Via>) -> io::Result<Option<Next>> {
+        loop {
+            let via = answered_by.unwrap_or(Via::Source);
+            let (servent, far_end, _) = self.ends(via);
+            tokio::select! {
+                biased;
+                spoke = far_end.stirs() => match (answered_by, spoke) {
+                    (Some(_), true) => return Ok(Some(Next::Tunnel(via))),
+                    (Some(_), false) => return Ok(Some(Next::Close)),
+                    (None, _) => far_end.peer = None,
+                },
+                has_more = servent.has_more() => match servent.unread().first() {
+                    Some(b'\r' | b'\n') => drop(servent.take(1)),
+                    _ => return Ok((!has_more?).then_some(Next::Close)),
+                },
+            }
+        }
+    }
+
+    /// Passes a reply on as it is.
+    pub(super) async fn relay(&mut self, via: Via, request: &Request, answer: Answer) -> io::Result<Next> {
+        self.downloads.figures.requests[via.outcome()].inc();
+        let (servent, far_end, bytes) = self.ends(via);
+        let far = far_end.connected().await?;
+        servent.send(&answer.raw).await?;
+        let has_ended = match answer.reply.map_or(Framing::Open, |reply| reply.framing(request)) {
+            Framing::Length(len) => copy(far, servent, len, bytes).await.map(|()| true)?,
+            Framing::Chunked => copy_chunks(far, servent, bytes).await?,
+            Framing::Open => false,
+        };
+        Ok(if has_ended { Next::Request(Some(via)) } else { Next::Tunnel(via) })
+    }
+
+    fn ends(&mut self, via: Via) -> (&mut Peer, &mut FarEnd, &IntCounter) {
+        let far_end = self.upstream.as_mut().filter(|_| via == Via::Upstream).unwrap_or(&mut self.source);
+        (self.servent, far_end, &self.downloads.figures.bytes[via.outcome()])
+    }
+}
+
+impl Via {
+    fn outcome(self) -> Outcome {
+        match self {
+            Self::Source => Outcome::Bypass,
+            Self::Upstream => Outcome::Upstream,
+        }
+    }
+}
+
+async fn copy(from: &mut Peer, to: &mut Peer, mut len: u64, bytes: &IntCounter) -> io::Result<()> {
+    while len > 0 {
+        let piece = from.piece(len).await?;
+        to.send(&piece).await?;
+        bytes.inc_by(piece.len() as u64);
+        len -= piece.len() as u64;
+    }
+    Ok(())
+}
+
+/// False if the chunks could not be followed to their end.
+async fn copy_chunks(from: &mut Peer, to: &mut Peer, bytes: &IntCounter) -> io::Result<bool> {
+    let mut is_past_last = false;
+    while let Some(line) = from.line().await? {
+        to.send(&line).await?;
+        match (line.trim_ascii().is_empty(), is_past_last) {
+            (true, true) => return Ok(true),
+            // The end of a chunk, or a trailer.
+            (true, false) | (false, true) => {}
+            (false, false) => match httparse::parse_chunk_size(&line) {
+                Ok(httparse::Status::Complete((_, 0))) => is_past_last = true,
+                Ok(httparse::Status::Complete((_, len))) => copy(from, to, len, bytes).await?,
+                _ => break,
+            },
+        }
+    }
+    Ok(false)
+}

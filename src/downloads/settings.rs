@@ -1,0 +1,64 @@
+//! The table `[downloads]`.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use crate::spelling::{self, Unworkable};
+use crate::steering::Rewrite;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    #[serde(deserialize_with = "spelling::word")]
+    pub(crate) mode: Mode,
+    #[serde(deserialize_with = "spelling::word")]
+    rewrite: Rewrite,
+    pub(crate) dir: PathBuf,
+    #[serde(deserialize_with = "spelling::size")]
+    pub(crate) max_size: u64,
+    #[serde(deserialize_with = "spelling::host_and_port")]
+    pub(crate) upstream: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Mode {
+    Off,
+    Store,
+    Upstream,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            mode: Mode::Off,
+            rewrite: Rewrite::Local,
+            dir: "/var/cache/hitgate".into(),
+            max_size: 10 << 30,
+            upstream: "127.0.0.1:3128".into(),
+        }
+    }
+}
+
+impl Settings {
+    pub(crate) fn rewrite(&self) -> Rewrite {
+        if self.mode == Mode::Off { Rewrite::Never } else { self.rewrite }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), Unworkable> {
+        Unworkable::unless(
+            !self.dir.as_os_str().is_empty() && !self.dir.starts_with("~"),
+            ("downloads", "dir"),
+            r#"`dir` must name a folder, without "~", such as "/var/cache/hitgate""#,
+        )?;
+        Unworkable::unless(
+            self.max_size >= 1_000_000,
+            ("downloads", "max_size"),
+            format_args!(
+                r#"max_size is {} bytes, and the least is 1MB; give a unit, as in "10GiB""#,
+                self.max_size
+            ),
+        )
+    }
+}

@@ -1,0 +1,232 @@
+//! A request on its way to a source, and its reply on its way into the store.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use sha1::Digest;
+use tokio::sync::watch;
+use tracing::warn;
+
+use super::{Reading, State, Store};
+use crate::downloads::catalog::{FileId, ListingKey, Offer, Place};
+use crate::downloads::http::{Content, Reply, Wanted};
+use crate::time::Time;
+
+/// A fetch as others see it.
+pub(super) struct Flight {
+    wanted: Wanted,
+    /// Where its reply goes and which bytes it has, once it has come.
+    reply: Option<(Place, Range<u64>)>,
+    progress: watch::Receiver<Progress>,
+}
+
+/// The file holds this fetch's bytes up to here.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Progress(pub(super) u64);
+
+impl Flight {
+    pub(super) fn may_bring(&self, wanted: Wanted) -> bool {
+        self.reply.is_none() && self.wanted.includes(wanted)
+    }
+
+    pub(super) fn bringing(&self, offer: &Offer, wanted: Wanted) -> Option<watch::Receiver<Progress>> {
+        let ((place, span), wanted) = (self.reply.as_ref()?, wanted.within(offer.size));
+        (*place == offer.place && span.start <= wanted.start && wanted.end <= span.end)
+            .then(|| self.progress.clone())
+    }
+}
+
+/// Others wait for it until it is dropped.
+pub(in crate::downloads) struct Fetch {
+    store: Arc<Store>,
+    id: (ListingKey, u64),
+    asked_at: Time,
+    progress: watch::Sender<Progress>,
+}
+
+impl Fetch {
+    pub(super) fn announce(store: &Arc<Store>, state: &mut State, key: ListingKey, wanted: Wanted) -> Self {
+        let (progress, watched) = watch::channel(Progress::default());
+        state.next_flight += 1;
+        let id = (key, state.next_flight);
+        state.flights.insert(id, Flight { wanted, reply: None, progress: watched });
+        Self { store: store.clone(), id, asked_at: store.clock.now(), progress }
+    }
+
+    pub(in crate::downloads) fn key(&self) -> ListingKey {
+        self.id.0
+    }
+
+    /// The source said "not modified". `None` if the stale copy cannot be served after all.
+    pub(in crate::downloads) async fn confirm(
+        self,
+        mut stale: Offer,
+        reply: &Reply,
+        wanted: Wanted,
+    ) -> Option<Reading> {
+        let store = self.store.clone();
+        {
+            let State { catalog, flights, .. } = &mut *store.state.lock();
+            if !flights.contains_key(&self.id) || !stale.stamp.is_confirmed_by(&reply.stamp()) {
+                catalog.unlist(self.key());
+                return None;
+            }
+            stale.time_to_refresh =
+                Some(catalog.confirm(self.asked_at, self.key(), stale.place, reply.stated_ttr())?);
+        }
+        drop(self);
+        Reading::open(&store, stale, wanted, None).await
+    }
+
+    /// The source no longer has what it was asked for.
+    pub(in crate::downloads) fn refute(self) {
+        self.store.state.lock().catalog.unlist(self.key());
+        self.store.wake_keeper();
+    }
+
+    /// `None` if the reply is not to be stored.
+    pub(in crate::downloads) fn admit(self, content: &Content) -> Option<Filling> {
+        let place = {
+            let State { catalog, flights, .. } = &mut *self.store.state.lock();
+            let flight = flights.get_mut(&self.id)?;
+            let place = catalog.admit(self.asked_at, self.key(), content)?;
+            flight.reply = Some((place, content.span.clone()));
+            place
+        };
+        self.store.news.notify_waiters();
+        let store = self.store.clone();
+        Some(Filling {
+            store,
+            place,
+            position: content.span.start,
+            file: None,
+            held_up: Duration::ZERO,
+            shared: Some(self),
+        })
+    }
+}
+
+impl Drop for Fetch {
+    fn drop(&mut self) {
+        self.store.state.lock().flights.remove(&self.id);
+        self.store.news.notify_waiters();
+    }
+}
+
+/// Stores a body as it passes.
+pub(in crate::downloads) struct Filling {
+    store: Arc<Store>,
+    place: Place,
+    position: u64,
+    file: Option<Arc<File>>,
+    held_up: Duration,
+    shared: Option<Fetch>,
+}
+
+impl Filling {
+    /// The store's own copy of the body, if it has that already.
+    pub(in crate::downloads) async fn already_held(&self, content: &Content) -> Option<Reading> {
+        let is_held = self.store.state.lock().catalog.holds(self.place, &content.span);
+        let Content { span, size, hash, stamp, .. } = content.clone();
+        let offer =
+            is_held.then_some(Offer { place: self.place, size, hash, stamp, time_to_refresh: None })?;
+        Reading::open(&self.store, offer, Wanted::Span { start: span.start, end: span.end }, None).await
+    }
+
+    /// `None` once the file takes no more.
+    pub(in crate::downloads) async fn write(mut self, piece: Bytes) -> Option<Self> {
+        let (place, span, file) =
+            (self.place, self.position..self.position + piece.len() as u64, self.file.take());
+        self.position = span.end;
+        let written = span.clone();
+        self.file = Some(
+            self.store.on_disk(place.file, move |store| store.write(place, file, &written, &piece)).await??,
+        );
+        if !self.store.state.lock().catalog.holds(place, &span) {
+            // Another source's bytes lie here, which those who follow this one must not get.
+            self.shared = None;
+        }
+        self.shared.iter().for_each(|fetch| _ = fetch.progress.send(Progress(span.end)));
+        Some(self)
+    }
+
+    /// The servent kept the fetch waiting for this long. A slow one must not slow those who follow it.
+    pub(in crate::downloads) fn note_delay(&mut self, delay: Duration) {
+        self.held_up += delay;
+        if self.held_up > Duration::from_secs(3) {
+            self.shared = None;
+        }
+    }
+}
+
+impl Drop for Filling {
+    fn drop(&mut self) {
+        self.store.save_soon(self.place.file);
+    }
+}
+
+impl Store {
+    /// Blocks. `None` if the file takes no more.
+    fn write(
+        self: &Arc<Self>,
+        place: Place,
+        file: Option<Arc<File>>,
+        span: &Range<u64>,
+        piece: &[u8],
+    ) -> io::Result<Option<Arc<File>>> {
+        let gaps = self.state.lock().catalog.reserve(place, span);
+        self.empty_trash();
+        let Some(gaps) = gaps else { return Ok(None) };
+        let file = file.map_or_else(|| self.folder.write(place.file).map(Arc::new), Ok)?;
+        let part =
+            |gap: &Range<u64>| &piece[(gap.start - span.start) as usize..(gap.end - span.start) as usize];
+        let written = gaps.iter().try_for_each(|gap| file.write_all_at(part(gap), gap.start));
+        let mut state = self.state.lock();
+        if state.catalog.get(place.file).is_none() {
+            // It was dropped meanwhile, and opening it may have made it anew.
+            drop(state);
+            return self.folder.remove(place.file).map(|()| None);
+        }
+        written?;
+        if state.catalog.commit(place, &gaps) {
+            let store = self.clone();
+            tokio::task::spawn_blocking(move || store.verify(place.file));
+        }
+        Ok(Some(file))
+    }
+
+    /// Blocks. Hashes what the disk gives back, not what was meant to be written.
+    fn verify(&self, file: FileId) {
+        let Some(expected) = self.state.lock().catalog.get(file).and_then(|record| record.hash) else {
+            return;
+        };
+        match self.folder.read(file).and_then(sha1_of) {
+            Ok(found) => {
+                self.state.lock().catalog.conclude(file, found == expected.0);
+                if found != expected.0 && self.warnings.is_due() {
+                    warn!(
+                        "a download did not match its SHA-1, and is not stored; one of its sources sent wrong bytes"
+                    );
+                }
+                self.save_soon(file);
+            }
+            Err(error) => self.fail(Some(file), &error),
+        }
+        self.news.notify_waiters();
+    }
+}
+
+fn sha1_of(mut file: File) -> io::Result<[u8; 20]> {
+    let (mut hasher, mut buffer) = (sha1::Sha1::new(), vec![0; 128 << 10]);
+    loop {
+        match file.read(&mut buffer)? {
+            0 => return Ok(hasher.finalize().into()),
+            len => hasher.update(&buffer[..len]),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The store's folder. A file's path is made from its number alone.
+
+use std::collections::BTreeSet;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{FlockOperation, flock};
+use tracing::warn;
+
+use super::index::{self, Index};
+use crate::downloads::catalog::{FileId, Record};
+
+const FILES: &str = "files";
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("another hitgate is using it; stop that one, or set another `dir` under [downloads]")]
+    InUse,
+    #[error("it holds other files; set `dir` under [downloads] to a new or empty folder")]
+    NotEmpty,
+    #[error(transparent)]
+    Index(#[from] index::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+pub(super) struct Folder {
+    dir: PathBuf,
+    /// The kernel lets go of it however the process ends.
+    _lock: File,
+}
+
+pub(super) struct Stock {
+    pub(super) records: Vec<Record>,
+    pub(super) last_id: FileId,
+}
+
+impl Folder {
+    /// Also clears away what a crash left.
+    pub(super) fn open(dir: &Path) -> Result<(Self, Index, Stock), Error> {
+        make_folder(dir)?;
+        let lock = File::open(dir)?;
+        match flock(&lock, FlockOperation::NonBlockingLockExclusive) {
+            Err(rustix::io::Errno::WOULDBLOCK) => return Err(Error::InUse),
+            locked => locked.map_err(io::Error::from)?,
+        }
+        let names = fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+        let is_store = names.iter().any(|name| name == Index::NAME);
+        if !is_store && names.iter().any(|name| name != "lost+found" && name != Index::DRAFT_NAME) {
+            return Err(Error::NotEmpty);
+        }
+        let (index, contents) = Index::open(dir)?;
+        if contents.damaged_lines > 0 {
+            warn!(
+                "{} lines of the store's index are damaged; their files will be fetched again",
+                contents.damaged_lines
+            );
+        }
+        let folder = Self { dir: dir.to_owned(), _lock: lock };
+        let mut strays = folder.ids()?;
+        let last_id = strays.last().max(contents.records.keys().last()).copied().unwrap_or(FileId(0));
+        let mut records: Vec<Record> = contents.records.into_values().collect();
+        records.retain(|record| folder.bears_out(record) && strays.remove(&record.id));
+        strays.into_iter().try_for_each(|id| folder.remove(id))?;
+        Ok((folder, index, Stock { records, last_id }))
+    }
+
+    pub(super) fn read(&self, id: FileId) -> io::Result<File> {
+        File::open(self.path(id))
+    }
+
+    pub(super) fn write(&self, id: FileId) -> io::Result<File> {
+        let path = self.path(id);
+        let open = || File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        open().or_else(|error| match (error.kind(), path.parent()) {
+            (io::ErrorKind::NotFound, Some(parent)) => make_folder(parent).and_then(|()| open()),
+            _ => Err(error),
+        })
+    }
+
+    pub(super) fn remove(&self, id: FileId) -> io::Result<()> {
+        match fs::remove_file(self.path(id)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        }
+    }
+
+    fn path(&self, id: FileId) -> PathBuf {
+        self.dir.join(format!("{FILES}/{:x}/{:x}", (id.0 >> 8) % 256, id.0))
+    }
+
+    fn ids(&self) -> io::Result<BTreeSet<FileId>> {
+        let mut ids = BTreeSet::new();
+        for part in fs::read_dir(self.dir.join(FILES)).into_iter().flatten() {
+            let part = part?.path();
+            // This only succeeds on an empty one.
+            let _ = fs::remove_dir(&part);
+            for file in fs::read_dir(&part).into_iter().flatten() {
+                let id = file?.file_name().to_str().and_then(|name| u64::from_str_radix(name, 16).ok());
+                ids.extend(id.map(FileId));
+            }
+        }
+        Ok(ids)
+    }
+
+    /// A file that grew after its last line would take space that nothing accounts for.
+    fn bears_out(&self, record: &Record) -> bool {
+        fs::metadata(self.path(record.id)).is_ok_and(|facts| {
+            let is_accounted =
+                record.is_verified || facts.len().min(facts.blocks() * 512) <= record.footprint() * 17 / 16;
+            facts.len() >= record.len_on_disk() && is_accounted && !record.awaits_verdict()
+        })
+    }
+}
+
+fn make_folder(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}

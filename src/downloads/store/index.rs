@@ -1,0 +1,122 @@
+//! The store's index on disk: a header, then one line for each time a file's record was saved.
+//!
+//! The last line of a file counts, and only while the file exists, so a removal needs no line. Each line
+//! has a checksum, so a crash or a bad sector costs the records that it touched and no others.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+
+use crate::downloads::catalog::{FileId, Record};
+
+const HEADER: &str = "hitgate download store, format ";
+const FORMAT: u32 = 1;
+const MAX_LINE_LEN: u64 = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it has format {0}, and this hitgate knows format {FORMAT}; upgrade, or set another `dir`")]
+    Newer(u32),
+    #[error("its file `index` is not a store's; set `dir` to an empty folder")]
+    Foreign,
+}
+
+pub(super) struct Index {
+    path: PathBuf,
+    file: File,
+    lines: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Contents {
+    pub(super) records: BTreeMap<FileId, Record>,
+    pub(super) damaged_lines: usize,
+    lines: usize,
+}
+
+impl Index {
+    pub(super) const NAME: &str = "index";
+    pub(super) const DRAFT_NAME: &str = "index.new";
+
+    /// Makes an empty one if there is none. Opening one that exists needs no free space.
+    pub(super) fn open(dir: &Path) -> Result<(Self, Contents), Error> {
+        let path = dir.join(Self::NAME);
+        if !path.try_exists()? {
+            replace(&path, [].iter())?;
+        }
+        let contents = parse(BufReader::new(File::open(&path)?))?;
+        let file = File::options().append(true).open(&path)?;
+        Ok((Self { path, file, lines: contents.lines }, contents))
+    }
+
+    pub(super) fn append(&mut self, record: &Record) -> io::Result<()> {
+        self.lines += 1;
+        self.file.write_all(line(record)?.as_bytes())
+    }
+
+    /// Drops the lines that no longer count, once they are most of it.
+    pub(super) fn compact(
+        &mut self,
+        live_files: usize,
+        is_live: impl Fn(FileId) -> bool,
+    ) -> Result<(), Error> {
+        if self.lines < 2 * live_files + 64 {
+            return Ok(());
+        }
+        // If this fails, it is not tried again at the very next line.
+        self.lines = live_files;
+        let contents = parse(BufReader::new(File::open(&self.path)?))?;
+        replace(&self.path, contents.records.values().filter(|record| is_live(record.id)))?;
+        self.file = File::options().append(true).open(&self.path)?;
+        Ok(())
+    }
+}
+
+fn parse(mut input: impl BufRead) -> Result<Contents, Error> {
+    let mut next_line = || {
+        let mut line = Vec::new();
+        let len = input.by_ref().take(MAX_LINE_LEN).read_until(b'\n', &mut line)?;
+        io::Result::Ok((len > 0).then(|| String::from_utf8_lossy(line.trim_ascii_end()).into_owned()))
+    };
+    match next_line()?.and_then(|first| first.strip_prefix(HEADER)?.parse().ok()) {
+        Some(FORMAT) => {}
+        Some(other) => return Err(Error::Newer(other)),
+        None => return Err(Error::Foreign),
+    }
+    let mut contents = Contents::default();
+    while let Some(line) = next_line()? {
+        contents.lines += 1;
+        let json = line.split_once(' ').filter(|(sum, json)| *sum == checksum(json));
+        match json.and_then(|(_, json)| serde_json::from_str::<Record>(json).ok()) {
+            Some(record) => drop(contents.records.insert(record.id, record)),
+            None => contents.damaged_lines += 1,
+        }
+    }
+    Ok(contents)
+}
+
+/// It begins with the line break, so that it stands alone after one that was torn.
+fn line(record: &Record) -> io::Result<String> {
+    let json = serde_json::to_string(record)?;
+    Ok(format!("\n{} {json}", checksum(&json)))
+}
+
+fn checksum(json: &str) -> String {
+    let mut crc = flate2::Crc::new();
+    crc.update(json.as_bytes());
+    format!("{:08x}", crc.sum())
+}
+
+fn replace<'a>(path: &Path, records: impl Iterator<Item = &'a Record>) -> io::Result<()> {
+    let draft = path.with_file_name(Index::DRAFT_NAME);
+    let mut out = BufWriter::new(File::create(&draft)?);
+    write!(out, "{HEADER}{FORMAT}")?;
+    for record in records {
+        out.write_all(line(record)?.as_bytes())?;
+    }
+    out.into_inner()?.sync_all()?;
+    fs::rename(draft, path)
+}

@@ -1,0 +1,87 @@
+use std::fs;
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::config::Config;
+use crate::tally::Tally;
+use crate::wire::Sha1;
+
+/// A store as format 1 has it: "hello" by its hash, and the first two bytes of a name. It must open in every release.
+const FORMAT_1: [(&str, &str); 3] =
+    [("index", include_str!("format-1.index")), ("files/0/2", "hello"), ("files/0/4", "he")];
+
+fn stored(change: impl Fn(&str, &str) -> String) -> TempDir {
+    let dir = TempDir::new().unwrap();
+    fs::create_dir_all(dir.path().join("files/0")).unwrap();
+    FORMAT_1
+        .iter()
+        .for_each(|(name, content)| fs::write(dir.path().join(name), change(name, content)).unwrap());
+    dir
+}
+
+fn open(dir: &TempDir) -> Result<Arc<Store>, String> {
+    let figures = Figures::new(&Tally::default());
+    Store::open(dir.path(), Catalog::new(1 << 20, Config::default().policy(), &figures), &figures)
+        .map_err(|error| error.to_string())
+}
+
+fn files_on_disk(dir: &TempDir) -> usize {
+    fs::read_dir(dir.path().join("files/0")).unwrap().count()
+}
+
+#[tokio::test]
+async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
+    let dir = stored(|_, content| content.to_owned());
+    let (store, source) = (open(&dir).unwrap(), "198.18.0.3:6346".parse().unwrap());
+    let hello = Resource::Hash(Sha1::from_urn(b"urn:sha1:VL2MMHO4YXUKFWV63YHTWSBM3GXKSQ2N").unwrap());
+    let Plan::Serve(mut reading) = store.plan(source, hello, Wanted::Whole).await else { panic!() };
+    assert_eq!(reading.next_piece().await.unwrap(), b"hello");
+
+    let name = Resource::Name { name: Digest::of_name(b"a"), target: Digest::of(b"/get/1/a") };
+    let Plan::Fetch(_, Some(stale)) = store.plan(source, name, Wanted::Span { start: 0, end: 2 }).await
+    else {
+        panic!()
+    };
+    assert_eq!(stale.stamp.conditions(), "If-None-Match: \"v1\"\r\n");
+}
+
+#[test]
+fn damage_costs_only_the_files_that_it_touched() {
+    type Damage = fn(&str, &str) -> String;
+    let damages: [Damage; 4] = [
+        |name, content| content[..content.len() - if name == "index" { 9 } else { 0 }].to_owned(),
+        |_, content| content.replacen(r#""size":5"#, r#""size":4"#, 1),
+        |_, content| content.replace("hello", "hell"),
+        |name, content| content.repeat(if name == "files/0/4" { 99_999 } else { 1 }),
+    ];
+    for damage in damages {
+        let dir = stored(damage);
+        assert_eq!((open(&dir).unwrap().state.lock().catalog.len(), files_on_disk(&dir)), (1, 1));
+    }
+}
+
+#[test]
+fn a_folder_that_is_not_ours_to_use_is_refused_and_left_as_it_is() {
+    let newer = stored(|_, content| content.replace("format 1", "format 2"));
+    assert!(open(&newer).err().unwrap().contains("it has format 2"));
+    fs::remove_file(newer.path().join("index")).unwrap();
+    assert!(open(&newer).err().unwrap().contains("holds other files"));
+    assert_eq!(files_on_disk(&newer), 2);
+
+    let dir = TempDir::new().unwrap();
+    let _first = open(&dir).unwrap();
+    assert!(open(&dir).err().unwrap().contains("another hitgate is using it"));
+}
+
+#[test]
+fn the_index_does_not_grow_without_bound_and_loses_nothing() {
+    let dir = stored(|_, content| content.to_owned());
+    let (mut index, contents) = index::Index::open(dir.path()).unwrap();
+    for _ in 0..1000 {
+        index.append(&contents.records[&FileId(2)]).unwrap();
+        index.compact(2, |_| true).unwrap();
+    }
+    assert!(fs::read_to_string(dir.path().join("index")).unwrap().lines().count() < 100);
+    assert_eq!(index::Index::open(dir.path()).unwrap().1.records, contents.records);
+}

@@ -1,0 +1,166 @@
+//! A new connection: finds out what it is, reaches its far end, and hands it to a link or to the downloads.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tracing::debug;
+
+use super::figures::Failure;
+use super::{Shared, relay, sockets};
+use crate::cache::Neighbor;
+use crate::downloads::{Downloads, FarEnd, Meter, Peer};
+use crate::link::{Direction, LinkKind, PerSide, Side};
+use crate::steering::CACHE_PORT;
+use crate::wire::Opening;
+
+/// A servent speaks at once. If it does not, the far end may be one that speaks first.
+const SILENCE: Duration = Duration::from_millis(300);
+/// How long a silent servent may still ask for a stored file of a source that is gone.
+const LAST_CHANCE: Duration = Duration::from_secs(3);
+/// A firewall may drop what is sent to a closed port, so the second guess does not wait for the first to fail.
+const HEAD_START: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub(super) struct Connection {
+    pub(super) shared: Arc<Shared>,
+    pub(super) servent: SocketAddr,
+    /// What the servent dialled.
+    pub(super) destination: SocketAddr,
+}
+
+type Dialled = io::Result<(TcpStream, SocketAddr)>;
+
+impl Connection {
+    pub(super) async fn serve(self, mut inside: TcpStream) {
+        if sockets::tune(&inside, self.shared.links.keepalive).is_err() {
+            return self.shared.fail(Failure::PeerReset);
+        }
+        let (mut opening, mut dialled) = (BytesMut::new(), None);
+        if let Some(downloads) = &self.shared.downloads {
+            dialled = Box::pin(self.await_opening(&mut inside, &mut opening)).await;
+            if Opening::sniff(&opening) == Some(Opening::Http) {
+                // Boxed, so that a link does not carry the room for it.
+                return Box::pin(self.download(downloads, inside, &opening, dialled)).await;
+            }
+        }
+        let dialled = match dialled {
+            Some(dialled) => dialled,
+            None => Box::pin(self.dial()).await,
+        };
+        match dialled {
+            Ok((outside, neighbor)) => {
+                relay::relay(&self.shared, PerSide { inside, outside }, Neighbor(neighbor), opening.freeze())
+                    .await
+            }
+            Err(_) => sockets::reset(inside),
+        }
+    }
+
+    /// Reads until it is clear whether this is HTTP. A download that the store has needs no far end, so
+    /// that is dialled only if the servent hesitates.
+    async fn await_opening(&self, inside: &mut TcpStream, opening: &mut BytesMut) -> Option<Dialled> {
+        let mut spoken = pin!(async {
+            opening.reserve(512);
+            while Opening::sniff(opening).is_none() && inside.read_buf(opening).await.is_ok_and(|len| len > 0)
+            {
+            }
+        });
+        timeout(SILENCE, &mut spoken).await.err()?;
+        let dialled = self.dial().await;
+        let far_end_stirs = async {
+            match &dialled {
+                Ok((outside, _)) => {
+                    _ = timeout(self.shared.links.handshake_timeout, outside.peek(&mut [0])).await
+                }
+                Err(_) => sleep(LAST_CHANCE).await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = spoken => {}
+            () = far_end_stirs => {}
+        }
+        Some(dialled)
+    }
+
+    async fn download(
+        &self,
+        downloads: &Downloads,
+        inside: TcpStream,
+        opening: &[u8],
+        dialled: Option<Dialled>,
+    ) {
+        self.shared.gateway.figures.links[LinkKind::Http].inc();
+        let (address, peer) = match dialled.and_then(Result::ok) {
+            Some((socket, address)) => (address, Some(Peer::new(socket, &[], self.meter(Side::Outside)))),
+            None => (self.shared.gateway.steering.meant_by(self.destination), None),
+        };
+        let connection = self.clone();
+        let dial = move || {
+            let connection = connection.clone();
+            Box::pin(async move {
+                let (socket, address) = connection.dial().await?;
+                Ok((Peer::new(socket, &[], connection.meter(Side::Outside)), address))
+            }) as _
+        };
+        let mut servent = Peer::new(inside, opening, self.meter(Side::Inside));
+        let source = FarEnd::new(address, peer, Box::new(dial));
+        if let Err(error) =
+            downloads.serve(&mut servent, self.servent.ip(), source, &self.meter(Side::Outside)).await
+        {
+            debug!(%error, "the download broke off");
+            sockets::reset(servent.into_socket());
+        }
+    }
+
+    /// Tells which address answered: a port that was rewritten leads to the source's own.
+    async fn dial(&self) -> Dialled {
+        let steering = &self.shared.gateway.steering;
+        let dialled = async {
+            let mut first = pin!(self.dial_at(steering.meant_by(self.destination)));
+            let Some(second) = steering.second_guess(self.destination) else { return first.await };
+            let mut second = pin!(self.dial_at(second));
+            match timeout(HEAD_START, &mut first).await {
+                Ok(Ok(dialled)) => Ok(dialled),
+                Ok(Err(_)) => second.await,
+                Err(_) => tokio::select! {
+                    dialled = &mut first => if dialled.is_ok() { dialled } else { second.await },
+                    dialled = &mut second => if dialled.is_ok() { dialled } else { first.await },
+                },
+            }
+        };
+        let dialled = timeout(self.shared.links.handshake_timeout, dialled)
+            .await
+            .unwrap_or_else(|late| Err(late.into()));
+        match &dialled {
+            Ok((_, address)) if address.port() == CACHE_PORT => steering.note_listener(address.ip()),
+            Ok(_) => {}
+            Err(error) => {
+                debug!(%error, "cannot reach the neighbour");
+                self.shared.fail(Failure::Unreachable);
+            }
+        }
+        dialled
+    }
+
+    async fn dial_at(&self, address: SocketAddr) -> Dialled {
+        let socket = sockets::dial(self.shared.intercept.mode, self.servent, address).await?;
+        sockets::tune(&socket, self.shared.links.keepalive)?;
+        Ok((socket, address))
+    }
+
+    fn meter(&self, side: Side) -> Meter {
+        let bytes = &self.shared.gateway.figures.wire_bytes[side];
+        Meter {
+            read: bytes[Direction::away_from(side)].clone(),
+            written: bytes[Direction::away_from(side.other())].clone(),
+        }
+    }
+}

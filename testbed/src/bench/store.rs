@@ -1,0 +1,123 @@
+//! A very large file, and a store of very many.
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use hitgate::wire::Sha1;
+use sha1::Digest;
+
+use crate::http::{Downloader, Head, Source, path_by_hash};
+use crate::lab::{self, Daemon, Lab, eventually};
+use crate::table::{mebibytes, table};
+
+const LARGE: u64 = 4 << 30;
+const BLOCK: usize = 1 << 20;
+const MANY: usize = 100_000;
+
+pub fn run(hitgate: &Path) -> Result<()> {
+    let rows = [large_file(hitgate)?, many_files(hitgate)?].concat();
+    println!("{}", table(["", "Measured", "Target"], rows.iter().map(|(row, _)| row.clone())));
+    ensure!(rows.iter().all(|&(_, is_met)| is_met), "a target was missed");
+    Ok(())
+}
+
+type Row = ([String; 3], bool);
+
+fn row(name: &str, measured: String, target: &str, is_met: bool) -> Row {
+    ([name.to_owned(), measured, target.to_owned()], is_met)
+}
+
+fn large_file(hitgate: &Path) -> Result<Vec<Row>> {
+    let (lab, source) = (Lab::new()?, SocketAddr::new(lab::outside(2), lab::GNUTELLA_PORT));
+    let mut hasher = sha1::Sha1::new();
+    blocks().for_each(|block| hasher.update(block));
+    let path = format!("/uri-res/N2R?{}", Sha1(hasher.finalize().into()));
+    let listener = lab.listener(source)?;
+    let sender = thread::spawn(move || (0..2).try_for_each(|_| send_large(&listener)));
+    let fetch = || {
+        let (start, mut client) = (Instant::now(), Downloader::connect(&lab, lab::inside(2), source)?);
+        let ((_, mut body), mut arrived) = (client.ask(&path, None)?, vec![0; BLOCK]);
+        for block in blocks() {
+            body.read_exact(&mut arrived)?;
+            ensure!(arrived == block, "wrong bytes arrived");
+        }
+        Ok(start.elapsed())
+    };
+    let direct = fetch()?;
+    let daemon = Daemon::start(&lab, hitgate, &lab.store_settings())?;
+    let before = daemon.peak_memory()?;
+    let (miss, hit) = (fetch()?, fetch()?);
+    ensure!(
+        sender.is_finished() && daemon.metrics()?.sum("download_requests_total", &["hit"]) == 1,
+        "the file was not stored"
+    );
+    let growth = daemon.peak_memory()? - before;
+    let timed = |name, took: Duration| {
+        row(name, format!("{took:.1?}, {:.1} times the kernel's", took.div_duration_f64(direct)), "", true)
+    };
+    Ok(vec![
+        timed("4 GiB as a miss", miss),
+        timed("4 GiB as a hit", hit),
+        row("Growth of resident memory", mebibytes(growth), "under 64 MiB", growth < 64 << 20),
+    ])
+}
+
+/// Each is numbered, so that one in the wrong place shows.
+fn blocks() -> impl Iterator<Item = Vec<u8>> {
+    (0..LARGE / BLOCK as u64).map(|number| number.to_le_bytes().repeat(BLOCK / 8))
+}
+
+fn send_large(listener: &TcpListener) -> io::Result<()> {
+    let mut socket = listener.accept()?.0;
+    Head::read(&mut BufReader::new(&socket))?;
+    write!(socket, "HTTP/1.1 200 OK\r\nContent-Length: {LARGE}\r\n\r\n")?;
+    blocks().try_for_each(|block| socket.write_all(&block))
+}
+
+fn many_files(hitgate: &Path) -> Result<Vec<Row>> {
+    let (lab, address) = (Lab::new()?, SocketAddr::new(lab::outside(2), lab::GNUTELLA_PORT));
+    let files: Vec<_> = (0..MANY).map(|number| format!("file {number}\n").repeat(100).into_bytes()).collect();
+    let fetch_all = |files: &[Vec<u8>]| {
+        let mut client = Downloader::connect(&lab, lab::inside(2), address)?;
+        for file in files {
+            ensure!(client.get(&path_by_hash(file), None)? == *file, "wrong bytes arrived");
+        }
+        Ok(())
+    };
+    let source = Source::start(&lab, address)?;
+    files.iter().for_each(|file| source.share(&path_by_hash(file), &file[..]));
+    let daemon = Daemon::start(&lab, hitgate, &lab.store_settings())?;
+    fetch_all(&files)?;
+    let lines = || {
+        std::fs::read_to_string(lab.path("store/index"))
+            .unwrap_or_default()
+            .matches(r#""is_verified":true"#)
+            .count()
+    };
+    let mut last = 0;
+    eventually(Duration::from_secs(600), || {
+        thread::sleep(Duration::from_secs(1));
+        std::mem::replace(&mut last, lines()) == last
+    });
+    drop((daemon, source));
+
+    let start = Instant::now();
+    let daemon = Daemon::start(&lab, hitgate, &lab.store_settings())?;
+    fetch_all(&files[..1])?;
+    let took = start.elapsed();
+    // The source is gone, so each of these comes from the store.
+    fetch_all(&files)?;
+    Ok(vec![
+        row(
+            "From a start with 100,000 files to the first hit",
+            format!("{took:.1?}"),
+            "under 5s",
+            took.as_secs() < 5,
+        ),
+        row("Resident memory with those files", mebibytes(daemon.peak_memory()?), "", true),
+    ])
+}

@@ -1,0 +1,224 @@
+//! A servent's HTTP side: a source that shares files, and a client that downloads them.
+
+use std::collections::HashMap;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use hitgate::wire::Sha1;
+use sha1::Digest;
+use socket2::SockRef;
+
+use crate::lab::Lab;
+
+pub fn hash_of(content: &[u8]) -> Sha1 {
+    Sha1(sha1::Sha1::digest(content).into())
+}
+
+pub fn path_by_hash(content: &[u8]) -> String {
+    format!("/uri-res/N2R?{}", hash_of(content))
+}
+
+/// The text of a request or reply, up to its empty line.
+#[derive(Clone, Debug)]
+pub struct Head(pub String);
+
+impl Head {
+    pub fn read(from: &mut impl BufRead) -> io::Result<Self> {
+        let mut text = String::new();
+        while !text.ends_with("\n\r\n") && !text.ends_with("\n\n") {
+            if text.len() > 1 << 16 || from.by_ref().take(1 << 16).read_line(&mut text)? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(Self(text))
+    }
+
+    /// The path of a request, or the status of a reply.
+    pub fn second_word(&self) -> &str {
+        self.0.split_whitespace().nth(1).unwrap_or_default()
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        let mut headers = self.0.lines().skip(1).filter_map(|line| line.split_once(':'));
+        headers.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+    }
+
+    /// What a request asks for of a file of `size` bytes, if not all.
+    pub fn range(&self, size: usize) -> Option<Range<usize>> {
+        let (first, last) = self.header("Range")?.strip_prefix("bytes=")?.split_once('-')?;
+        Some(size.min(first.parse().ok()?)..last.parse().map_or(size, |last: usize| size.min(last + 1)))
+    }
+}
+
+/// Answers `request` with `content` or a range of it. Returns the head and the body.
+pub fn reply_with<'a>(request: &Head, content: &'a [u8], headers: &str) -> (String, &'a [u8]) {
+    let (status, body) = match request.range(content.len()) {
+        None => ("200 OK".to_owned(), content),
+        Some(span) if span.is_empty() => ("416 Not Available".to_owned(), &[][..]),
+        Some(Range { start, end }) => (
+            format!("206 Partial Content\r\nContent-Range: bytes {start}-{}/{}", end - 1, content.len()),
+            &content[start..end],
+        ),
+    };
+    let head = format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\n{headers}\r\n", body.len());
+    (head, if request.0.starts_with("HEAD") { &[] } else { body })
+}
+
+/// How a [`Source`] behaves. It may be changed at any time.
+#[derive(Clone, Default)]
+pub struct Behaviour {
+    /// By path. For any other, the asker gets a place in the queue.
+    pub files: HashMap<String, Arc<[u8]>>,
+    /// Lines for every reply. An `ETag` among them is honoured.
+    pub headers: String,
+    /// The connection is closed after this many bytes of a body.
+    pub cut_after: Option<usize>,
+    /// Before each 64 KiB of a body.
+    pub pause: Duration,
+}
+
+/// An outside servent that shares files and counts what it sends. It stops listening when dropped.
+pub struct Source {
+    shared: Arc<Shared>,
+    listener: TcpListener,
+}
+
+#[derive(Default)]
+struct Shared {
+    behaviour: Mutex<Behaviour>,
+    requests: Mutex<Vec<Head>>,
+    connections: AtomicU64,
+    bytes_sent: AtomicU64,
+}
+
+impl Source {
+    pub fn start(lab: &Lab, address: SocketAddr) -> Result<Self> {
+        let (listener, shared) =
+            (lab.outside.enter(|| TcpListener::bind(address))??, Arc::<Shared>::default());
+        let source = Self { shared: shared.clone(), listener: listener.try_clone()? };
+        thread::spawn(move || {
+            for socket in listener.incoming().map_while(Result::ok) {
+                shared.connections.fetch_add(1, Relaxed);
+                let shared = shared.clone();
+                thread::spawn(move || shared.serve(&socket));
+            }
+        });
+        Ok(source)
+    }
+
+    pub fn share(&self, path: &str, content: impl Into<Arc<[u8]>>) {
+        self.behaviour().files.insert(path.to_owned(), content.into());
+    }
+
+    pub fn behaviour(&self) -> MutexGuard<'_, Behaviour> {
+        lock(&self.shared.behaviour)
+    }
+
+    pub fn requests(&self) -> Vec<Head> {
+        lock(&self.shared.requests).clone()
+    }
+
+    pub fn connections(&self) -> u64 {
+        self.shared.connections.load(Relaxed)
+    }
+
+    /// Of bodies.
+    pub fn bytes_sent(&self) -> u64 {
+        self.shared.bytes_sent.load(Relaxed)
+    }
+}
+
+impl Drop for Source {
+    fn drop(&mut self) {
+        // It wakes the accepting thread, and cannot fail on a listener.
+        let _ = SockRef::from(&self.listener).shutdown(Shutdown::Both);
+    }
+}
+
+impl Shared {
+    fn serve(&self, mut socket: &TcpStream) -> io::Result<()> {
+        socket.set_nodelay(true)?;
+        let mut reader = BufReader::new(socket);
+        loop {
+            let request = Head::read(&mut reader)?;
+            lock(&self.requests).push(request.clone());
+            let (content, headers, cut_after, pause) = {
+                let Behaviour { files, headers, cut_after, pause } = &*lock(&self.behaviour);
+                (files.get(request.second_word()).cloned(), headers.clone(), *cut_after, *pause)
+            };
+            let is_unchanged = request
+                .header("If-None-Match")
+                .is_some_and(|tag| headers.contains(&format!("ETag: {tag}\r")));
+            let (head, body) = match &content {
+                None => (
+                    "HTTP/1.1 503 Queued\r\nX-Queue: position=2,pollMin=45\r\nContent-Length: 0\r\n\r\n"
+                        .to_owned(),
+                    &[][..],
+                ),
+                Some(_) if is_unchanged => (format!("HTTP/1.1 304 Not Modified\r\n{headers}\r\n"), &[][..]),
+                Some(content) => reply_with(&request, content, &headers),
+            };
+            socket.write_all(head.as_bytes())?;
+            let sent = &body[..body.len().min(cut_after.unwrap_or(usize::MAX))];
+            for piece in sent.chunks(64 << 10) {
+                thread::sleep(pause);
+                self.bytes_sent.fetch_add(piece.len() as u64, Relaxed);
+                socket.write_all(piece)?;
+            }
+            if sent.len() < body.len() {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// One kept-alive connection from an inside servent.
+pub struct Downloader {
+    pub stream: BufReader<TcpStream>,
+    host: SocketAddr,
+}
+
+impl Downloader {
+    pub fn connect(lab: &Lab, from: IpAddr, to: SocketAddr) -> Result<Self> {
+        Ok(Self { stream: BufReader::new(lab.dial(from, to)?), host: to })
+    }
+
+    /// Returns the head of the reply, and its body to be read.
+    pub fn ask(
+        &mut self,
+        path: &str,
+        span: Option<Range<usize>>,
+    ) -> Result<(Head, io::Take<impl Read + use<'_>>)> {
+        let range =
+            span.map(|span| format!("Range: bytes={}-{}\r\n", span.start, span.end - 1)).unwrap_or_default();
+        self.stream
+            .get_mut()
+            .write_all(format!("GET {path} HTTP/1.1\r\nHost: {}\r\n{range}\r\n", self.host).as_bytes())?;
+        let head = Head::read(&mut self.stream)?;
+        let len = head.header("Content-Length").context("the reply has no length")?.parse()?;
+        Ok((head, self.stream.by_ref().take(len)))
+    }
+
+    /// Fails unless the reply is a success, and whole.
+    pub fn get(&mut self, path: &str, span: Option<Range<usize>>) -> Result<Vec<u8>> {
+        let ((head, mut rest), mut body) = (self.ask(path, span)?, Vec::new());
+        rest.read_to_end(&mut body)?;
+        ensure!(
+            head.second_word().starts_with('2') && rest.limit() == 0,
+            "got {} bytes of {}",
+            body.len(),
+            head.0
+        );
+        Ok(body)
+    }
+}

@@ -1,0 +1,100 @@
+//! Random ranges, sources, cuts, liars and kills.
+
+use std::io::Read;
+use std::thread;
+use std::time::Duration;
+
+use rand::Rng;
+
+use super::*;
+
+const HOSTS: [u8; 4] = [2, 3, 4, 5];
+const LIAR: u8 = 5;
+
+struct Shared {
+    path: String,
+    truth: Vec<u8>,
+    by_hash: bool,
+}
+
+impl Shared {
+    /// Under a name each source has a file of its own. Under a hash only the liar has.
+    fn at(&self, host: u8) -> Vec<u8> {
+        let twist = if self.by_hash && host != LIAR { 0 } else { host };
+        self.truth.iter().map(|byte| byte ^ twist).collect()
+    }
+}
+
+/// Returns how many bytes arrived. A download may fail, but not be wrong.
+fn download(lab: &Lab, files: &[Shared], random: &mut ChaCha8Rng) -> usize {
+    let file = &files[random.random_range(0..files.len())];
+    let (host, size) =
+        (if random.random_bool(0.1) { LIAR } else { random.random_range(2..LIAR) }, file.truth.len());
+    let start = random.random_range(0..size);
+    let span = random.random_bool(0.7).then(|| start..random.random_range(start + 1..size * 2).min(size));
+    let leaves_after = if random.random_bool(0.15) { random.random_range(0..size) } else { size };
+    let mut arrived = Vec::new();
+    if let Ok(mut client) = Downloader::connect(lab, inside(2), (outside(host), 9346).into())
+        && let Ok((_, body)) = client.ask(&file.path, span.clone())
+    {
+        let _ = body.take(leaves_after as u64).read_to_end(&mut arrived);
+    }
+    let (own, from) = (file.at(host), span.map_or(0, |span| span.start));
+    for (at, &byte) in (from..).zip(&arrived) {
+        assert!(
+            byte == own[at] || file.by_hash && byte == file.truth[at],
+            "byte {at} of {} from host {host} is wrong",
+            file.path
+        );
+    }
+    arrived.len()
+}
+
+#[test]
+fn no_byte_is_delivered_that_is_neither_the_asked_sources_nor_the_verified_files() {
+    let (lab, mut random) = (lab(), ChaCha8Rng::seed_from_u64(9346));
+    let shared = |seed| {
+        let (truth, by_hash) = (content(seed, 30_000 + 25_000 * seed as usize), seed % 4 != 0);
+        Shared { path: if by_hash { path_by_hash(&truth) } else { format!("/get/{seed}/a") }, truth, by_hash }
+    };
+    let files: Vec<Shared> = (0..12).map(shared).collect();
+    let sources = HOSTS.map(|host| {
+        let source = source(&lab, host, &[]);
+        files.iter().for_each(|file| source.share(&file.path, file.at(host)));
+        source.behaviour().pause = Duration::from_millis(2);
+        source
+    });
+    let (mut delivered, mut seen) = (0, [0; 4]);
+    for _ in 0..12 {
+        let daemon = start(&lab, &format!("{}\ndownloads.max_size = '1.5MB'", lab.store_settings()));
+        for source in &sources {
+            source.behaviour().cut_after = random.random_bool(0.25).then(|| random.random_range(0..200_000));
+        }
+        thread::scope(|scope| {
+            let (lab, files) = (&lab, &files);
+            let clients = [(); 6].map(|()| {
+                let mut random = ChaCha8Rng::seed_from_u64(random.random());
+                scope.spawn(move || (0..30).map(|_| download(lab, files, &mut random)).sum::<usize>())
+            });
+            let kill_after = random.random_range(40..150);
+            eventually(PATIENCE, || {
+                clients.iter().all(|client| client.is_finished())
+                    || daemon.metrics().unwrap().sum("download_requests_total", &[]) >= kill_after
+            });
+            let metrics = daemon.metrics().unwrap();
+            drop(daemon);
+            let counted = [
+                metrics.sum("download_requests_total", &["hit"]),
+                metrics.sum("download_requests_total", &["miss"]),
+                metrics.sum("store_hash_failures_total", &[]),
+                metrics.sum("store_evictions_total", &[]),
+            ];
+            seen = std::array::from_fn(|kind| seen[kind] + counted[kind]);
+            delivered += clients.map(|client| client.join().unwrap()).iter().sum::<usize>();
+        });
+    }
+    assert!(
+        delivered > 50_000_000 && !seen.contains(&0),
+        "the test missed its cases: {delivered} bytes, {seen:?}"
+    );
+}

@@ -1,0 +1,99 @@
+//! What the store answers.
+
+use std::io::{Read, Write};
+use std::time::Duration;
+
+use hitgate::wire::{Invalidation, Message, ServentId};
+use hitgate_testbed::http::{Head, hash_of};
+use hitgate_testbed::peer::{Encoding, fresh_muid};
+
+use super::*;
+
+#[test]
+fn a_stored_file_answers_head_and_every_range_for_a_source_that_is_gone() {
+    let (lab, file) = (lab(), b"0123456789");
+    let (_daemon, _origin) = (start(&lab, &lab.store_settings()), source(&lab, 2, &[file]));
+    assert_downloads(&lab, 2, file);
+    await_stored(&lab, file);
+    let mut stream = client(&lab, 3).stream;
+    for (method, range, status, content_range, body) in [
+        ("HEAD", "2-3", "206", "2-3/10", ""),
+        ("GET", "-3", "206", "7-9/10", "789"),
+        ("GET", "10-", "416", "*/10", ""),
+        ("GET", "8-", "206", "8-9/10", "89"),
+    ] {
+        write!(stream.get_mut(), "{method} {} HTTP/1.1\r\nRange: bytes={range}\r\n\r\n", path_by_hash(file))
+            .unwrap();
+        let (head, mut arrived) = (Head::read(&mut stream).unwrap(), vec![0; body.len()]);
+        stream.read_exact(&mut arrived).unwrap();
+        assert_eq!(
+            (head.second_word(), head.header("Content-Range").unwrap(), &arrived[..]),
+            (status, &*format!("bytes {content_range}"), body.as_bytes())
+        );
+    }
+}
+
+#[test]
+fn a_hash_that_a_source_announces_makes_one_copy_of_two_names() {
+    let (lab, file) = (lab(), content(1, 4 << 20));
+    let daemon = start(&lab, &lab.store_settings());
+    let sources = [2, 3].map(|host| source(&lab, host, &[]));
+    for (host, source) in [2, 3].into_iter().zip(&sources) {
+        source.share(&format!("/get/{host}/a"), &file[..]);
+        source.behaviour().headers = format!("X-Gnutella-Content-URN: {}\r\n", hash_of(&file));
+        source.behaviour().pause = Duration::from_millis(5);
+        (0..2)
+            .for_each(|_| assert!(client(&lab, host).get(&format!("/get/{host}/a"), None).unwrap() == file));
+        await_stored(&lab, &file);
+    }
+    assert!(sources[1].bytes_sent() < file.len() as u64 && sources[1].requests().len() == 1);
+    assert_eq!([requests(&daemon, "revalidated"), daemon.metrics().unwrap().sum("store_files", &[])], [1, 1]);
+}
+
+#[test]
+fn a_name_past_its_ttr_costs_only_a_conditional_request() {
+    let lab = lab();
+    let (daemon, origin) = (start(&lab, &lab.store_settings()), source(&lab, 2, &[]));
+    for version in ["one", "two"] {
+        origin.share("/get/1/a", version.as_bytes());
+        origin.behaviour().headers = format!("ETag: \"{version}\"\r\nX-TTR: 0\r\n");
+        (0..3).for_each(|_| assert_eq!(client(&lab, 2).get("/get/1/a", None).unwrap(), version.as_bytes()));
+    }
+    assert_eq!((origin.requests().len(), origin.bytes_sent(), requests(&daemon, "revalidated")), (6, 6, 4));
+}
+
+#[test]
+fn a_reply_that_an_invalidation_overtook_is_delivered_but_not_kept() {
+    let (lab, old) = (lab(), content(1, 1 << 20));
+    let (_daemon, origin) = (start(&lab, &lab.store_settings()), source(&lab, 2, &[]));
+    let mut link = lab.link(inside(2), outside(3), Encoding::Plain).unwrap();
+    origin.share("/get/1/a", &old[..]);
+    origin.behaviour().pause = Duration::from_millis(20);
+    let mut first = client(&lab, 2);
+    let ((_, mut body), mut arrived) = (first.ask("/get/1/a", None).unwrap(), Vec::new());
+    origin.share("/get/1/a", &b"new"[..]);
+    link.send_in(&[Message::invalidation(
+        fresh_muid(),
+        &Invalidation { origin: ServentId([7; 16]), version: 2, name: b"a" },
+    )])
+    .unwrap();
+    assert_eq!(client(&lab, 2).get("/get/1/a", None).unwrap(), b"new");
+    assert!(body.read_to_end(&mut arrived).is_ok() && arrived == old);
+    assert_eq!(client(&lab, 2).get("/get/1/a", None).unwrap(), b"new");
+}
+
+#[test]
+fn a_follower_gets_its_whole_file_when_the_first_downloader_leaves_or_stalls() {
+    for leaves in [true, false] {
+        let (lab, file) = (lab(), content(1, 24 << 20));
+        let (daemon, origin) = (start(&lab, &lab.store_settings()), source(&lab, 2, &[&file]));
+        let (mut leader, mut follower) = (client(&lab, 2), client(&lab, 2));
+        leader.ask(&path_by_hash(&file), None).unwrap().1.read_exact(&mut [0; 9999]).unwrap();
+        let ((_, mut body), mut arrived) = (follower.ask(&path_by_hash(&file), None).unwrap(), Vec::new());
+        let _stalled = (!leaves).then_some(leader);
+        assert!(body.read_to_end(&mut arrived).is_ok() && arrived == file);
+        assert_eq!(requests(&daemon, "shared"), 1);
+        assert!(origin.requests()[1].range(file.len()).unwrap().start > 0);
+        await_stored(&lab, &file);
+    }
+}
