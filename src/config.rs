@@ -13,7 +13,7 @@ use crate::link::Gateway;
 use crate::spelling::Unworkable;
 use crate::steering::{Rewrite, Steering};
 use crate::tally::Tally;
-use crate::{admin, cache, consistency, downloads, net};
+use crate::{admin, cache, consistency, downloads, net, wccp};
 
 const MAX_FILE_LEN: u64 = 1 << 20;
 
@@ -25,6 +25,7 @@ pub(crate) struct Config {
     pub(crate) cache: cache::Settings,
     pub(crate) consistency: consistency::Settings,
     pub(crate) downloads: downloads::Settings,
+    pub(crate) wccp: wccp::Settings,
     pub(crate) admin: admin::Settings,
 }
 
@@ -44,7 +45,7 @@ pub(crate) struct Error {
 
 #[derive(Debug, thiserror::Error)]
 enum Problem {
-    #[error("cannot read the settings: {0}")]
+    #[error("cannot read it: {0}")]
     Unreadable(#[from] io::Error),
     #[error("the file is larger than 1 MiB, which no settings file is")]
     TooLarge,
@@ -65,6 +66,16 @@ impl Config {
     pub(crate) fn gateway(&self, callers: Callers, tally: &Tally) -> Arc<Gateway> {
         let steering = Steering::new(self.downloads.rewrite(), self.intercept.inside.clone());
         Gateway::new(Cache::new(self.cache.clone(), self.consistency.mode, callers, tally), steering, tally)
+    }
+
+    pub(crate) fn wccp_password(&self) -> Result<Option<wccp::Password>, Error> {
+        let path = &self.wccp.password_file;
+        let parse = |text: String| {
+            wccp::Password::parse(&text)
+                .ok_or(Problem::Overall("a WCCP password is one line of 1 to 8 bytes".to_owned()))
+        };
+        let password = (!path.as_os_str().is_empty()).then(|| read(path).and_then(parse));
+        password.transpose().map_err(|problem| Error { path: path.clone(), problem })
     }
 
     pub(crate) fn policy(&self) -> consistency::Policy {
@@ -88,6 +99,7 @@ impl Config {
     fn validate(&self, purpose: Purpose) -> Result<(), Unworkable> {
         if purpose == Purpose::Intercept {
             self.intercept.validate()?;
+            self.wccp.validate(&self.intercept.all_ports())?;
         }
         self.links.validate()?;
         self.downloads.validate()?;

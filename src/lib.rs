@@ -9,6 +9,7 @@ mod config;
 mod consistency;
 mod daemon;
 mod downloads;
+mod kernel;
 mod link;
 mod net;
 mod report;
@@ -19,7 +20,9 @@ mod steering;
 mod tally;
 mod time;
 mod trace;
-// For the testbed, which is built from the same tree. It is not part of the API.
+// These are for the testbed, which is built from the same tree. They are not part of the API.
+#[doc(hidden)]
+pub mod wccp;
 #[doc(hidden)]
 pub mod wire;
 

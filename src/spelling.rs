@@ -2,8 +2,9 @@
 //!
 //! Each function is for serde's `deserialize_with`. Its errors name the value and show a good one.
 
+use std::collections::HashSet;
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -64,6 +65,18 @@ pub(crate) fn networks<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>
         text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()
     })?;
     Ok(IpNet::aggregate(&networks))
+}
+
+/// In the order given, each once.
+pub(crate) fn ipv4_addresses<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Ipv4Addr>, D::Error> {
+    let is_one_host =
+        |address: &Ipv4Addr| !(address.is_multicast() || address.is_broadcast() || address.is_unspecified());
+    let mut addresses = list(input, r#"one host's IPv4 address, such as "10.1.0.1""#, |text| {
+        text.parse().ok().filter(is_one_host)
+    })?;
+    let mut seen = HashSet::new();
+    addresses.retain(|&address| seen.insert(address));
+    Ok(addresses)
 }
 
 pub(crate) fn port<'de, D: Deserializer<'de>>(input: D) -> Result<u16, D::Error> {

@@ -1,7 +1,7 @@
 //! The one place where figures are kept, for the metrics and the replay report alike.
 //!
 //! Each part declares its own series here, with their help text. Labels come only from
-//! enums, so every series exists from the start and none can hold a peer's text.
+//! enums and the settings, so every series exists from the start and none can hold a peer's text.
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
@@ -9,7 +9,7 @@ use std::ops::{Index, IndexMut};
 
 use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
 };
 use strum::VariantArray;
 
@@ -49,6 +49,23 @@ impl Tally {
     ) -> Series<A, Counters<B>> {
         let family = self.register(IntCounterVec::new(Opts::new(name, help), &labels));
         Series::from_fn(|first: A| Series::of(&family, &[first.into()]))
+    }
+
+    /// For things that the settings list, whose first label is their place in that list, from 1.
+    pub(crate) fn numbered_counters<L: Label>(
+        &self,
+        name: &str,
+        labels: [&str; 2],
+        help: &str,
+        count: usize,
+    ) -> Vec<Counters<L>> {
+        let family = self.register(IntCounterVec::new(Opts::new(name, help), &labels));
+        (1..=count).map(|place| Series::of(&family, &[&place.to_string()])).collect()
+    }
+
+    /// Its labels must be numbers from the settings.
+    pub(crate) fn numbered_gauges(&self, name: &str, labels: &[&str], help: &str) -> GaugeVec {
+        self.register(GaugeVec::new(Opts::new(name, help), labels))
     }
 
     pub(crate) fn adopt(&self, collector: impl Collector + 'static) {

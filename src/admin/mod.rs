@@ -1,4 +1,4 @@
-//! The read-only HTTP port: `/metrics` and `/healthz`.
+//! The read-only HTTP port: `/metrics`, `/status` and `/healthz`.
 
 use std::convert::Infallible;
 use std::io;
@@ -17,12 +17,14 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntGauge, TextEncoder};
 use serde::Deserialize;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::link::Gateway;
 use crate::spelling;
 use crate::tally::Tally;
+use crate::wccp;
 
 const MAX_CONNECTIONS: usize = 32;
 /// Each connection serves one request, so this bounds how long a stuck client holds its place.
@@ -50,6 +52,7 @@ pub(crate) struct Admin {
     pub(crate) tally: Tally,
     pub(crate) gateway: Arc<Gateway>,
     pub(crate) intercepting: IntGauge,
+    pub(crate) routers: Option<watch::Receiver<Vec<wccp::Status>>>,
 }
 
 impl Admin {
@@ -95,13 +98,22 @@ impl Admin {
                 Ok(text) => (StatusCode::OK, METRICS, text),
                 Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN, format!("{error}\n")),
             },
+            "/status" => {
+                let routers =
+                    self.routers.as_ref().map(|routers| routers.borrow().clone()).unwrap_or_default();
+                (
+                    StatusCode::OK,
+                    "application/json",
+                    format!("{:#}\n", serde_json::json!({ "routers": routers })),
+                )
+            }
             "/healthz" if self.intercepting.get() == 1 => (StatusCode::OK, PLAIN, "ok\n".into()),
             "/healthz" => (
                 StatusCode::SERVICE_UNAVAILABLE,
                 PLAIN,
                 "the kernel rules are not active; see the log\n".into(),
             ),
-            _ => (StatusCode::NOT_FOUND, PLAIN, "try /metrics or /healthz\n".into()),
+            _ => (StatusCode::NOT_FOUND, PLAIN, "try /metrics, /status or /healthz\n".into()),
         };
         let mut response = Response::new(Full::from(body));
         *response.status_mut() = status;

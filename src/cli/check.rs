@@ -4,6 +4,7 @@ use super::{SettingsFile, print};
 
 pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     let config = settings.load()?;
+    config.wccp_password()?;
     let intercept = &config.intercept;
     print(&format!(
         "{} is valid: {} of ports {:?} from {:?}, with a cache of {}\n",

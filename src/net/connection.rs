@@ -151,7 +151,9 @@ impl Connection {
     }
 
     async fn dial_at(&self, address: SocketAddr) -> Dialled {
-        let socket = sockets::dial(self.shared.intercept.mode, self.servent, address).await?;
+        let socket =
+            sockets::dial(self.shared.intercept.mode, self.servent, address, self.shared.links.max_segment)
+                .await?;
         sockets::tune(&socket, self.shared.links.keepalive)?;
         Ok((socket, address))
     }

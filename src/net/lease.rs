@@ -10,9 +10,10 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
+use super::Shared;
 use super::admission::Crowding;
 use super::rules::{self, LEASE};
-use super::{Shared, kernel};
+use crate::kernel;
 
 /// Links that come and go at a limit must not start `nft` without pause.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
@@ -45,7 +46,7 @@ impl Lease {
         if settings.manage_rules && matches!(renewed, Err(kernel::Error::Refused { .. })) {
             // A reload of the site's firewall usually begins with `flush ruleset`.
             warn!("the kernel rules are gone; installing them again");
-            renewed = kernel::install(settings).await.and(kernel::nft(&script).await);
+            renewed = rules::install(settings).await.and(kernel::nft(&script).await);
         }
         self.shared.figures.intercepting.set(renewed.is_ok().into());
         match (std::mem::replace(&mut self.is_failing, renewed.is_err()), renewed) {

@@ -3,7 +3,6 @@
 mod admission;
 mod connection;
 mod figures;
-mod kernel;
 mod lease;
 mod post;
 mod relay;
@@ -32,6 +31,7 @@ use self::figures::{Failure, Figures};
 use self::lease::Lease;
 use self::post::Post;
 use crate::downloads::Downloads;
+use crate::kernel;
 use crate::link::Gateway;
 use crate::tally::Tally;
 use crate::time::Clock;
@@ -82,7 +82,7 @@ impl Interceptor {
         tally: &Tally,
     ) -> Result<Self, Error> {
         let listen = |address| {
-            sockets::listen(address).map_err(|error| match error.kind() {
+            sockets::listen(address, links.max_segment).map_err(|error| match error.kind() {
                 io::ErrorKind::PermissionDenied => Error::NotPermitted,
                 io::ErrorKind::AddrInUse => Error::InUse(address),
                 _ => Error::Listen(address, error),
@@ -118,9 +118,9 @@ impl Interceptor {
         let Self { shared, listeners } = self;
         let settings = &shared.intercept;
         if settings.manage_rules
-            && let Err(error) = kernel::install(settings).await
+            && let Err(error) = rules::install(settings).await
         {
-            let _ = kernel::remove(settings).await;
+            let _ = rules::remove(settings).await;
             return Err(error.into());
         }
         let mut tasks = JoinSet::new();
@@ -140,7 +140,7 @@ impl Interceptor {
         if settings.manage_rules {
             // The peers' last packets need the rules to find the closing sockets.
             sleep(Duration::from_millis(200)).await;
-            kernel::remove(settings).await?;
+            rules::remove(settings).await?;
         }
         Ok(())
     }

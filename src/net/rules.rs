@@ -1,17 +1,18 @@
-//! The text of the kernel rules. `docs/interception.md` explains them.
+//! The kernel rules that divert connections. `docs/interception.md` explains them.
 
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use super::settings::{Family, InterceptSettings, Mode};
+use crate::kernel::{self, RoutingStep};
 use crate::steering::{CACHE_PORT, GNUTELLA_PORT};
 
 /// A frozen daemon takes new connections for at most this long.
 pub(super) const LEASE: Duration = Duration::from_secs(10);
 
 /// Declaring the table first makes the deletion succeed when there is none.
-pub(super) const DELETE_TABLE: &str = "table inet hitgate\ndelete table inet hitgate\n";
+const DELETE_TABLE: &str = "table inet hitgate\ndelete table inet hitgate\n";
 
 /// A file for `nft -f`, with the routing commands in its opening comment.
 pub(crate) fn ruleset(settings: &InterceptSettings) -> String {
@@ -55,7 +56,9 @@ fn tproxy_chains(settings: &InterceptSettings) -> Vec<Chain> {
             "meta l4proto {{ tcp, icmp, ipv6-icmp }} socket transparent 1 meta mark set meta mark | {mark} accept"
         ),
         "fib daddr type local accept".to_owned(),
-        "tcp flags & (syn | ack) == syn tcp dport @leased_ports goto admit".to_owned(),
+        "# Only a first SYN is taken, not one of the daemon's own that a router sends back.".to_owned(),
+        "tcp flags & (syn | ack) == syn tcp dport @leased_ports ct status & confirmed == 0 goto admit"
+            .to_owned(),
         "# The last ACK of the TCP handshake, which has no socket of its own yet.".to_owned(),
         format!("ct mark & {mark} == {mark} goto divert"),
     ];
@@ -130,24 +133,37 @@ pub(super) fn lease(settings: &InterceptSettings, ports: &[u16], crowded: &[IpAd
     refill("leased_ports", ports.iter()) + &crowded_sets.collect::<String>()
 }
 
-/// Arguments for `ip`.
-pub(super) struct RoutingStep {
-    pub(super) add: String,
-    pub(super) delete: String,
+/// Replaces whatever an earlier daemon left.
+pub(super) async fn install(settings: &InterceptSettings) -> Result<(), kernel::Error> {
+    let installed = async {
+        for step in routing(settings) {
+            step.apply().await?;
+        }
+        kernel::nft(&ruleset(settings)).await
+    };
+    installed.await.map_err(|error| match error {
+        kernel::Error::Refused { output, .. } => kernel::Error::Unsupported(output),
+        other => other,
+    })
+}
+
+/// Goes on past a failure, and returns the first.
+pub(super) async fn remove(settings: &InterceptSettings) -> Result<(), kernel::Error> {
+    let mut result = kernel::nft(DELETE_TABLE).await;
+    for step in routing(settings).iter().rev() {
+        result = result.and(step.undo().await);
+    }
+    result
 }
 
 /// Makes the kernel deliver marked packets locally, whatever their destination.
-pub(super) fn routing(settings: &InterceptSettings) -> Vec<RoutingStep> {
+fn routing(settings: &InterceptSettings) -> Vec<RoutingStep> {
     let InterceptSettings { mark, route_table, .. } = settings;
-    let step = |flag, object, what: String| RoutingStep {
-        add: format!("{flag} {object} add {what}"),
-        delete: format!("{flag} {object} del {what}"),
-    };
     let families = settings.families().filter(|_| settings.mode == Mode::Tproxy);
     let steps = families.map(Words::of).flat_map(|Words { flag, .. }| {
         [
-            step(flag, "route", format!("local default dev lo table {route_table}")),
-            step(flag, "rule", format!("fwmark {mark:#x}/{mark:#x} lookup {route_table}")),
+            RoutingStep::new(flag, "route", &format!("local default dev lo table {route_table}")),
+            RoutingStep::new(flag, "rule", &format!("fwmark {mark:#x}/{mark:#x} lookup {route_table}")),
         ]
     });
     steps.collect()

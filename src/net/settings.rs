@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use crate::spelling::{self, Unworkable};
 use crate::steering::CACHE_PORT;
+use crate::wccp;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -81,9 +82,9 @@ impl InterceptSettings {
         )?;
         require(self.mark != 0, "mark", "`mark` needs a bit that nothing else uses, such as 0x400000")?;
         require(
-            !matches!(self.route_table, 0 | 253..=255),
+            !matches!(self.route_table, 0 | 252..=255 | u32::MAX),
             "route_table",
-            "`route_table` names one of the kernel's own tables; choose an unused number, such as 6346",
+            "`route_table` or the next number names one of the kernel's own tables; choose an unused number, such as 6346",
         )
     }
 
@@ -91,6 +92,16 @@ impl InterceptSettings {
     pub(crate) fn all_ports(&self) -> Vec<u16> {
         let is_missing = self.takes_cache_port && !self.ports.contains(&CACHE_PORT);
         self.ports.iter().copied().chain(is_missing.then_some(CACHE_PORT)).collect()
+    }
+
+    pub(crate) fn for_wccp(&self) -> wccp::Interception {
+        let Self { mark, route_table, .. } = *self;
+        wccp::Interception {
+            ports: self.all_ports(),
+            keeps_source_address: self.mode == Mode::Tproxy,
+            mark,
+            route_table,
+        }
     }
 
     pub(crate) fn is_inside(&self, address: IpAddr) -> bool {
@@ -116,6 +127,9 @@ pub(crate) struct LinkSettings {
     pub(crate) handshake_timeout: Duration,
     #[serde(deserialize_with = "spelling::duration")]
     pub(crate) keepalive: Duration,
+    /// Follows from the way to a WCCP router.
+    #[serde(skip)]
+    pub(crate) max_segment: Option<u32>,
 }
 
 impl Default for LinkSettings {
@@ -125,6 +139,7 @@ impl Default for LinkSettings {
             max_per_address: 4096,
             handshake_timeout: Duration::from_secs(60),
             keepalive: Duration::from_secs(60),
+            max_segment: None,
         }
     }
 }

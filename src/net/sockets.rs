@@ -21,11 +21,12 @@ pub(super) fn listen_address(settings: &InterceptSettings, family: Family) -> So
 }
 
 /// Transparent in both modes, because the rules use `tproxy` to see whether anyone listens.
-pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+pub(super) fn listen(address: SocketAddr, max_segment: Option<u32>) -> io::Result<TcpListener> {
     let socket = transparent(address.ip())?;
     if address.is_ipv6() {
         SockRef::from(&socket).set_only_v6(true)?;
     }
+    limit_segments(&socket, max_segment)?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(4096)
@@ -43,12 +44,22 @@ pub(super) fn destination(accepted: &TcpStream, settings: &InterceptSettings) ->
     (destination.port() != settings.listen_port).then_some(destination)
 }
 
-pub(super) async fn dial(mode: Mode, servent: SocketAddr, destination: SocketAddr) -> io::Result<TcpStream> {
+pub(super) async fn dial(
+    mode: Mode,
+    servent: SocketAddr,
+    destination: SocketAddr,
+    max_segment: Option<u32>,
+) -> io::Result<TcpStream> {
     let socket = match mode {
         Mode::Tproxy => posing_as(servent)?,
         Mode::Redirect => plain(destination.ip())?,
     };
+    limit_segments(&socket, max_segment)?;
     socket.connect(destination).await
+}
+
+fn limit_segments(socket: &TcpSocket, max_segment: Option<u32>) -> io::Result<()> {
+    max_segment.map_or(Ok(()), |len| SockRef::from(socket).set_tcp_mss(len))
 }
 
 pub(super) fn tune(stream: &TcpStream, keepalive: Duration) -> io::Result<()> {

@@ -2,10 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, TransportSlice};
+use etherparse::{EtherType, IpNumber, LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use pcap_parser::Linktype;
 
 use super::capture::Packet;
+use crate::wccp::gre::Redirected;
 
 pub(super) struct Segment<'a> {
     pub(super) from: SocketAddr,
@@ -30,7 +31,12 @@ pub(super) enum NoSegment {
 impl<'a> Segment<'a> {
     /// Checksums are not checked: under offloading, a capture on the sender holds none.
     pub(super) fn of(packet: &Packet<'a>) -> Result<Self, NoSegment> {
-        let sliced = slice(packet.linktype, packet.data)?;
+        let mut sliced = slice(packet.linktype, packet.data)?;
+        let in_gre =
+            sliced.ip_payload().filter(|outer| outer.ip_number == IpNumber::GRE && !outer.fragmented);
+        if let Some(redirected) = in_gre.and_then(|outer| Redirected::parse(outer.payload)) {
+            sliced = slice(Linktype::RAW, redirected.packet)?;
+        }
         let unreadable = if sliced.stop_err.is_some() { NoSegment::NoHeader } else { NoSegment::NotTcp };
         let (Some(network), Some(TransportSlice::Tcp(tcp))) = (&sliced.net, &sliced.transport) else {
             return Err(unreadable);

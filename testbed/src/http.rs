@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hitgate::wire::Sha1;
+use parking_lot::{Mutex, MutexGuard};
 use sha1::Digest;
 use socket2::SockRef;
 
@@ -117,11 +118,11 @@ impl Source {
     }
 
     pub fn behaviour(&self) -> MutexGuard<'_, Behaviour> {
-        lock(&self.shared.behaviour)
+        self.shared.behaviour.lock()
     }
 
     pub fn requests(&self) -> Vec<Head> {
-        lock(&self.shared.requests).clone()
+        self.shared.requests.lock().clone()
     }
 
     pub fn connections(&self) -> u64 {
@@ -147,9 +148,9 @@ impl Shared {
         let mut reader = BufReader::new(socket);
         loop {
             let request = Head::read(&mut reader)?;
-            lock(&self.requests).push(request.clone());
+            self.requests.lock().push(request.clone());
             let (content, headers, cut_after, pause) = {
-                let Behaviour { files, headers, cut_after, pause } = &*lock(&self.behaviour);
+                let Behaviour { files, headers, cut_after, pause } = &*self.behaviour.lock();
                 (files.get(request.second_word()).cloned(), headers.clone(), *cut_after, *pause)
             };
             let is_unchanged = request
@@ -176,10 +177,6 @@ impl Shared {
             }
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// One kept-alive connection from an inside servent.

@@ -7,4 +7,5 @@ pub mod http;
 pub mod lab;
 pub mod peer;
 mod table;
+pub mod wccp;
 pub mod workload;

@@ -5,17 +5,28 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
-use hitgate_testbed::{bench, demo};
+use hitgate_testbed::{bench, demo, wccp};
 
 /// Demos, benchmarks and experiments for hitgate
 #[derive(Parser)]
 #[command(name = "hitgate-testbed", version)]
 enum Command {
     /// Run servents through the real daemon, in network namespaces
-    Demo,
+    Demo {
+        #[command(subcommand)]
+        variant: Option<Demo>,
+    },
+    /// Check that the WCCP messages of a capture parse, and encode again to the same bytes
+    CheckWccp { capture: PathBuf },
     /// Measure the real daemon, in network namespaces
     #[command(subcommand)]
     Bench(Benchmark),
+}
+
+#[derive(Subcommand)]
+enum Demo {
+    /// Two caches beside a WCCP router, of which one is killed
+    Wccp(wccp::Offer),
 }
 
 #[derive(Subcommand)]
@@ -28,7 +39,10 @@ enum Benchmark {
 
 fn main() -> Result<()> {
     match Command::parse() {
-        Command::Demo => demo::run(&hitgate()?),
+        Command::Demo { variant: None } => demo::run(&hitgate()?),
+        Command::Demo { variant: Some(Demo::Wccp(offer)) } => wccp::demo::run(&hitgate()?, offer),
+        Command::CheckWccp { capture } => wccp::check_round_trip(&capture)
+            .map(|count| println!("{count} messages encode again to the same bytes")),
         Command::Bench(Benchmark::Hour) => bench::hour::run(&hitgate()?),
         Command::Bench(Benchmark::Store) => bench::store::run(&hitgate()?),
     }

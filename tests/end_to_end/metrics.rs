@@ -10,6 +10,8 @@ use hitgate_testbed::peer::{Encoding, fresh_muid};
 
 use crate::{assert_says, is_intercepted, lab, output, start};
 
+const WITH_A_ROUTER: &str = "wccp = { routers = '10.1.0.9', forwarding = 'l2', returning = 'l2' }";
+
 fn series(metrics: &str) -> BTreeSet<&str> {
     metrics.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.split(' ').next()).collect()
 }
@@ -17,7 +19,7 @@ fn series(metrics: &str) -> BTreeSet<&str> {
 #[test]
 fn promtool_finds_nothing_and_every_series_exists_from_the_start() {
     let lab = lab();
-    let daemon = start(&lab, "");
+    let daemon = start(&lab, WITH_A_ROUTER);
     let at_start = daemon.get("/metrics").unwrap();
     assert!(is_intercepted(&lab, inside(2), outside(2)));
     let later = daemon.get("/metrics").unwrap();
@@ -37,7 +39,8 @@ fn promtool_finds_nothing_and_every_series_exists_from_the_start() {
 #[test]
 fn the_manual_lists_every_metric_and_label_value_and_no_other_metric() {
     let lab = lab();
-    let (metrics, manual) = (start(&lab, "").get("/metrics").unwrap(), include_str!("../../docs/metrics.md"));
+    let (metrics, manual) =
+        (start(&lab, WITH_A_ROUTER).get("/metrics").unwrap(), include_str!("../../docs/metrics.md"));
     let declared = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE hitgate_")?.split(' ').next());
     let listed = manual.lines().filter_map(|line| line.strip_prefix("| `hitgate_")?.split(['{', '`']).next());
     assert_eq!(declared.collect::<BTreeSet<_>>(), listed.collect());

@@ -25,13 +25,18 @@ impl<'a> Daemon<'a> {
     }
 
     pub fn launch(lab: &'a Lab, hitgate: &Path, settings: &str) -> Result<Self> {
-        let (settings_file, log) = (lab.path("hitgate.toml"), lab.path("hitgate.log"));
+        Self::launch_in(&lab.gateway, &lab.path("hitgate"), hitgate, settings)
+    }
+
+    /// Its files are called `stem`, with their endings.
+    pub fn launch_in(namespace: &'a Namespace, stem: &Path, hitgate: &Path, settings: &str) -> Result<Self> {
+        let (settings_file, log) = (stem.with_extension("toml"), stem.with_extension("log"));
         fs::write(&settings_file, format!("intercept.inside = {INSIDE_NETWORKS}\n{settings}\n"))?;
-        let process = lab.gateway.spawn(
+        let process = namespace.spawn(
             Command::new(hitgate).args(["run", "--config"]).arg(&settings_file),
             File::create(&log)?,
         )?;
-        Ok(Self { process, settings_file, namespace: &lab.gateway, log })
+        Ok(Self { process, settings_file, namespace, log })
     }
 
     pub fn once_healthy(mut self) -> Result<Self> {

@@ -12,11 +12,11 @@ use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 use tempfile::TempDir;
 
@@ -69,6 +69,18 @@ impl Lab {
         })
     }
 
+    /// One more machine, on a /24 of its own at the gateway's new `device`.
+    pub fn attach(&self, device: &str, address: Ipv4Addr) -> Result<Namespace> {
+        let (machine, router) = (Namespace::new()?, Ipv4Addr::from_bits(address.to_bits() & !0xFF | 1));
+        let link = format!("ip link add {device} up type veth peer name eth0 netns {}", machine.path());
+        self.gateway.run(&format!("{link}; ip address add {router}/24 dev {device}"))?;
+        machine.run(&format!(
+            "ip address add {address}/24 dev eth0; ip link set eth0 up; ip route add default via {router}
+             echo 1 > /proc/sys/net/ipv4/ip_forward"
+        ))?;
+        Ok(machine)
+    }
+
     /// A path that goes away with the lab.
     pub fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
@@ -81,7 +93,7 @@ impl Lab {
 
     /// A socket that listens outside; the same one at every call.
     pub fn listener(&self, address: SocketAddr) -> Result<TcpListener> {
-        let mut listeners = self.listeners.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut listeners = self.listeners.lock();
         if let Some(listener) = listeners.get(&address) {
             return Ok(listener.try_clone()?);
         }
@@ -116,14 +128,18 @@ impl Lab {
 
     /// Runs tcpdump on the gateway's inside interface until the process is stopped.
     pub fn capture(&self, file: &str) -> Result<Process> {
+        self.capture_on("lan", "tcp", file)
+    }
+
+    pub fn capture_on(&self, device: &str, filter: &str, file: &str) -> Result<Process> {
         let log = self.path("tcpdump.log");
         let mut tcpdump = Command::new("tcpdump");
         // As root it would change to a user who may not write to the lab's folder.
         tcpdump.args(rustix::process::geteuid().is_root().then_some("-Zroot"));
         tcpdump
-            .args(["-i", "lan", "-B", "65536", "--immediate-mode", "-U", "-w"])
+            .args(["-i", device, "-B", "65536", "--immediate-mode", "-U", "-w"])
             .arg(self.path(file))
-            .arg("tcp");
+            .arg(filter);
         let mut process = self.gateway.spawn(&tcpdump, File::create(&log)?)?;
         let said = || fs::read_to_string(&log).unwrap_or_default();
         eventually(PATIENCE, || said().contains("listening on") || !process.is_running());

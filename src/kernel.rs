@@ -2,6 +2,7 @@
 
 use std::env;
 use std::io;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
@@ -9,10 +10,7 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::rules::{self, RoutingStep};
-use super::settings::InterceptSettings;
-
-pub(super) const NEEDS_PRIVILEGE: &str = "run hitgate as root, or give it CAP_NET_ADMIN as an ambient capability (AmbientCapabilities= in systemd)";
+pub(crate) const NEEDS_PRIVILEGE: &str = "run hitgate as root, or give it CAP_NET_ADMIN as an ambient capability (AmbientCapabilities= in systemd)";
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -33,53 +31,51 @@ pub(crate) enum Error {
     Unsupported(String),
 }
 
-/// Replaces whatever an earlier daemon left.
-pub(super) async fn install(settings: &InterceptSettings) -> Result<(), Error> {
-    let installed = async {
-        for step in rules::routing(settings) {
-            // The kernel takes the same routing rule twice, and one copy would outlast the daemon.
-            undo(&step).await?;
-            ip(&step.add).await?;
-        }
-        nft(&rules::ruleset(settings)).await
-    };
-    installed.await.map_err(|error| match error {
-        Error::Refused { output, .. } => Error::Unsupported(output),
-        other => other,
-    })
+/// One route or routing rule, as arguments for `ip`.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct RoutingStep {
+    pub(crate) add: String,
+    delete: String,
 }
 
-/// Goes on past a failure, and returns the first.
-pub(super) async fn remove(settings: &InterceptSettings) -> Result<(), Error> {
-    let mut result = nft(rules::DELETE_TABLE).await;
-    for step in rules::routing(settings).iter().rev() {
-        result = result.and(undo(step).await);
+impl RoutingStep {
+    pub(crate) fn new(family: &str, object: &str, what: &str) -> Self {
+        Self { add: format!("{family} {object} add {what}"), delete: format!("{family} {object} del {what}") }
     }
-    result
-}
 
-async fn undo(step: &RoutingStep) -> Result<(), Error> {
-    match ip(&step.delete).await {
-        Err(Error::Refused { output, .. }) if output.contains("No such") || output.contains("not exist") => {
-            Ok(())
+    pub(crate) async fn apply(&self) -> Result<(), Error> {
+        // The kernel takes the same routing rule twice, and one copy would outlast the daemon.
+        self.undo().await?;
+        run("ip", &self.add, "").await.map(drop)
+    }
+
+    pub(crate) async fn undo(&self) -> Result<(), Error> {
+        match run("ip", &self.delete, "").await {
+            Err(Error::Refused { output, .. })
+                if output.contains("No such") || output.contains("not exist") =>
+            {
+                Ok(())
+            }
+            deleted => deleted.map(drop),
         }
-        deleted => deleted,
     }
 }
 
-pub(super) async fn nft(script: &str) -> Result<(), Error> {
-    run("nft", "-f -", script).await
+pub(crate) async fn nft(script: &str) -> Result<(), Error> {
+    run("nft", "-f -", script).await.map(drop)
 }
 
-async fn ip(arguments: &str) -> Result<(), Error> {
-    run("ip", arguments, "").await
+pub(crate) async fn device_toward(address: IpAddr) -> Result<String, Error> {
+    let output = run("ip", &format!("route get {address}"), "").await?;
+    let device = output.split_whitespace().skip_while(|&word| word != "dev").nth(1).map(str::to_owned);
+    device.ok_or(Error::Refused { program: "ip", output })
 }
 
-async fn run(program: &'static str, arguments: &str, input: &str) -> Result<(), Error> {
+async fn run(program: &'static str, arguments: &str, input: &str) -> Result<String, Error> {
     let mut command = Command::new(locate(program).ok_or(Error::NotInstalled(program))?);
     command.args(arguments.split(' ')).env("LC_ALL", "C").kill_on_drop(true);
     // In a group of its own, a Ctrl-C meant for the daemon does not cut a change short.
-    command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped());
+    command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let finished = tokio::time::timeout(PATIENCE, async {
         let mut child = command.spawn()?;
         if let Some(mut stdin) = child.stdin.take() {
@@ -94,7 +90,7 @@ async fn run(program: &'static str, arguments: &str, input: &str) -> Result<(), 
         .map_err(|error| Error::NotRun(program, error))?;
     let output = String::from_utf8_lossy(&finished.stderr).trim_end().to_owned();
     match finished.status.success() {
-        true => Ok(()),
+        true => Ok(String::from_utf8_lossy(&finished.stdout).into_owned()),
         false if output.contains("Operation not permitted") => Err(Error::NotPermitted(program)),
         false => Err(Error::Refused { program, output }),
     }

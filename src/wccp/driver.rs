@@ -1,0 +1,213 @@
+//! Carries the service groups' messages over UDP, and tells the operator how each router stands.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus::IntGauge;
+use tokio::net::UdpSocket;
+use tokio::sync::watch;
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use super::figures::{Figures, Ignored, Passage};
+use super::group::{Group, Status};
+use super::message::{Message, PORT, Refusal};
+use super::returning::ReturnRoutes;
+use super::router::Standing;
+use super::settings::{Settings, Transport};
+use super::tunnel::Tunnel;
+use super::{Interception, Password, gre};
+use crate::tally::Tally;
+use crate::time::{Clock, Sparingly};
+
+/// A change of health is noticed this soon.
+const HEALTH_CHECK: Duration = Duration::from_millis(200);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(
+        "cannot reach the WCCP router {0}: {1}; correct `routers` under [wccp], or this machine's routes"
+    )]
+    NoRoute(Ipv4Addr, io::Error),
+    #[error("cannot listen for WCCP on {0}: {1}; is another cache, such as Squid, speaking WCCP here?")]
+    Listen(SocketAddr, io::Error),
+    #[error(
+        "cannot open the tunnel for GRE: {0}. It needs /dev/net/tun, CAP_NET_ADMIN and CAP_NET_RAW; \
+         or set forwarding = \"l2\" and returning = \"l2\" under [wccp]"
+    )]
+    Tunnel(io::Error),
+}
+
+pub(crate) struct Driver {
+    socket: UdpSocket,
+    groups: Vec<Group>,
+    password: Option<Password>,
+    tunnel: Option<Tunnel>,
+    max_segment: Option<u32>,
+    interception: Interception,
+    routes: ReturnRoutes,
+    status: watch::Sender<Vec<Status>>,
+    clock: Clock,
+    warnings: Sparingly,
+    figures: Arc<Figures>,
+}
+
+impl Driver {
+    /// `None` without a router.
+    pub(crate) async fn open(
+        settings: &Settings,
+        password: Option<Password>,
+        interception: Interception,
+        tally: &Tally,
+    ) -> Result<Option<Self>, Error> {
+        let paths = settings
+            .routers
+            .iter()
+            .map(|&router| path_to(router).map_err(|error| Error::NoRoute(router, error)));
+        let paths = paths.collect::<Result<Vec<_>, _>>()?;
+        let (Some(&(address, _)), Some(mtu)) = (paths.first(), paths.iter().map(|&(_, mtu)| mtu).min())
+        else {
+            return Ok(None);
+        };
+        let own = SocketAddr::from((address, PORT));
+        let socket = UdpSocket::bind(own).await.map_err(|error| Error::Listen(own, error))?;
+        let needs_tunnel = (settings.forwarding, settings.returning) != (Transport::L2, Transport::L2);
+        let tunnel = needs_tunnel.then(|| Tunnel::open(address, mtu)).transpose().map_err(Error::Tunnel)?;
+        let services = settings.services(&interception.ports, interception.keeps_source_address);
+        const IP_AND_TCP: u32 = 40;
+        Ok(Some(Self {
+            socket,
+            groups: services.into_iter().map(|service| Group::new(settings, service, address)).collect(),
+            password,
+            tunnel,
+            max_segment: (settings.forwarding != Transport::L2)
+                .then(|| u32::from(mtu.min(1500)).saturating_sub(gre::OVERHEAD + IP_AND_TCP)),
+            interception,
+            routes: ReturnRoutes::default(),
+            status: watch::Sender::default(),
+            clock: Clock::start(),
+            warnings: Sparingly::default(),
+            figures: Arc::new(Figures::new(tally, &settings.routers)),
+        }))
+    }
+
+    /// Peers must keep their TCP segments to this, or the router has to fragment them in GRE.
+    pub(crate) fn max_segment(&self) -> Option<u32> {
+        self.max_segment
+    }
+
+    pub(crate) fn status(&self) -> watch::Receiver<Vec<Status>> {
+        self.status.subscribe()
+    }
+
+    /// Announces the cache while `health` is 1, and says goodbye at `stop`.
+    pub(crate) async fn run(mut self, health: IntGauge, stop: impl Future<Output = ()>) {
+        let (routers, figures) = (self.status(), self.figures.clone());
+        let tunnel =
+            self.tunnel.take().map(|tunnel| tokio::spawn(async move { tunnel.run(routers, &figures).await }));
+        let (mut stop, mut packet) = (pin!(stop), vec![0; 1 << 16]);
+        loop {
+            // Without its tunnel, the cache would swallow what it is sent.
+            self.act(health.get() == 1 && tunnel.as_ref().is_none_or(|tunnel| !tunnel.is_finished())).await;
+            let due = self.groups.iter().map(|group| group.next_deadline().since(self.clock.now()));
+            tokio::select! {
+                () = &mut stop => break,
+                () = sleep(due.fold(HEALTH_CHECK, Duration::min)) => {}
+                Ok((len, from)) = self.socket.recv_from(&mut packet) => {
+                    self.receive(from.ip(), &packet[..len]).unwrap_or_else(|reason| self.figures.ignored[reason].inc());
+                }
+            }
+        }
+        self.act(false).await;
+    }
+
+    fn receive(&mut self, from: IpAddr, packet: &[u8]) -> Result<(), Ignored> {
+        let router = self
+            .status
+            .borrow()
+            .iter()
+            .map(|status| status.router)
+            .find(|&router| router == from)
+            .ok_or(Ignored::Stranger)?;
+        let message = Message::parse(packet, self.password.as_ref()).map_err(|refusal| {
+            if refusal == Refusal::Malformed {
+                return Ignored::Malformed;
+            }
+            if self.warnings.is_due() {
+                warn!("a message of the WCCP router {router} is ignored, because {refusal}; see `password_file` under [wccp]");
+            }
+            Ignored::Authentication
+        })?;
+        let group = self.groups.iter_mut().find(|group| {
+            (group.service.is_dynamic, group.service.id) == (message.service.is_dynamic, message.service.id)
+        });
+        let is_of_use = group.is_some_and(|group| group.handle(self.clock.now(), router, &message));
+        is_of_use.then(|| self.figures.count(router, Passage::MessageReceived)).ok_or(Ignored::Unexpected)
+    }
+
+    async fn act(&mut self, is_healthy: bool) {
+        let now = self.clock.now();
+        for (router, message) in
+            self.groups.iter_mut().flat_map(|group| group.poll(now, is_healthy)).collect::<Vec<_>>()
+        {
+            match self.socket.send_to(&message.to_vec(self.password.as_ref()), (router, PORT)).await {
+                Ok(_) => self.figures.count(router, Passage::MessageSent),
+                Err(error) if self.warnings.is_due() => {
+                    warn!("cannot send to the WCCP router {router}: {error}")
+                }
+                Err(_) => {}
+            }
+        }
+        let current: Vec<Status> = self.groups.iter().flat_map(|group| group.status(now)).collect();
+        let before = self.status.send_replace(current.clone());
+        for (index, status) in
+            current.iter().enumerate().filter(|&(index, status)| before.get(index) != Some(status))
+        {
+            self.figures.show(status);
+            if before
+                .get(index)
+                .is_some_and(|old| (old.standing, old.is_overdue) != (status.standing, status.is_overdue))
+            {
+                report(status);
+            }
+        }
+        if !current.iter().map(|status| status.methods).eq(before.iter().map(|status| status.methods))
+            && let Err(error) = self.routes.follow(&current, &self.interception).await
+        {
+            warn!("cannot route declined packets back to the WCCP routers: {error}");
+        }
+    }
+}
+
+fn report(Status { router, service, standing, is_overdue, methods, .. }: &Status) {
+    match (standing, is_overdue) {
+        (Standing::Member, _) => info!(?methods, "joined service {service} of the WCCP router {router}"),
+        (Standing::Incompatible(setting), _) => {
+            warn!(
+                "the WCCP router {router} offers no method in common for `{setting}` in service {service}; change that under [wccp]"
+            );
+        }
+        (Standing::Silent, true) => warn!(
+            "the WCCP router {router} does not answer for service {service}. A router is silent if it lacks `ip wccp {service}`, \
+             has another password, or has caches with other ports in that service"
+        ),
+        (Standing::Joining, true) => warn!(
+            "the WCCP router {router} answers but does not admit this cache to service {service}. \
+             L2 needs a shared network, and all caches of a service need the same `assignment`"
+        ),
+        (Standing::Silent | Standing::Joining, false) => {}
+    }
+}
+
+/// This machine's address toward a router, and the MTU on the way. Nothing is sent.
+fn path_to(router: Ipv4Addr) -> io::Result<(Ipv4Addr, u16)> {
+    let probe = std::net::UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+    probe.connect((router, PORT))?;
+    let IpAddr::V4(address) = probe.local_addr()?.ip() else {
+        return Err(io::ErrorKind::AddrNotAvailable.into());
+    };
+    Ok((address, rustix::net::sockopt::ip_mtu(&probe)?.try_into().unwrap_or(u16::MAX)))
+}

@@ -1,0 +1,73 @@
+//! The routing that leads declined packets into the tunnel, for routers that want them back in GRE.
+//!
+//! The route goes with the device. So behind a dead daemon the kernel forwards such packets as it would any other.
+
+use std::collections::BTreeSet;
+
+use super::Interception;
+use super::group::Status;
+use super::settings::Transport;
+use super::tunnel::DEVICE;
+use crate::kernel::{self, RoutingStep};
+
+#[derive(Default)]
+pub(super) struct ReturnRoutes(Vec<RoutingStep>);
+
+impl ReturnRoutes {
+    pub(super) async fn follow(
+        &mut self,
+        routers: &[Status],
+        interception: &Interception,
+    ) -> Result<(), kernel::Error> {
+        let mut devices = BTreeSet::new();
+        for status in routers {
+            match status.methods.map(|methods| (methods.forwarding, methods.returning)) {
+                Some((Transport::Gre, Transport::Gre)) => devices.insert(DEVICE.to_owned()),
+                Some((_, Transport::Gre)) => {
+                    devices.insert(kernel::device_toward(status.router.into()).await?)
+                }
+                _ => false,
+            };
+        }
+        let wanted = steps(&devices, interception);
+        for step in self.0.extract_if(.., |step| !wanted.contains(step)).collect::<Vec<_>>() {
+            step.undo().await?;
+        }
+        for step in wanted {
+            if !self.0.contains(&step) {
+                step.apply().await?;
+                self.0.push(step);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn steps(
+    devices: &BTreeSet<String>,
+    Interception { ports, mark, route_table, .. }: &Interception,
+) -> Vec<RoutingStep> {
+    let table = route_table + 1;
+    let mut steps = Vec::new();
+    for device in devices {
+        let selectors = match device.as_str() {
+            DEVICE => vec![String::new()],
+            // Only what the router redirects, since this machine may forward other things too.
+            _ => ports
+                .iter()
+                .flat_map(|port| ["dport", "sport"].map(|end| format!(" ipproto tcp {end} {port}")))
+                .collect(),
+        };
+        let rule = |selector| {
+            RoutingStep::new(
+                "-4",
+                "rule",
+                &format!("iif {device}{selector} fwmark 0/{mark:#x} lookup {table}"),
+            )
+        };
+        steps.extend(selectors.into_iter().map(rule));
+    }
+    let route = RoutingStep::new("-4", "route", &format!("default dev {DEVICE} table {table}"));
+    steps.extend((!devices.is_empty()).then_some(route));
+    steps
+}

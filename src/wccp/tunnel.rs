@@ -1,0 +1,107 @@
+//! Takes GRE apart in user space, and wraps what the kernel declines to send it back.
+//!
+//! Inner packets enter the kernel by a TUN device, where the rules divert them like any others.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use socket2::{Domain, Protocol, Socket, Type};
+use tokio::net::UdpSocket;
+use tokio::sync::watch;
+use tun_rs::{AsyncDevice, DeviceBuilder};
+
+use super::figures::{Figures, Ignored, Passage};
+use super::gre::{self, Redirected};
+use super::group::Status;
+use super::settings::Transport;
+
+pub(super) const DEVICE: &str = "hitgate0";
+/// The kernel's check of source addresses fails on a device that has none.
+const DEVICE_ADDRESS: Ipv4Addr = Ipv4Addr::new(169, 254, 63, 46);
+/// A declined packet comes back within microseconds, so a few slots remember enough.
+const REMEMBERED_FLOWS: usize = 1024;
+
+pub(super) struct Tunnel {
+    /// A raw socket, which is read and written like this type.
+    gre: UdpSocket,
+    device: AsyncDevice,
+    /// By flow: the router that last sent a packet of it, and that packet's redirect header.
+    senders: Vec<Option<(Ipv4Addr, [u8; 4])>>,
+    hasher: RandomState,
+}
+
+impl Tunnel {
+    pub(super) fn open(address: Ipv4Addr, mtu: u16) -> io::Result<Self> {
+        let gre = Socket::new(
+            Domain::IPV4,
+            Type::RAW.nonblocking(),
+            Some(Protocol::from(i32::from(gre::PROTOCOL))),
+        )?;
+        gre.bind(&SocketAddrV4::new(address, 0).into())?;
+        gre.set_recv_buffer_size(4 << 20)?;
+        let device =
+            DeviceBuilder::new().name(DEVICE).ipv4(DEVICE_ADDRESS, 32, None).mtu(mtu).build_async()?;
+        for (setting, value) in [("rp_filter", "2"), ("forwarding", "1"), ("send_redirects", "0")] {
+            std::fs::write(format!("/proc/sys/net/ipv4/conf/{DEVICE}/{setting}"), value)?;
+        }
+        Ok(Self {
+            gre: UdpSocket::from_std(gre.into())?,
+            device,
+            senders: vec![None; REMEMBERED_FLOWS],
+            hasher: RandomState::new(),
+        })
+    }
+
+    /// A packet that cannot be passed on is lost, as on any link.
+    pub(super) async fn run(mut self, routers: watch::Receiver<Vec<Status>>, figures: &Figures) -> ! {
+        let (mut wrapped, mut declined) = (vec![0; 1 << 16], vec![0; 1 << 16]);
+        loop {
+            tokio::select! {
+                Ok(len) = self.gre.recv(&mut wrapped) => {
+                    match self.unwrap(&wrapped[..len], &routers.borrow()) {
+                        Ok(router) => figures.count(router, Passage::GreReceived),
+                        Err(reason) => figures.ignored[reason].inc(),
+                    }
+                }
+                Ok(len) = self.device.recv(&mut declined) => {
+                    let router = self.send_back(&declined[..len], &routers.borrow());
+                    router.into_iter().for_each(|router| figures.count(router, Passage::GreReturned));
+                }
+                else => tokio::time::sleep(std::time::Duration::from_millis(10)).await,
+            }
+        }
+    }
+
+    fn unwrap(&mut self, outer: &[u8], routers: &[Status]) -> Result<Ipv4Addr, Ignored> {
+        let (from, payload) = gre::unwrap_ip(outer).ok_or(Ignored::Malformed)?;
+        let router = routers
+            .iter()
+            .find(|known| known.router == from || known.router_id == Some(from))
+            .ok_or(Ignored::Stranger)?
+            .router;
+        let Redirected { redirect_header, packet } = Redirected::parse(payload).ok_or(Ignored::Malformed)?;
+        let slot = self.slot(packet);
+        self.senders[slot] = Some((router, redirect_header));
+        self.device.try_send(packet).map_err(|_| Ignored::Malformed)?;
+        Ok(router)
+    }
+
+    fn send_back(&self, packet: &[u8], routers: &[Status]) -> Option<Ipv4Addr> {
+        // The kernel also says hello to a new device in IPv6.
+        gre::unwrap_ip(packet)?;
+        let (sender, redirect_header) =
+            self.senders[self.slot(packet)].unwrap_or((Ipv4Addr::UNSPECIFIED, [0; 4]));
+        let willing = routers
+            .iter()
+            .filter(|known| known.methods.is_some_and(|methods| methods.returning == Transport::Gre));
+        let router = willing.max_by_key(|known| known.router == sender)?.router;
+        let sent = self.gre.try_send_to(&Redirected { redirect_header, packet }.to_vec(), (router, 0).into());
+        sent.ok().map(|_| router)
+    }
+
+    fn slot(&self, packet: &[u8]) -> usize {
+        let addresses_and_ports = packet.get(12..24);
+        self.hasher.hash_one(addresses_and_ports) as usize % REMEMBERED_FLOWS
+    }
+}
