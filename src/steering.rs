@@ -45,11 +45,13 @@ impl Steering {
         let hit = Hit::parse(payload)?;
         let address = IpAddr::from(*hit.source.ip());
         if hit.source.port() == CACHE_PORT {
-            self.note_listener(address);
+            self.genuine.insert(address);
         }
         let is_steered = hit.source.port() == GNUTELLA_PORT
             && (self.rewrite == Rewrite::All || query_hops == Some(0))
             && !self.is_inside(address)
+            && !self.genuine.contains(address)
+            && !hit.trailer.offers_tls()
             && !hit.trailer.needs_push()
             && !hit.trailer.is_signed()
             // The port would hold for that address too, which the gateway may not intercept.
@@ -69,7 +71,7 @@ impl Steering {
 
     /// Where a servent that dialled or named `address` most likely meant to go.
     pub(crate) fn meant_by(&self, address: SocketAddr) -> SocketAddr {
-        let is_ours = self.is_cache_port(address.port()) && !self.is_inside(address.ip());
+        let is_ours = self.may_be_rewritten(address) && !self.is_inside(address.ip());
         match is_ours && !self.genuine.contains(address.ip()) {
             true => (address.ip(), GNUTELLA_PORT).into(),
             false => address,
@@ -79,15 +81,20 @@ impl Steering {
     /// What to try if no one answers at [`Self::meant_by`].
     pub(crate) fn second_guess(&self, address: SocketAddr) -> Option<SocketAddr> {
         let other = if self.meant_by(address) == address { GNUTELLA_PORT } else { CACHE_PORT };
-        self.is_cache_port(address.port()).then_some((address.ip(), other).into())
+        self.may_be_rewritten(address).then_some((address.ip(), other).into())
     }
 
-    pub(crate) fn note_listener(&self, address: IpAddr) {
-        self.genuine.insert(address);
+    /// A connection to `dialled` was answered at `reached`.
+    pub(crate) fn note_answer(&self, dialled: SocketAddr, reached: SocketAddr) {
+        match reached.port() {
+            _ if !self.may_be_rewritten(dialled) => {}
+            CACHE_PORT => self.genuine.insert(reached.ip()),
+            _ => self.genuine.remove(reached.ip()),
+        }
     }
 
-    fn is_cache_port(&self, port: u16) -> bool {
-        port == CACHE_PORT && self.rewrite != Rewrite::Never
+    fn may_be_rewritten(&self, address: SocketAddr) -> bool {
+        address.is_ipv4() && address.port() == CACHE_PORT && self.rewrite != Rewrite::Never
     }
 
     fn is_inside(&self, address: IpAddr) -> bool {
@@ -111,6 +118,11 @@ impl Recent {
     fn insert(&self, item: impl Hash) {
         let digest = self.hasher.hash_one(item);
         self.slots[digest as usize % Self::SLOTS].store(digest, Relaxed);
+    }
+
+    fn remove(&self, item: impl Hash) {
+        let digest = self.hasher.hash_one(item);
+        let _ = self.slots[digest as usize % Self::SLOTS].compare_exchange(digest, 0, Relaxed, Relaxed);
     }
 
     fn contains(&self, item: impl Hash) -> bool {

@@ -41,14 +41,14 @@ impl Session<'_> {
             Plan::Fetch(fetch, stale) => (fetch, stale),
         };
         let conditions = stale.as_ref().map(|stale| stale.stamp.conditions()).unwrap_or_default();
-        let mut answer = self.source.ask(&request.for_origin(steering, &conditions)).await?;
+        let mut answer = self.ask_source(&request.for_origin(steering, &conditions)).await?;
         if let (Some(stale), Some(reply)) = (stale, answer.reply.as_ref().filter(|reply| reply.status == 304))
         {
             if let Some(reading) = fetch.confirm(stale, reply, wanted).await {
                 return self.serve(download, reading, Outcome::Revalidated).await;
             }
             fetch = store.fetch(self.source.address, resource, wanted);
-            answer = self.source.ask(&request.for_origin(steering, "")).await?;
+            answer = self.ask_source(&request.for_origin(steering, "")).await?;
         }
         match self.admit(download, wanted, fetch, &answer) {
             Some((filling, content)) => self.fill(download, &answer, filling, &content).await,
@@ -133,7 +133,7 @@ impl Session<'_> {
         let Range { start, end } = reading.rest;
         let wanted = Wanted::Span { start, end };
         let fetch = store.fetch(self.source.address, resource, wanted);
-        let answer = self.source.ask(&request.for_span(&self.downloads.steering, &reading.rest)).await?;
+        let answer = self.ask_source(&request.for_span(&self.downloads.steering, &reading.rest)).await?;
         let content = answer.reply.and_then(|reply| reply.content(resource, wanted));
         let content =
             content.filter(|content| reading.is_continued_by(content)).ok_or(io::ErrorKind::UnexpectedEof)?;
@@ -155,7 +155,7 @@ impl Session<'_> {
     ) -> io::Result<()> {
         let source = self.source.connected().await?;
         while position < useful.end {
-            let piece = source.piece(useful.end - position).await?;
+            let piece = self.servent.unless_gone(source.piece(useful.end - position)).await?;
             let part = &piece[useful.start.saturating_sub(position).min(piece.len() as u64) as usize..];
             position += piece.len() as u64;
             let stored = async { filling.take()?.write(piece.clone()).await };

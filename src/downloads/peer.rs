@@ -7,12 +7,13 @@ use bytes::{Bytes, BytesMut};
 use prometheus::IntCounter;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::wire::{Head, HeadReader, Progress};
 
 /// Servents in a queue ask again every minute or two. Past this, no one is waiting any more.
 pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(15 * 60);
+const HALF_CLOSED_LIMIT: Duration = Duration::from_secs(10);
 const HEAD_READ_LEN: usize = 2 << 10;
 const BODY_READ_LEN: usize = 256 << 10;
 
@@ -51,6 +52,26 @@ impl Peer {
             self.read_more(HEAD_READ_LEN).await?;
         }
         Ok(!self.unread.is_empty())
+    }
+
+    /// Waits for `work` on this peer's behalf, but not for long once it has closed.
+    pub(super) async fn unless_gone<T>(
+        &mut self,
+        work: impl Future<Output = io::Result<T>>,
+    ) -> io::Result<T> {
+        let gone = async {
+            if self.has_more().await? {
+                return std::future::pending().await;
+            }
+            // A half-close looks the same, so only a source that is silent too ends the wait.
+            sleep(HALF_CLOSED_LIMIT).await;
+            Err(io::ErrorKind::ConnectionAborted.into())
+        };
+        tokio::select! {
+            biased;
+            done = work => done,
+            error = gone => error,
+        }
     }
 
     /// The next head and its bytes. `None`, with the bytes left unread, if what comes is none.

@@ -80,7 +80,7 @@ impl Session<'_> {
             }
             _ => {}
         }
-        let answer = self.source.ask(&request.for_origin(steering, "")).await?;
+        let answer = self.ask_source(&request.for_origin(steering, "")).await?;
         self.relay(Via::Source, &request, answer).await
     }
 
@@ -92,7 +92,11 @@ impl Session<'_> {
             tokio::select! {
                 biased;
                 spoke = far_end.stirs() => match (answered_by, spoke) {
-                    (Some(_), true) => return Ok(Some(Next::Tunnel(via))),
+                    (Some(_), true) => match far_end.connected().await? {
+                        // Some sources end each body with a line break that its length leaves out.
+                        far if far.unread().trim_ascii().is_empty() => servent.send(&far.take(far.unread().len())).await?,
+                        _ => return Ok(Some(Next::Tunnel(via))),
+                    },
                     (Some(_), false) => return Ok(Some(Next::Close)),
                     (None, _) => far_end.peer = None,
                 },
@@ -102,6 +106,10 @@ impl Session<'_> {
                 },
             }
         }
+    }
+
+    pub(super) async fn ask_source(&mut self, request: &[u8]) -> io::Result<Answer> {
+        self.servent.unless_gone(self.source.ask(request)).await
     }
 
     /// Passes a reply on as it is.
@@ -135,7 +143,7 @@ impl Via {
 
 async fn copy(from: &mut Peer, to: &mut Peer, mut len: u64, bytes: &IntCounter) -> io::Result<()> {
     while len > 0 {
-        let piece = from.piece(len).await?;
+        let piece = to.unless_gone(from.piece(len)).await?;
         to.send(&piece).await?;
         bytes.inc_by(piece.len() as u64);
         len -= piece.len() as u64;

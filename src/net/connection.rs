@@ -17,7 +17,6 @@ use super::{Shared, relay, sockets};
 use crate::cache::Neighbor;
 use crate::downloads::{Downloads, FarEnd, Meter, Peer};
 use crate::link::{Direction, LinkKind, PerSide, Side};
-use crate::steering::CACHE_PORT;
 use crate::wire::Opening;
 
 /// A servent speaks at once. If it does not, the far end may be one that speaks first.
@@ -71,9 +70,15 @@ impl Connection {
             while Opening::sniff(opening).is_none() && inside.read_buf(opening).await.is_ok_and(|len| len > 0)
             {
             }
+            Opening::sniff(opening)
         });
         timeout(SILENCE, &mut spoken).await.err()?;
-        let dialled = self.dial().await;
+        let mut dial = pin!(self.dial());
+        let dialled = tokio::select! {
+            biased;
+            dialled = &mut dial => dialled,
+            opening = &mut spoken => return if opening == Some(Opening::Http) { None } else { Some(dial.await) },
+        };
         let far_end_stirs = async {
             match &dialled {
                 Ok((outside, _)) => {
@@ -84,7 +89,7 @@ impl Connection {
         };
         tokio::select! {
             biased;
-            () = spoken => {}
+            _ = spoken => {}
             () = far_end_stirs => {}
         }
         Some(dialled)
@@ -140,8 +145,7 @@ impl Connection {
             .await
             .unwrap_or_else(|late| Err(late.into()));
         match &dialled {
-            Ok((_, address)) if address.port() == CACHE_PORT => steering.note_listener(address.ip()),
-            Ok(_) => {}
+            Ok((_, reached)) => steering.note_answer(self.destination, *reached),
             Err(error) => {
                 debug!(%error, "cannot reach the neighbour");
                 self.shared.fail(Failure::Unreachable);

@@ -37,7 +37,7 @@ fn each_asker_gets_the_port_that_it_can_reach() {
 #[test]
 fn hits_that_a_new_port_would_spoil_are_left_alone() {
     let with_field = |id| [&b"LIME\x02\x20\x21"[..], &Ggep::encode(&[(id, b"x")])].concat();
-    let trailers = [b"LIME\x02\x01\x01".to_vec(), with_field("SIG"), with_field("6")];
+    let trailers = [b"LIME\x02\x01\x01".to_vec(), with_field("SIG"), with_field("6"), with_field("TLS")];
     let marked = trailers.iter().map(|trailer| Hit { trailer: Trailer(trailer), ..from("198.18.0.3:6346") });
     let mut gateway = gateway("all");
     let link = gateway.link("neighbour");
@@ -62,11 +62,14 @@ fn only_what_was_rewritten_is_undone_on_the_way_out() {
 }
 
 #[test]
-fn a_source_that_announced_the_caches_port_is_dialled_there_first() {
+fn a_source_that_announced_the_caches_port_is_dialled_there_first_until_that_proves_wrong() {
     let steering = Steering::new(Rewrite::Local, Vec::new());
     let dialled = "198.18.0.3:9346".parse().unwrap();
     let order = || (steering.meant_by(dialled).port(), steering.second_guess(dialled).unwrap().port());
     assert_eq!(order(), (6346, 9346));
     steering.port_going_in(&from("198.18.0.3:9346").to_vec(), Some(0));
     assert_eq!(order(), (9346, 6346));
+    assert_eq!(steering.port_going_in(&from("198.18.0.3:6346").to_vec(), Some(0)), None);
+    steering.note_answer(dialled, "198.18.0.3:6346".parse().unwrap());
+    assert_eq!(order(), (6346, 9346));
 }

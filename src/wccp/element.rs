@@ -62,7 +62,6 @@ impl Service {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(clippy::large_enum_variant, reason = "there are a few at a time")]
 pub enum Assignment {
     Hash(HashAssignment),
     Mask(MaskAssignment),

@@ -1,5 +1,7 @@
 //! WCCP v2: gets a router to send Gnutella's ports to this machine. `docs/wccp.md` tells how to deploy it.
 
+#![expect(clippy::large_enum_variant, reason = "a few messages exist at a time")]
+
 mod assignment;
 mod driver;
 pub mod element;

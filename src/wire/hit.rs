@@ -104,6 +104,10 @@ impl<'a> Trailer<'a> {
         self.has_field(&["SB", "SIG"])
     }
 
+    pub(crate) fn offers_tls(self) -> bool {
+        self.has_field(&["TLS"])
+    }
+
     pub(crate) fn names_ipv6_address(self) -> bool {
         self.has_field(&["6"])
     }

@@ -140,18 +140,20 @@ impl Catalog {
             && !content.is_partial_source
         {
             let place = Place { file: record.id, sender: listing.sender };
-            // Only a validator or a verified hash can show that old bytes are still the source's.
+            // Only a validator or a hash can show that old bytes and new are of one version.
             if record.is_verified || content.stamp.tells_versions_apart() {
                 return self.confirm(asked_at, key, place, content.stated_ttr).map(|_| place);
-            } else if asked_at < listing.fresh_until {
+            } else if record.hash.is_some() && asked_at < listing.fresh_until {
                 return Some(place);
             }
         }
         self.unlist(key);
-        if content.size > self.max_size || content.is_partial_source && content.hash.is_none() {
+        if Record::footprint_of(content.size) > self.max_size
+            || content.is_partial_source && content.hash.is_none()
+        {
             return None;
         }
-        let file = self.file_for(content)?;
+        let file = self.file_for(asked_at, content)?;
         if content.is_partial_source {
             return Some(Place { file, sender: Sender::ANONYMOUS });
         }
@@ -265,11 +267,15 @@ impl Catalog {
     }
 
     /// `None` if the content cannot be the file that it claims to be.
-    fn file_for(&mut self, content: &Content) -> Option<FileId> {
+    fn file_for(&mut self, now: Time, content: &Content) -> Option<FileId> {
+        let is_vouched_for = |known: &Record| known.listings.iter().any(|listing| now < listing.fresh_until);
+        let brought = Record::footprint_of(content.span.end - content.span.start);
         match content.hash.and_then(|hash| self.files.get(self.by_hash.get(&hash)?)) {
             Some(known) if known.size == content.size => return Some(known.id),
-            Some(known) if known.is_verified => return None,
-            // One of the two lies. Keeping the older would let a liar bar a hash for good.
+            // One of the two lies. The older stays only while it has more to show, so a liar bars no hash for good.
+            Some(known) if known.is_verified || is_vouched_for(known) && known.footprint() > brought => {
+                return None;
+            }
             _ => {}
         }
         let id = FileId(self.next());

@@ -82,11 +82,14 @@ impl Record {
     /// No less than the disk space that it takes, with its line in the index.
     pub(crate) fn footprint(&self) -> u64 {
         let blocks = |span: &Range<u64>| span.end.div_ceil(Self::BLOCK) - span.start / Self::BLOCK;
-        let data = match self.is_verified {
-            true => blocks(&(0..self.size)),
-            false => self.extents.iter().map(|(span, _)| blocks(span)).sum(),
-        };
-        (data + 1).saturating_mul(Self::BLOCK)
+        let pieces =
+            self.extents.iter().map(|(span, _)| blocks(span)).sum::<u64>().saturating_mul(Self::BLOCK);
+        Self::footprint_of(if self.is_verified { self.size } else { pieces })
+    }
+
+    /// The least footprint of a whole file of `size` bytes.
+    pub(super) fn footprint_of(size: u64) -> u64 {
+        (size.div_ceil(Self::BLOCK) + 1).saturating_mul(Self::BLOCK)
     }
 
     /// The least length of its file on disk.
@@ -107,7 +110,9 @@ impl Record {
 
     /// Whether `span` may be served in the name of `sender`.
     pub(super) fn holds(&self, span: &Range<u64>, sender: Sender) -> bool {
-        let is_covered = |(held, &from): (&Range<u64>, &Sender)| from == sender && span.end <= held.end;
+        let is_covered = |(held, &from): (&Range<u64>, &Sender)| {
+            from == sender && from != Sender::ANONYMOUS && span.end <= held.end
+        };
         self.is_verified || span.is_empty() || self.extents.get_key_value(&span.start).is_some_and(is_covered)
     }
 

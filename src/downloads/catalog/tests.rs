@@ -89,15 +89,23 @@ fn ranges_belong_to_their_source_until_the_whole_is_verified() {
 fn a_partial_sources_bytes_count_but_no_reply_is_made_up_for_it() {
     let mut story = Story::with_room_for(9);
     story.receive(1, hash(1), &Content { is_partial_source: true, ..content(hash(1), 0..900) });
-    assert!(!story.serves(1, hash(1), 0..9));
+    let other = story.catalog.admit(
+        story.now,
+        ListingKey::new(host(3), hash(1)),
+        &Content { is_partial_source: true, ..content(hash(1), 0..9) },
+    );
+    assert!(!story.serves(1, hash(1), 0..9) && !story.catalog.holds(other.unwrap(), &(0..9)));
     assert!(story.receive(2, hash(1), &content(hash(1), 900..SIZE)).is_some());
 }
 
 #[test]
-fn a_wrong_size_neither_bars_a_hash_nor_displaces_a_verified_file() {
+fn a_wrong_size_neither_bars_a_hash_nor_displaces_a_better_file() {
     let (mut story, lie) = (Story::with_room_for(9), Content { size: SIZE + 1, ..content(hash(1), 0..9) });
     story.receive(2, hash(1), &lie);
-    story.store_whole(hash(1)).unwrap();
+    story.receive(1, hash(1), &content(hash(1), 9..SIZE));
+    story.receive(2, hash(1), &lie);
+    let whole = story.receive(1, hash(1), &content(hash(1), 0..9)).unwrap();
+    story.catalog.conclude(whole, true);
     story.receive(2, hash(1), &lie);
     assert!(story.serves(3, hash(1), 0..SIZE));
 }
@@ -127,6 +135,23 @@ fn old_bytes_of_a_name_outlive_their_ttr_only_by_a_validator() {
         story.receive(1, name("a"), &Content { stamp: second, ..content(name("a"), 900..SIZE) });
         assert_eq!(story.serves(1, name("a"), 0..SIZE), is_kept);
     }
+}
+
+#[test]
+fn two_replies_for_a_name_are_never_joined_without_a_validator() {
+    let mut story = Story::with_room_for(9);
+    [0..900, 900..SIZE]
+        .into_iter()
+        .for_each(|span| _ = story.receive(1, name("a"), &content(name("a"), span)));
+    assert!(story.serves(1, name("a"), 900..SIZE) && !story.serves(1, name("a"), 0..9));
+}
+
+#[test]
+fn a_file_that_could_never_fit_evicts_nothing() {
+    let mut story = Story::with_room_for(1);
+    story.store_whole(hash(1));
+    story.receive(1, hash(2), &Content { size: SIZE + 1, ..content(hash(2), 0..SIZE + 1) });
+    assert!(story.serves(1, hash(1), 0..9));
 }
 
 #[test]

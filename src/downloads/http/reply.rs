@@ -63,6 +63,8 @@ impl Reply {
             204 | 304 => Framing::Length(0),
             _ if request.is_head => Framing::Length(0),
             _ if self.head.has("Transfer-Encoding", "chunked") => Framing::Chunked,
+            // Queue replies often state no length and keep the connection. If a body does follow, it is tunnelled.
+            300.. if self.head.header("Content-Length").is_none() => Framing::Length(0),
             _ => self.length().map_or(Framing::Open, Framing::Length),
         }
     }

@@ -36,8 +36,9 @@ impl Flight {
 
     pub(super) fn bringing(&self, offer: &Offer, wanted: Wanted) -> Option<watch::Receiver<Progress>> {
         let ((place, span), wanted) = (self.reply.as_ref()?, wanted.within(offer.size));
-        (*place == offer.place && span.start <= wanted.start && wanted.end <= span.end)
-            .then(|| self.progress.clone())
+        // A follower that starts far ahead would wait for bytes that it was promised.
+        let has_reached = (span.start..=self.progress.borrow().0).contains(&wanted.start);
+        (*place == offer.place && has_reached && wanted.end <= span.end).then(|| self.progress.clone())
     }
 }
 
@@ -95,6 +96,7 @@ impl Fetch {
             let State { catalog, flights, .. } = &mut *self.store.state.lock();
             let flight = flights.get_mut(&self.id)?;
             let place = catalog.admit(self.asked_at, self.key(), content)?;
+            self.progress.send_replace(Progress(content.span.start));
             flight.reply = Some((place, content.span.clone()));
             place
         };
@@ -129,9 +131,9 @@ pub(in crate::downloads) struct Filling {
 }
 
 impl Filling {
-    /// The store's own copy of the body, if it has that already.
+    /// The store's own copy of the body, if it has the whole file. The servent then needs its slot at the source no more.
     pub(in crate::downloads) async fn already_held(&self, content: &Content) -> Option<Reading> {
-        let is_held = self.store.state.lock().catalog.holds(self.place, &content.span);
+        let is_held = self.store.state.lock().catalog.holds(self.place, &(0..content.size));
         let Content { span, size, hash, stamp, .. } = content.clone();
         let offer =
             is_held.then_some(Offer { place: self.place, size, hash, stamp, time_to_refresh: None })?;

@@ -41,7 +41,7 @@ impl Reading {
         let (rest, purges_before) = (wanted.within(offer.size), store.figures.purges.get());
         let mut reading =
             Self { store: store.clone(), offer, wanted, rest, file: None, leader, purges_before };
-        if reading.leader.is_none() {
+        if reading.leader.is_none() && !reading.rest.is_empty() {
             reading.file = Some(reading.open_file(reading.rest.end).await?);
         }
         Some(reading)
@@ -117,7 +117,6 @@ impl Reading {
 
     async fn open_file(&self, least_len: u64) -> Option<Arc<File>> {
         let id = self.offer.place.file;
-        let least_len = if self.rest.is_empty() { 0 } else { least_len };
         let opened = self.store.on_disk(id, move |store| {
             let file = store.folder.read(id)?;
             match file.metadata()?.len() >= least_len {

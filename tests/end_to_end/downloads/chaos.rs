@@ -68,6 +68,9 @@ fn no_byte_is_delivered_that_is_neither_the_asked_sources_nor_the_verified_files
     for _ in 0..12 {
         let daemon = start(&lab, &format!("{}\ndownloads.max_size = '1.5MB'", lab.store_settings()));
         for source in &sources {
+            let is_partial = random.random_bool(0.4);
+            source.behaviour().headers =
+                if is_partial { "X-Available-Ranges: bytes 0-999999\r\n" } else { "" }.to_owned();
             source.behaviour().cut_after = random.random_bool(0.25).then(|| random.random_range(0..200_000));
         }
         thread::scope(|scope| {

@@ -46,6 +46,8 @@ fn every_kind_of_reply_passes_on_one_connection() {
     let (mut near, far) = connect(&lab, request);
     for reply in [
         "HTTP/1.1 503 Queued\r\nX-Queue: position=2\r\nContent-Length: 4\r\n\r\nwait",
+        "HTTP/1.1 503 Queued\r\nX-Queue: position=1\r\n\r\n",
+        "HTTP/1.1 404 No\r\nContent-Length: 2\r\n\r\nno\r\n",
         "HTTP/1.1 416 No\r\nX-Available-Ranges: bytes 5-6\r\nTransfer-Encoding: chunked\r\n\r\n2;x\r\nno\r\n0\r\nA: b\r\n\r\n",
         "HTTP/1.1 206 OK\r\nX-Available-Ranges: bytes 5-6\r\nContent-Range: bytes 5-6/200\r\nContent-Length: 2\r\n\r\nab",
     ] {
@@ -70,6 +72,16 @@ fn a_source_that_closes_a_queued_connection_closes_the_servents() {
     carry(b"HTTP/1.1 503 Queued\r\nContent-Length: 0\r\n\r\n", &far, &near).unwrap();
     drop(far);
     assert_eq!(near.read(&mut [0]).unwrap(), 0);
+}
+
+#[test]
+fn a_servent_that_gives_up_on_a_silent_source_frees_its_slot() {
+    let lab = lab();
+    let _daemon = start(&lab, &lab.store_settings());
+    let (near, mut far) = connect(&lab, b"GET /get/1/a HTTP/1.1\r\n\r\n");
+    carry(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf", &far, &near).unwrap();
+    drop(near);
+    assert_eq!(far.read(&mut [0]).unwrap(), 0);
 }
 
 #[test]
