@@ -22,6 +22,8 @@ mod time;
 mod trace;
 // These are for the testbed, which is built from the same tree. They are not part of the API.
 #[doc(hidden)]
+pub mod simulation;
+#[doc(hidden)]
 pub mod wccp;
 #[doc(hidden)]
 pub mod wire;

@@ -1,8 +1,10 @@
 //! When a cached result may no longer be true.
 
 mod notices;
+mod ttr;
 
 pub(crate) use notices::Notices;
+pub use ttr::TtrRule;
 
 use std::time::Duration;
 

@@ -3,9 +3,12 @@
 pub mod bench;
 pub mod capture;
 pub mod demo;
+pub mod experiment;
 pub mod http;
 pub mod lab;
 pub mod peer;
+mod plot;
+mod queue;
 mod table;
 pub mod wccp;
 pub mod workload;

@@ -1,0 +1,110 @@
+//! The one plotter: panels of points and lines, as SVG.
+
+use std::fmt::Write;
+
+const PANEL: (f64, f64) = (430.0, 300.0);
+/// Left, top, right and bottom of a panel's axes.
+const FRAME: [f64; 4] = [66.0, 30.0, 414.0, 254.0];
+const LEGEND_WIDTH: f64 = 170.0;
+/// Okabe and Ito's colours, which stay apart for the colour-blind.
+const COLOURS: [&str; 7] = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"];
+const MARKS: [&str; 3] = ["m-4 0a4 4 0 1 0 8 0a4 4 0 1 0-8 0", "m-4-4h8v8h-8z", "m0-5l5 9h-10z"];
+
+pub(crate) struct Panel {
+    pub(crate) title: String,
+    pub(crate) x_label: String,
+    pub(crate) y_label: String,
+    /// Each is a name, and points that are joined in order. One name has one look in all panels.
+    pub(crate) series: Vec<(String, Vec<(f64, f64)>)>,
+}
+
+/// Two panels to a row.
+pub(crate) fn svg(panels: &[Panel]) -> String {
+    let mut names: Vec<&str> = Vec::new();
+    for (name, _) in panels.iter().flat_map(|panel| &panel.series) {
+        names.extend((!names.contains(&name.as_str())).then_some(name.as_str()));
+    }
+    let (left, height) = (PANEL.0 * panels.len().min(2) as f64, PANEL.1 * panels.len().div_ceil(2) as f64);
+    let mut parts = vec![format!(
+        r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {} {height}" font-family="sans-serif" font-size="12"><rect width="100%" height="100%" fill="white"/>"#,
+        left + LEGEND_WIDTH
+    )];
+    for (index, panel) in panels.iter().enumerate() {
+        let (x, y) = (PANEL.0 * (index % 2) as f64, PANEL.1 * (index / 2) as f64);
+        parts.push(format!(r#"<g transform="translate({x} {y})">{}</g>"#, draw(panel, &names)));
+    }
+    for (look, name) in names.iter().enumerate() {
+        let y = FRAME[1] + 20.0 * look as f64;
+        parts.push(mark(look, (left + 12.0, y)) + &text((left + 24.0, y + 4.0), "start", name));
+    }
+    parts.join("\n") + "\n</svg>\n"
+}
+
+fn draw(panel: &Panel, names: &[&str]) -> String {
+    let [left, top, right, bottom] = FRAME;
+    let points = || panel.series.iter().flat_map(|(_, points)| points).filter(|(x, y)| (x + y).is_finite());
+    let (xs, ys) = (ticks(points().map(|point| point.0)), ticks(points().map(|point| point.1)));
+    let scale = |ticks: &[f64], value: f64| (value - ticks[0]) / (ticks[ticks.len() - 1] - ticks[0]);
+    let place = |&(x, y): &(f64, f64)| {
+        (left + scale(&xs, x) * (right - left), bottom - scale(&ys, y) * (bottom - top))
+    };
+    let rule = |from: (f64, f64), to: (f64, f64)| {
+        format!(r##"<path d="M{:.1} {:.1}L{:.1} {:.1}" stroke="#ddd"/>"##, from.0, from.1, to.0, to.1)
+    };
+    let label = |value: f64| format!("{}", (value * 1e9).round() / 1e9 + 0.0);
+
+    let mut out = format!(r#"<g font-weight="bold">{}</g>"#, text((left, top - 12.0), "start", &panel.title));
+    out += &text(((left + right) / 2.0, bottom + 34.0), "middle", &panel.x_label);
+    out += &format!(
+        r#"<g transform="rotate(-90)">{}</g>"#,
+        text((-(top + bottom) / 2.0, 16.0), "middle", &panel.y_label)
+    );
+    for (value, x) in xs.iter().map(|&value| (value, place(&(value, 0.0)).0)) {
+        out += &(rule((x, top), (x, bottom)) + &text((x, bottom + 16.0), "middle", &label(value)));
+    }
+    for (value, y) in ys.iter().map(|&value| (value, place(&(0.0, value)).1)) {
+        out += &(rule((left, y), (right, y)) + &text((left - 6.0, y + 4.0), "end", &label(value)));
+    }
+    for (name, points) in &panel.series {
+        let look = names.iter().position(|known| known == name).unwrap_or(0);
+        let placed: Vec<_> = points.iter().filter(|(x, y)| (x + y).is_finite()).map(place).collect();
+        let line = placed.iter().fold(String::new(), |mut line, (x, y)| {
+            let _ = write!(line, "{x:.1},{y:.1} ");
+            line
+        });
+        out +=
+            &format!(r#"<polyline points="{line}" fill="none" stroke="{}"/>"#, COLOURS[look % COLOURS.len()]);
+        out.extend(placed.into_iter().map(|point| mark(look, point)));
+    }
+    out
+}
+
+/// Round values that enclose all of `values`; at least two.
+fn ticks(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let (low, high) =
+        values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or((0.0, 1.0));
+    let rough = if high > low { (high - low) / 5.0 } else { 1.0 };
+    let unit = 10f64.powf(rough.log10().floor());
+    let step = [1.0, 2.0, 5.0]
+        .map(|times| times * unit)
+        .into_iter()
+        .find(|&step| step >= rough)
+        .unwrap_or(10.0 * unit);
+    let first = (low / step).floor() as i64;
+    (first..=((high / step).ceil() as i64).max(first + 1)).map(|index| index as f64 * step).collect()
+}
+
+fn mark(look: usize, (x, y): (f64, f64)) -> String {
+    format!(
+        r#"<path d="M{x:.1} {y:.1}{}" fill="{}" opacity=".85"/>"#,
+        MARKS[look % MARKS.len()],
+        COLOURS[look % COLOURS.len()]
+    )
+}
+
+fn text((x, y): (f64, f64), anchor: &str, words: &str) -> String {
+    format!(
+        r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}">{}</text>"#,
+        words.replace('&', "&amp;").replace('<', "&lt;")
+    )
+}
