@@ -44,7 +44,7 @@ pub(crate) struct Error {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Problem {
+pub(crate) enum Problem {
     #[error("cannot read it: {0}")]
     Unreadable(#[from] io::Error),
     #[error("the file is larger than 1 MiB, which no settings file is")]
@@ -62,10 +62,14 @@ impl Config {
             .map_err(|problem| Error { path: path.to_owned(), problem })
     }
 
+    pub(crate) fn for_replay(text: &str) -> Result<Self, Problem> {
+        Self::parse(text, Purpose::Replay)
+    }
+
     /// The core that these settings describe.
     pub(crate) fn gateway(&self, callers: Callers, tally: &Tally) -> Arc<Gateway> {
         let steering = Steering::new(self.downloads.rewrite(), self.intercept.inside.clone());
-        Gateway::new(Cache::new(self.cache.clone(), self.consistency.mode, callers, tally), steering, tally)
+        Gateway::new(Cache::new(self.cache.clone(), self.policy(), callers, tally), steering, tally)
     }
 
     pub(crate) fn wccp_password(&self) -> Result<Option<wccp::Password>, Error> {
@@ -79,11 +83,7 @@ impl Config {
     }
 
     pub(crate) fn policy(&self) -> consistency::Policy {
-        consistency::Policy {
-            mode: self.consistency.mode,
-            ttr: self.consistency.ttr,
-            lifetime: self.cache.lifetime,
-        }
+        consistency::Policy::new(self.consistency.clone(), self.cache.lifetime)
     }
 
     fn parse(text: &str, purpose: Purpose) -> Result<Self, Problem> {
@@ -102,6 +102,7 @@ impl Config {
             self.wccp.validate(&self.intercept.all_ports())?;
         }
         self.links.validate()?;
+        self.consistency.validate()?;
         self.downloads.validate()?;
         self.cache.validate()
     }

@@ -18,7 +18,8 @@ pub(crate) async fn run(mut config: Config) -> anyhow::Result<()> {
     let tally = Tally::default();
     let gateway = config.gateway(Callers::Many, &tally);
     let downloads =
-        Downloads::open(&config.downloads, config.policy(), gateway.steering.clone(), &tally).await?;
+        Downloads::open(&config.downloads, gateway.cache.policy.clone(), gateway.steering.clone(), &tally)
+            .await?;
     let wccp = wccp::Driver::open(&config.wccp, config.wccp_password()?, config.intercept.for_wccp(), &tally)
         .await?;
     config.links.max_segment = wccp.as_ref().and_then(wccp::Driver::max_segment);

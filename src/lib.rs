@@ -15,6 +15,7 @@ mod net;
 mod report;
 #[cfg(test)]
 mod scenario;
+mod side;
 mod spelling;
 mod steering;
 mod tally;

@@ -110,7 +110,12 @@ impl Scenario {
         let unused = Neighbor(SocketAddr::from(([198, 18, 0, self.neighbors.len() as u8], 6346)));
         let (id, neighbor) =
             (LinkId(self.connections.len() as u64), *self.neighbors.entry(neighbor).or_insert(unused));
-        let link = Some(Link::new(self.gateway.clone(), id, neighbor, Side::Inside));
+        let link = Some(Link::new(
+            self.gateway.clone(),
+            id,
+            PerSide { inside: SocketAddr::from(([10, 1, 0, id.0 as u8], 50_000)), outside: neighbor.0 },
+            Side::Inside,
+        ));
         self.connections.push(Connection { link, peers: PerSide::default() });
         id
     }

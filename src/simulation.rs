@@ -1,3 +1,124 @@
-//! The core in virtual time, for the testbed's experiments.
+//! The core in virtual time, and the messages of a capture, for the testbed's experiments.
 
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cache::{Callers, LinkId, Mail};
+use crate::config::Config;
 pub use crate::consistency::TtrRule;
+use crate::link::{Gateway, Link, Probe};
+use crate::side::PerSide;
+pub use crate::side::Side;
+use crate::tally::Tally;
+use crate::time::Time;
+pub use crate::trace::{Sighted, read_messages};
+use crate::wire::{Frame, Message};
+
+/// A gateway whose links carry whole messages and never stall.
+pub struct VirtualGateway {
+    gateway: Arc<Gateway>,
+    links: HashMap<u64, Link>,
+    mail: Vec<Mail>,
+    output: Vec<(u64, Side, Message)>,
+}
+
+struct Unobserved;
+
+impl Probe for Unobserved {}
+
+impl VirtualGateway {
+    pub fn new(settings: &str) -> anyhow::Result<Self> {
+        let gateway = Config::for_replay(settings)?.gateway(Callers::One, &Tally::default());
+        Ok(Self { gateway, links: HashMap::new(), mail: Vec::new(), output: Vec::new() })
+    }
+
+    pub fn open(&mut self, id: u64, inside: SocketAddr, outside: SocketAddr) {
+        let mut link = Link::new(self.gateway.clone(), LinkId(id), PerSide { inside, outside }, Side::Inside);
+        link.assume_plain_frames();
+        self.links.insert(id, link);
+    }
+
+    pub fn close(&mut self, now: Duration, id: u64) {
+        self.mail.extend(self.links.remove(&id).into_iter().flat_map(|link| link.close(Time::START + now)));
+        self.deliver_mail(Time::START + now);
+    }
+
+    pub fn send(&mut self, now: Duration, id: u64, from: Side, message: &Message) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.receive(Time::START + now, from, message.to_vec().into());
+            self.advance(Time::START + now, id);
+            self.deliver_mail(Time::START + now);
+        }
+    }
+
+    /// What the daemon does once a second.
+    pub fn expire(&mut self, now: Duration) {
+        self.gateway.cache.expire(Time::START + now, &mut self.mail);
+        self.deliver_mail(Time::START + now);
+    }
+
+    /// What has left the gateway since the last call: on which link, and to which side.
+    pub fn take_output(&mut self) -> Vec<(u64, Side, Message)> {
+        std::mem::take(&mut self.output)
+    }
+
+    fn deliver_mail(&mut self, now: Time) {
+        while !self.mail.is_empty() {
+            for Mail { to, letter } in std::mem::take(&mut self.mail) {
+                self.links
+                    .get_mut(&to.0)
+                    .into_iter()
+                    .zip([letter])
+                    .for_each(|(link, letter)| link.deliver(now, letter, &mut Unobserved));
+                self.advance(now, to.0);
+            }
+        }
+    }
+
+    fn advance(&mut self, now: Time, id: u64) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.advance(now, &mut Unobserved).expect("a message is a whole frame within the limit");
+        self.mail.extend(link.take_mail());
+        for to in Side::BOTH {
+            let mut len = 0;
+            for mut chunk in link.output(to) {
+                len += chunk.len();
+                while let Ok(Some(frame)) = Frame::parse(chunk) {
+                    chunk = &chunk[frame.wire_len()..];
+                    self.output.push((id, to, frame.into()));
+                }
+            }
+            link.wrote(to, len);
+        }
+    }
+}
+
+/// The tables `[cache]` and `[consistency]` of `settings`, for a clock that runs `speed` times as fast.
+pub fn faster(settings: &str, speed: f64) -> anyhow::Result<String> {
+    let (config, mut given) = (Config::for_replay(settings)?, settings.parse::<toml::Table>()?);
+    let (cache, rule) = (&config.cache, config.consistency.rule());
+    let durations = [
+        (
+            "cache",
+            &[
+                ("usable_after", cache.usable_after),
+                ("lifetime", cache.lifetime),
+                ("share_for", cache.share_for),
+            ],
+        ),
+        ("consistency", &[("min_ttr", rule.min), ("max_ttr", rule.max), ("ttr_step", rule.step)]),
+    ];
+    let mut scaled = toml::Table::new();
+    for (name, durations) in durations {
+        let mut table: toml::Table =
+            given.remove(name).map(toml::Value::try_into).transpose()?.unwrap_or_default();
+        table.remove("ttr");
+        table.extend(
+            durations.iter().map(|(key, span)| ((*key).to_owned(), (span.as_secs_f64() / speed).into())),
+        );
+        scaled.insert(name.to_owned(), table.into());
+    }
+    Ok(scaled.to_string())
+}

@@ -14,10 +14,26 @@ use strum::VariantArray;
 
 /// `"1m 30s"`, or a bare number of seconds.
 pub(crate) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    parsed(input, r#"a duration such as "15s", "1m 30s" or 90"#, |text| match text.parse() {
+    parsed(input, r#"a duration such as "15s", "1m 30s" or 90"#, parse_duration)
+}
+
+/// `None` for `"adaptive"`.
+pub(crate) fn duration_or_adaptive<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<Duration>, D::Error> {
+    parsed(input, r#""adaptive", or a duration such as "5m""#, |text| {
+        if text.eq_ignore_ascii_case("adaptive") { Some(None) } else { parse_duration(text).map(Some) }
+    })
+}
+
+fn parse_duration(text: &str) -> Option<Duration> {
+    /// Sums of longer ones could overflow a clock.
+    const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+    let span = match text.parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         Err(_) => humantime::parse_duration(&text.to_lowercase()).ok(),
-    })
+    };
+    span.filter(|&span| span <= CENTURY)
 }
 
 /// `"256MiB"`, `"512 MB"`, or a bare number of bytes.
@@ -54,7 +70,7 @@ where
 {
     let quoted: Vec<String> = T::VARIANTS.iter().map(|&variant| format!("{:?}", variant.into())).collect();
     parsed(input, &format!("one of {}", quoted.join(", ")), |text| {
-        let text = text.replace(['_', ' '], "-");
+        let text = text.to_lowercase().replace(['_', ' '], "-").replace("neighbour", "neighbor");
         T::VARIANTS.iter().copied().find(|&variant| variant.into().eq_ignore_ascii_case(&text))
     })
 }

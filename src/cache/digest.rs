@@ -8,7 +8,11 @@ use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::Neighbor;
+use crate::side::Side;
 use crate::wire::{Muid, Query, Terms, Ttl};
+
+/// The bits of a digest that pick its shard. Hash tables use the lowest and the highest.
+pub(super) const SHARD_BITS: u64 = 0xFFFF << 32;
 
 pub(super) trait Digest: Copy + Eq {
     /// Uniformly random bits, fit for use as a hash.
@@ -22,11 +26,32 @@ pub(super) struct EntryKey([u64; 2]);
 impl EntryKey {
     pub(super) const MIN: Self = Self([0; 2]);
     pub(super) const MAX: Self = Self([u64::MAX; 2]);
+
+    /// Keys that differ only in their TTL lie in one shard, so that one lock covers a look at them all.
+    pub(super) fn with_ttl(self, ttl: Ttl) -> Self {
+        let spread = u64::from(ttl.0).wrapping_mul(0x9E37_79B9_7F4A_7C15) & !SHARD_BITS;
+        Self([self.0[0] ^ spread, self.0[1]])
+    }
 }
 
 /// Stands for (neighbour, MUID).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct MuidKey(u64);
+
+impl MuidKey {
+    /// Gives up one byte for a TTL.
+    pub(super) fn noting(self, ttl: Ttl) -> Self {
+        Self(self.0 << 8 | u64::from(ttl.0))
+    }
+
+    pub(super) fn ttl_noted_for(self, search: Self) -> Option<Ttl> {
+        Some(Ttl(self.0 as u8)).filter(|&ttl| search.noting(ttl) == self)
+    }
+}
+
+/// Stands for a neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Route(u32);
 
 /// Stands for a file name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,20 +85,28 @@ impl Digester {
         Self(SipHasher13::new_with_keys(random.hash_one(0), random.hash_one(1)))
     }
 
-    pub(super) fn for_neighbor(mut self, neighbor: Neighbor) -> Self {
-        (neighbor.0.ip(), neighbor.0.port()).hash(&mut self.0);
+    pub(super) fn for_neighbor(mut self, asking: Side, neighbor: Neighbor) -> Self {
+        (asking as u8, neighbor.0.ip(), neighbor.0.port()).hash(&mut self.0);
         self
     }
 
-    pub(super) fn entry(mut self, ttl: Ttl, query: &Query<'_>) -> EntryKey {
+    pub(super) fn route(self) -> Route {
+        Route(self.0.finish() as u32)
+    }
+
+    /// Still without its TTL.
+    pub(super) fn entry(mut self, query: &Query<'_>, normalizes_text: bool) -> EntryKey {
         let terms = match query.terms {
             Terms::MinSpeed(_) => Terms::MinSpeed(0),
             flags => flags,
         };
-        let [high, low] = terms.to_bytes();
-        for part in [&[ttl.0, high, low][..], query.text, &[0], query.extensions.0] {
-            self.0.write(part);
+        self.0.write(&terms.to_bytes());
+        match normalizes_text {
+            true => self.0.write(&normalized(query.text)),
+            false => self.0.write(query.text),
         }
+        self.0.write(&[0]);
+        self.0.write(query.extensions.0);
         let digest = self.0.finish128();
         EntryKey([digest.h1, digest.h2])
     }
@@ -86,8 +119,22 @@ impl Digester {
         NameKey(self.short(name))
     }
 
+    pub(super) fn of(mut self, item: impl Hash) -> u64 {
+        item.hash(&mut self.0);
+        self.0.finish()
+    }
+
     fn short(mut self, bytes: &[u8]) -> u64 {
         self.0.write(bytes);
         self.0.finish()
     }
+}
+
+/// Its words in lower case and in order. Text that is not UTF-8 keeps its case, as its bytes may be no letters.
+fn normalized(text: &[u8]) -> Vec<u8> {
+    let lower = str::from_utf8(text).map_or_else(|_| text.to_vec(), |text| text.to_lowercase().into_bytes());
+    let mut words: Vec<&[u8]> =
+        lower.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
+    words.sort_unstable();
+    words.join(&b' ')
 }

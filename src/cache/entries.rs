@@ -3,22 +3,30 @@
 use std::collections::BTreeSet;
 
 use super::digest::{Digester, EntryKey, NameKey};
-use super::entry::{CachedHit, Entry};
+use super::entry::{CachedHit, Entry, ShelfLife};
+use super::refresh::History;
 use super::shards::Weighed;
 use super::table::Table;
-use crate::time::Time;
 use crate::wire::Hit;
 
 pub(super) struct Entries {
     table: Table<EntryKey, Entry>,
     names: BTreeSet<(NameKey, EntryKey)>,
+    /// Oldest first.
+    pub(super) histories: Table<EntryKey, History>,
     heap_bytes: usize,
     digester: Digester,
 }
 
 impl Entries {
     pub(super) fn new(digester: Digester) -> Self {
-        Self { table: Table::default(), names: BTreeSet::new(), heap_bytes: 0, digester }
+        Self {
+            table: Table::default(),
+            names: BTreeSet::new(),
+            histories: Table::default(),
+            heap_bytes: 0,
+            digester,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -27,6 +35,21 @@ impl Entries {
 
     pub(super) fn get(&mut self, key: EntryKey) -> Option<&Entry> {
         self.table.get(key).map(|entry| &*entry)
+    }
+
+    /// For changes that leave its size as it is, and are no use of it.
+    pub(super) fn get_mut(&mut self, key: EntryKey) -> Option<&mut Entry> {
+        self.table.get(key)
+    }
+
+    pub(super) fn remember(&mut self, key: EntryKey, history: History) {
+        self.histories.remove(key);
+        self.histories.insert(key, history);
+    }
+
+    pub(super) fn forget_oldest_history_if(&mut self, may_go: impl Fn(&History) -> bool) -> bool {
+        let oldest = self.histories.oldest().filter(|(_, history)| may_go(history)).map(|(key, _)| key);
+        oldest.and_then(|key| self.histories.remove(key)).is_some()
     }
 
     pub(super) fn least_recently_used(&self) -> Option<(EntryKey, &Entry)> {
@@ -52,10 +75,10 @@ impl Entries {
         key: EntryKey,
         cached: CachedHit,
         hit: &Hit<'_>,
-        good_until: Time,
+        shelf_life: ShelfLife,
     ) -> Option<usize> {
         let bytes = self.update(key, |entry| {
-            entry.add_hit(cached, hit.results.len(), good_until);
+            entry.add_hit(cached, hit.results.len(), shelf_life);
             entry.heap_bytes()
         })?;
         self.names.extend(hit.results.iter().map(|result| (self.digester.name(result.name), key)));
@@ -77,6 +100,6 @@ impl Entries {
 
 impl Weighed for Entries {
     fn bytes(&self) -> usize {
-        self.table.bytes() + self.heap_bytes
+        self.table.bytes() + self.histories.bytes() + self.heap_bytes
     }
 }

@@ -2,6 +2,7 @@
 
 use prometheus::{Histogram, IntCounter, IntGauge};
 
+use crate::consistency::Finding;
 use crate::tally::{Counters, Series, Tally};
 
 /// What became of a query from inside. `docs/cache.md` has the rules.
@@ -46,6 +47,8 @@ pub(crate) enum Pool {
 
 pub(crate) struct Figures {
     pub(crate) queries: Counters<Outcome>,
+    pub(super) outside_queries: Counters<Outcome>,
+    pub(super) refreshes: Counters<Finding>,
     pub(crate) resent: IntCounter,
     pub(crate) evictions: IntCounter,
     pub(crate) purges: IntCounter,
@@ -64,6 +67,16 @@ impl Figures {
                 "hitgate_queries_total",
                 "outcome",
                 "Queries from inside, by what became of them.",
+            ),
+            outside_queries: tally.counters(
+                "hitgate_outside_queries_total",
+                "outcome",
+                "Queries from outside, by what became of them; with answer_outside only.",
+            ),
+            refreshes: tally.counters(
+                "hitgate_cache_refreshes_total",
+                "finding",
+                "Expired entries with results that were asked again, by whether the answer was another.",
             ),
             resent: tally.counter(
                 "hitgate_resent_queries_total",

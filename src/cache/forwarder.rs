@@ -10,9 +10,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::digest::{Digester, MuidKey};
+use super::digest::{Digester, MuidKey, Route};
 use super::entry::Asker;
 use super::{Letter, LinkId, Mail};
+use crate::side::Side;
 use crate::time::Time;
 
 /// A link that cannot write for this long is holding back queries or hits.
@@ -20,7 +21,14 @@ const STALL_GRACE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Forwarder {
     pub(super) link: LinkId,
+    /// Whose queries it carries.
+    pub(super) asking: Side,
+    /// Keyed by its neighbour.
     pub(super) digester: Digester,
+    pub(super) route: Route,
+    /// Whether its entries belong to the whole gateway, and the digester of their keys.
+    pub(super) shares_entries: bool,
+    pub(super) scope: Digester,
     stalled_since: AtomicU64,
     closed_at: AtomicU64,
     parties: Mutex<BTreeMap<MuidKey, Party>>,
@@ -35,6 +43,8 @@ pub(super) struct Party {
 pub(super) struct Follower {
     pub(super) link: LinkId,
     pub(super) asker: Asker,
+    /// It came before the entry was usable. Others only wait for late hits.
+    pub(super) is_unanswered: bool,
     /// Its own frame, which goes out after all if the leader's comes to nothing.
     pub(super) query: Bytes,
 }
@@ -47,7 +57,7 @@ impl Follower {
     }
 
     pub(super) fn into_resend(self) -> Mail {
-        Mail { to: self.link, letter: Letter::SendYourOwn(self.query) }
+        Mail { to: self.link, letter: Letter::SendYourOwn(self.asker.side, self.query) }
     }
 }
 
@@ -55,9 +65,24 @@ impl Forwarder {
     /// Bounds the copies that one hit can cause.
     const MAX_FOLLOWERS: usize = 256;
 
-    pub(super) fn new(link: LinkId, digester: Digester) -> Self {
+    pub(super) fn new(
+        link: LinkId,
+        asking: Side,
+        digester: Digester,
+        shared_scope: Option<Digester>,
+    ) -> Self {
         let never = || AtomicU64::new(Time::NEVER.0);
-        Self { link, digester, stalled_since: never(), closed_at: never(), parties: Mutex::default() }
+        Self {
+            link,
+            asking,
+            digester,
+            route: digester.route(),
+            shares_entries: shared_scope.is_some(),
+            scope: shared_scope.unwrap_or(digester),
+            stalled_since: never(),
+            closed_at: never(),
+            parties: Mutex::default(),
+        }
     }
 
     pub(crate) fn set_stalled(&self, now: Time, stalled: bool) {

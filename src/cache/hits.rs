@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::digest::MuidKey;
 use super::entries::Entries;
+use super::entry::ShelfLife;
 use super::sighting::{Certainty, Lead};
 use super::{Cache, CachedHit, Discard, Forwarder, Letter, Mail};
 use crate::consistency;
@@ -13,7 +13,7 @@ use crate::wire::{Frame, Hit, Invalidation};
 /// Servents keep the route for a PUSH for 7 to 14 minutes after the hit passed.
 const PUSH_ROUTE_LIFETIME: Duration = Duration::from_secs(5 * 60);
 
-/// What becomes of a hit from outside.
+/// What becomes of a hit from a neighbour.
 pub(crate) enum Delivery {
     /// It goes on to the servent, whose query had come this far, if that is known.
     Pass { query_hops: Option<u8> },
@@ -22,7 +22,7 @@ pub(crate) enum Delivery {
 }
 
 impl Cache {
-    pub(crate) fn on_hit_from_outside(
+    pub(crate) fn on_hit(
         &self,
         now: Time,
         link: &Forwarder,
@@ -40,14 +40,17 @@ impl Cache {
             self.figures.hit_delay.observe(now.since(sighting.at).as_secs_f64());
             match (&sighting.lead, &hit) {
                 (Some(lead), Some(hit)) => {
-                    self.share(now, muid, lead, CachedHit::copy_of(frame, hit), hit, mail)
+                    self.share(now, sighting.at, lead, CachedHit::copy_of(frame, hit, link.route), hit, mail)
                 }
                 (Some(lead), None) => self.entries.with(lead.entry, |entries| {
-                    if entries.get(lead.entry).is_some_and(|entry| entry.leader == muid && entry.takes_hits) {
+                    if entries
+                        .get(lead.entry)
+                        .is_some_and(|entry| entry.leader == lead.search && entry.takes_hits)
+                    {
                         self.discard(entries, lead.entry, Discard::UnparsableHit);
                     }
                     // What cannot be read cannot be filtered for the followers either.
-                    self.release(Time::START, lead.forwarder.disband(muid), mail);
+                    self.release(Time::START, lead.forwarder.disband(lead.search), mail);
                 }),
                 (None, _) => {}
             }
@@ -61,9 +64,6 @@ impl Cache {
     }
 
     pub(crate) fn on_invalidation(&self, now: Time, notice: &Invalidation<'_>, mail: &mut Vec<Mail>) {
-        if !self.consistency.obeys_invalidation() {
-            return;
-        }
         // Noted before the purge, so that a hit on another thread meets one or the other.
         let name = self.digester.name(notice.name);
         self.notices.with(name, |notices| notices.record(now, notice));
@@ -78,8 +78,7 @@ impl Cache {
                             result.version().map(|stated| (stated.origin, stated.version)),
                         )
                 }) {
-                    entries.remove(key);
-                    self.figures.purges.inc();
+                    self.purge(now, entries, key);
                 }
             }
         });
@@ -90,14 +89,14 @@ impl Cache {
     fn share(
         &self,
         now: Time,
-        muid: MuidKey,
+        asked_at: Time,
         lead: &Lead,
         cached: CachedHit,
         hit: &Hit<'_>,
         mail: &mut Vec<Mail>,
     ) {
         self.entries.with(lead.entry, |entries| {
-            lead.forwarder.for_each_follower(muid, |follower| {
+            lead.forwarder.for_each_follower(lead.search, |follower| {
                 if follower.asker.wants(&cached) {
                     mail.push(Mail {
                         to: follower.link,
@@ -105,7 +104,7 @@ impl Cache {
                     });
                 }
             });
-            if let Err(reason) = self.keep(now, muid, lead, entries, cached, hit) {
+            if let Err(reason) = self.keep(now, asked_at, lead, entries, cached, hit) {
                 self.discard(entries, lead.entry, reason);
             }
         });
@@ -114,29 +113,30 @@ impl Cache {
     fn keep(
         &self,
         now: Time,
-        muid: MuidKey,
+        asked_at: Time,
         lead: &Lead,
         entries: &mut Entries,
         cached: CachedHit,
         hit: &Hit<'_>,
     ) -> Result<(), Discard> {
-        let asked_at = match entries.get(lead.entry) {
-            Some(entry) if entry.leader == muid && entry.takes_hits => entry.opened,
-            _ => return Ok(()),
-        };
-        let dies_with_its_route = hit.trailer.needs_push() && !hit.trailer.names_push_proxy();
-        let mut good_until = if dies_with_its_route { now + PUSH_ROUTE_LIFETIME } else { Time::NEVER };
+        if !entries.get(lead.entry).is_some_and(|entry| entry.leader == lead.search && entry.takes_hits) {
+            return Ok(());
+        }
+        let until = if cached.only_by.is_some() { now + PUSH_ROUTE_LIFETIME } else { Time::NEVER };
+        let mut shelf_life = ShelfLife { until, needs_ttr: false };
         for result in &hit.results {
             let version = result.version();
             let name = self.digester.name(result.name);
             if self.notices.with(name, |notices| notices.overtook(now, asked_at, result.name, version)) {
                 return Err(Discard::StaleHit);
             }
-            if let Some(time_to_refresh) = self.consistency.time_to_refresh(version) {
-                good_until = good_until.min(now + time_to_refresh);
+            match version.map_or(0, |stated| stated.time_to_refresh) {
+                _ if !self.policy.obeys_ttr() => {}
+                0 => shelf_life.needs_ttr = true,
+                seconds => shelf_life.until = shelf_life.until.min(now + Duration::from_secs(seconds.into())),
             }
         }
-        match entries.add_hit(lead.entry, cached, hit, good_until) {
+        match entries.add_hit(lead.entry, cached, hit, shelf_life) {
             Some(bytes) if bytes > self.largest_entry() => Err(Discard::Oversized),
             _ => Ok(()),
         }

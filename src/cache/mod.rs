@@ -11,7 +11,9 @@ mod entry;
 mod figures;
 mod forwarder;
 mod hits;
+mod lookup;
 mod queries;
+mod refresh;
 mod settings;
 mod shards;
 mod sighting;
@@ -25,7 +27,7 @@ pub(crate) use figures::{Discard, Figures, Outcome, Pool};
 pub(crate) use forwarder::Forwarder;
 pub(crate) use hits::Delivery;
 pub(crate) use queries::Verdict;
-pub(crate) use settings::{Settings, SpeedAdjustment};
+pub(crate) use settings::{Scope, Settings, SpeedAdjustment};
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -37,12 +39,13 @@ use self::digest::Digester;
 use self::entries::Entries;
 use self::shards::{Shards, Weighed};
 use self::sighting::Sightings;
-use crate::consistency::{self, Notices};
+use crate::consistency::{Notices, Policy};
+use crate::side::Side;
 use crate::tally::Tally;
 
 pub(crate) struct Cache {
     settings: Settings,
-    consistency: consistency::Mode,
+    pub(crate) policy: Policy,
     budget: usize,
     digester: Digester,
     entries: Shards<Entries>,
@@ -60,7 +63,7 @@ pub(crate) enum Callers {
     Many,
 }
 
-/// The outside end of a link.
+/// The end of a link that answers queries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Neighbor(pub(crate) SocketAddr);
 
@@ -80,16 +83,11 @@ pub(crate) enum Letter {
     /// A hit for a query that this link's asker joined.
     Hit(Asker, CachedHit),
     /// The query that it joined came to nothing; here is its own frame back.
-    SendYourOwn(Bytes),
+    SendYourOwn(Side, Bytes),
 }
 
 impl Cache {
-    pub(crate) fn new(
-        settings: Settings,
-        consistency: consistency::Mode,
-        callers: Callers,
-        tally: &Tally,
-    ) -> Self {
+    pub(crate) fn new(settings: Settings, policy: Policy, callers: Callers, tally: &Tally) -> Self {
         /// Small enough that a shard's table grows in about a millisecond.
         const SHARD_BYTES: usize = 4 << 20;
         let budget = usize::try_from(settings.max_memory).unwrap_or(usize::MAX);
@@ -102,7 +100,7 @@ impl Cache {
         figures.memory_limit.set(budget.try_into().unwrap_or(i64::MAX));
         Self {
             settings,
-            consistency,
+            policy,
             budget,
             digester,
             entries: Shards::new(shards, || Entries::new(digester)),
@@ -113,8 +111,14 @@ impl Cache {
         }
     }
 
-    pub(crate) fn open_link(&self, link: LinkId, neighbor: Neighbor) -> Arc<Forwarder> {
-        Arc::new(Forwarder::new(link, self.digester.for_neighbor(neighbor)))
+    /// `None` if the queries of the side that is `asking` are not cached.
+    pub(crate) fn open_link(&self, link: LinkId, asking: Side, neighbor: Neighbor) -> Option<Arc<Forwarder>> {
+        let shared_scope =
+            (asking == Side::Inside && self.settings.scope == Scope::Gateway).then_some(self.digester);
+        let forwarder = || {
+            Arc::new(Forwarder::new(link, asking, self.digester.for_neighbor(asking, neighbor), shared_scope))
+        };
+        (asking == Side::Inside || self.settings.answer_outside).then(forwarder)
     }
 
     pub(crate) fn figures(&self) -> &Figures {

@@ -19,8 +19,24 @@ pub(crate) struct Settings {
     #[serde(deserialize_with = "spelling::size")]
     pub(crate) max_memory: u64,
     pub(crate) coalesce: bool,
+    #[serde(deserialize_with = "spelling::duration")]
+    pub(crate) share_for: Duration,
     #[serde(deserialize_with = "spelling::word")]
     pub(crate) min_speed: SpeedAdjustment,
+    pub(crate) subsume_ttl: bool,
+    pub(crate) normalize_text: bool,
+    #[serde(deserialize_with = "spelling::word")]
+    pub(crate) scope: Scope,
+    pub(crate) answer_outside: bool,
+    pub(crate) clear_out_of_band: bool,
+}
+
+/// Whom an entry belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Scope {
+    Neighbor,
+    Gateway,
 }
 
 /// Patro and Hu's two ways to let queries with different minimum speeds share an entry.
@@ -40,7 +56,13 @@ impl Default for Settings {
             lifetime: Duration::from_secs(3600),
             max_memory: 256 * MIB,
             coalesce: true,
+            share_for: Duration::from_secs(60),
             min_speed: SpeedAdjustment::OneTime,
+            subsume_ttl: false,
+            normalize_text: false,
+            scope: Scope::Neighbor,
+            answer_outside: false,
+            clear_out_of_band: false,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::digest::Digest;
+use super::digest::{Digest, SHARD_BITS};
 
 pub(super) trait Weighed {
     fn bytes(&self) -> usize;
@@ -28,8 +28,7 @@ impl<T: Weighed> Shards<T> {
 
     /// Runs `work` on the part that `key` belongs to.
     pub(super) fn with<R>(&self, key: impl Digest, work: impl FnOnce(&mut T) -> R) -> R {
-        // Hash tables use the lowest and the highest bits, so take those between.
-        let middle = usize::from((key.bits() >> 32) as u16);
+        let middle = ((key.bits() & SHARD_BITS) >> SHARD_BITS.trailing_zeros()) as usize;
         self.visit((middle * self.parts.len()) >> 16, work)
     }
 

@@ -44,6 +44,8 @@ pub(super) enum Certainty {
 #[derive(Clone)]
 pub(super) struct Lead {
     pub(super) entry: EntryKey,
+    /// The entry's leader, and the link that holds those who joined it.
+    pub(super) search: MuidKey,
     pub(super) forwarder: Arc<Forwarder>,
 }
 

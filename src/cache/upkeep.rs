@@ -1,6 +1,7 @@
 //! How things leave the cache: by age, for room, or with their link.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use strum::VariantArray;
 
@@ -8,6 +9,7 @@ use super::digest::{EntryKey, MuidKey};
 use super::entries::Entries;
 use super::entry::Entry;
 use super::forwarder::{Follower, Party};
+use super::shards::Weighed;
 use super::sighting::{Lead, Sighting, Sightings};
 use super::{Cache, Discard, Forwarder, Mail, Pool};
 use crate::time::Time;
@@ -20,6 +22,10 @@ const ONE_ENTRY_SHARE: usize = 8;
 const SETTLED_MUIDS_SHARE: usize = 8;
 /// Beyond this, even MUIDs in flight do.
 const ALL_MUIDS_SHARE: usize = 2;
+
+/// Beyond this share of the entries' memory, what is left of expired ones makes way.
+const HISTORIES_SHARE: usize = 16;
+const HISTORY_KEPT: Duration = Duration::from_secs(2 * 3600);
 
 /// Bounds what one query can put in a link's queue.
 const LARGEST_ENTRY: usize = 1 << 20;
@@ -35,9 +41,9 @@ impl Cache {
         self.sightings
             .sweep(|sightings| self.forget_oldest_if(now, sightings, mail, |oldest| oldest.is_expired(now)));
         self.entries.sweep(|entries| {
-            let flawed =
-                entries.least_recently_used().and_then(|(key, entry)| Some((key, self.flaw(now, entry)?)));
-            flawed.map(|(key, reason)| self.discard(entries, key, reason)).is_some()
+            let oldest = entries.least_recently_used().map(|(key, _)| key);
+            oldest.is_some_and(|key| self.review(now, entries, key).is_none())
+                || entries.forget_oldest_history_if(|history| now.since(history.left_at) >= HISTORY_KEPT)
         });
         self.notices.for_each(|notices| notices.expire(now));
     }
@@ -78,7 +84,7 @@ impl Cache {
         if now >= entry.good_until().min(entry.opened + self.settings.lifetime) {
             return Some(Discard::Expired);
         }
-        entry.forwarder.failed_before(self.usable_at(entry), now).then_some(Discard::Incomplete)
+        entry.failed_before(self.usable_at(entry), now).then_some(Discard::Incomplete)
     }
 
     pub(super) fn discard(&self, entries: &mut Entries, key: EntryKey, reason: Discard) {
@@ -104,6 +110,9 @@ impl Cache {
     }
 
     fn evict(&self, now: Time, entries: &mut Entries) -> bool {
+        if entries.histories.bytes() > entries.bytes() / HISTORIES_SHARE {
+            return entries.forget_oldest_history_if(|_| true);
+        }
         let Some((key, entry)) = entries.least_recently_used() else { return false };
         match self.flaw(now, entry) {
             Some(reason) => self.discard(entries, key, reason),
@@ -142,24 +151,28 @@ impl Cache {
     fn forget(&self, now: Time, sightings: &mut Sightings, muid: MuidKey, mail: &mut Vec<Mail>) {
         let Some(Sighting { at, lead: Some(lead), .. }) = sightings.remove(muid) else { return };
         if now.since(at) < self.settings.usable_after {
-            self.stop_taking_hits(now, muid, lead.entry);
+            self.stop_taking_hits(now, &lead);
         }
-        self.release(now, lead.forwarder.disband(muid), mail);
+        self.release(now, lead.forwarder.disband(lead.search), mail);
     }
 
     /// No more hits of this query can be expected.
-    pub(super) fn abandon(&self, now: Time, muid: MuidKey, lead: &Lead, mail: &mut Vec<Mail>) {
-        self.stop_taking_hits(now, muid, lead.entry);
-        self.release(now, lead.forwarder.disband(muid), mail);
+    pub(super) fn abandon(&self, now: Time, lead: &Lead, mail: &mut Vec<Mail>) {
+        self.stop_taking_hits(now, lead);
+        self.release(now, lead.forwarder.disband(lead.search), mail);
     }
 
-    /// Closes the entry that `leader` opened, or drops it if it is too young to be whole.
-    pub(super) fn stop_taking_hits(&self, now: Time, leader: MuidKey, key: EntryKey) {
+    /// Closes the entry that a query leads, or drops it if it is too young to be whole.
+    pub(super) fn stop_taking_hits(&self, now: Time, &Lead { entry: key, search: leader, .. }: &Lead) {
         self.entries.with(key, |entries| match entries.get(key).filter(|entry| entry.leader == leader) {
             Some(entry) if now < self.usable_at(entry) => self.discard(entries, key, Discard::Incomplete),
             Some(_) => drop(entries.update(key, |entry| entry.takes_hits = false)),
             None => {}
         });
+    }
+
+    pub(super) fn followers_have_room_to_spare(&self) -> bool {
+        self.follower_bytes.load(Relaxed) < self.budget / FOLLOWERS_SHARE / 4
     }
 
     /// Runs `join` if the followers' share has room, and keeps the room if it succeeds.
@@ -178,7 +191,9 @@ impl Cache {
         let bytes = followers.iter().map(|follower| Follower::bytes_for(follower.query.len())).sum();
         self.follower_bytes.fetch_sub(bytes, Relaxed);
         if at < usable_at {
-            mail.extend(followers.into_iter().map(Follower::into_resend));
+            mail.extend(
+                followers.into_iter().filter(|follower| follower.is_unanswered).map(Follower::into_resend),
+            );
         }
     }
 }

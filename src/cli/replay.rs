@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::{print, tell};
 use crate::config::{Config, Purpose};
 use crate::report;
-use crate::trace::{Replay, Source};
+use crate::trace::{Extras, Replay, Source};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -23,6 +23,9 @@ pub(super) struct Arguments {
     /// Also write the report as one self-contained page
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// Also try the paper's algorithm, the defaults and the boldest settings, and show saving against recall
+    #[arg(long)]
+    compare: bool,
     /// List the most frequent searches, which are private
     #[arg(long)]
     show_searches: bool,
@@ -49,7 +52,12 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         check_page_path(page)?;
     }
 
-    let findings = Replay::new(&config, arguments.show_searches).run(&sources, &progress_bar(&sources)?)?;
+    let extras = Extras {
+        searches: arguments.show_searches,
+        profiles: arguments.compare,
+        sweeps: arguments.html.is_some(),
+    };
+    let findings = Replay::new(&config, extras).run(&sources, &progress_bar(&sources)?)?;
 
     print(&if arguments.json { report::json(&findings) } else { report::table(&findings) })?;
     report::warnings(&findings).iter().for_each(|warning| tell(&format!("warning: {warning}")));

@@ -1,73 +1,87 @@
 //! When a cached result may no longer be true.
 
+mod allowance;
 mod notices;
+mod settings;
 mod ttr;
 
+pub(crate) use allowance::Allowance;
 pub(crate) use notices::Notices;
+pub(crate) use settings::{Mode, Poll, Settings};
 pub use ttr::TtrRule;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use serde::Deserialize;
+use crate::wire::{Invalidation, ServentId};
 
-use crate::spelling;
-use crate::wire::{FileVersion, Invalidation, ServentId};
-
-/// The table `[consistency]`.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Settings {
-    #[serde(deserialize_with = "spelling::word")]
-    pub(crate) mode: Mode,
-    #[serde(deserialize_with = "spelling::duration")]
-    pub(crate) ttr: Duration,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { mode: Mode::Hybrid, ttr: Duration::from_secs(300) }
-    }
-}
-
-/// For how long a source's word holds.
-#[derive(Clone, Copy, Debug)]
+/// For how long a source's word holds. Entries and downloads share one.
+#[derive(Clone, Debug)]
 pub(crate) struct Policy {
-    pub(crate) mode: Mode,
-    pub(crate) ttr: Duration,
-    /// Takes the place of the TTR in the modes that obey none.
+    pub(crate) settings: Settings,
+    /// Bounds an entry's TTR, and takes the place of a download's in the modes that obey none.
     pub(crate) lifetime: Duration,
+    readable_links: Arc<AtomicUsize>,
+}
+
+/// What a look at the source showed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Finding {
+    Unchanged,
+    Changed,
+    Unreachable,
 }
 
 impl Policy {
-    pub(crate) fn download_ttr(&self, stated: Option<Duration>) -> Duration {
-        if matches!(self.mode, Mode::Hybrid | Mode::Pull) {
-            stated.unwrap_or(self.ttr)
-        } else {
-            self.lifetime
-        }
+    pub(crate) fn new(settings: Settings, lifetime: Duration) -> Self {
+        Self { settings, lifetime, readable_links: Arc::default() }
+    }
+
+    pub(crate) fn obeys_invalidation(&self) -> bool {
+        matches!(self.settings.mode, Mode::Hybrid | Mode::Push)
+    }
+
+    pub(crate) fn obeys_ttr(&self) -> bool {
+        matches!(self.settings.mode, Mode::Hybrid | Mode::Pull)
+    }
+
+    pub(crate) fn first_ttr(&self) -> Duration {
+        self.settings.rule().min
+    }
+
+    pub(crate) fn ttr_after_poll(&self, latest: Duration, versions_missed: u32) -> Duration {
+        /// Lan's peers have at most twice the average. A gateway's hundreds of links would end all polling.
+        const MOST_CONNECTIVITY: f64 = 2.0;
+        let connectivity = match self.settings.mode {
+            Mode::Hybrid => self.readable_links.load(Relaxed) as f64 / f64::from(self.settings.average_links),
+            _ => 1.0,
+        };
+        self.settings.rule().after_poll(latest, versions_missed, connectivity.min(MOST_CONNECTIVITY))
+    }
+
+    pub(crate) fn ttr_after_invalidation(&self, latest: Duration) -> Duration {
+        self.settings.rule().after_invalidation(latest)
+    }
+
+    /// For how long a download is trusted, given what its source says and what its history suggests.
+    pub(crate) fn download_ttr(&self, stated: Option<Duration>, learnt: Duration) -> Duration {
+        if self.obeys_ttr() { stated.unwrap_or(learnt) } else { self.lifetime }
+    }
+
+    /// Counts a link on which an INVALIDATION could arrive, until the result is dropped.
+    pub(crate) fn count_link(&self) -> CountedLink {
+        self.readable_links.fetch_add(1, Relaxed);
+        CountedLink(self.readable_links.clone())
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
-#[strum(serialize_all = "kebab-case")]
-pub(crate) enum Mode {
-    #[default]
-    Hybrid,
-    Push,
-    Pull,
-    Off,
-}
+pub(crate) struct CountedLink(Arc<AtomicUsize>);
 
-impl Mode {
-    pub(crate) fn obeys_invalidation(self) -> bool {
-        matches!(self, Self::Hybrid | Self::Push)
-    }
-
-    /// For how long a result may be served, if its origin says so and this mode listens.
-    pub(crate) fn time_to_refresh(self, version: Option<FileVersion>) -> Option<Duration> {
-        let seconds = version?.time_to_refresh;
-        (matches!(self, Self::Hybrid | Self::Pull) && seconds > 0)
-            .then(|| Duration::from_secs(seconds.into()))
+impl Drop for CountedLink {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 

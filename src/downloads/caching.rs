@@ -41,7 +41,8 @@ impl Session<'_> {
             Plan::Fetch(fetch, stale) => (fetch, stale),
         };
         let conditions = stale.as_ref().map(|stale| stale.stamp.conditions()).unwrap_or_default();
-        let mut answer = self.ask_source(&request.for_origin(steering, &conditions)).await?;
+        let answer = self.ask_source(&request.for_origin(steering, &conditions)).await;
+        let mut answer = answer.inspect_err(|_| stale.iter().for_each(|_| store.note_unreachable()))?;
         if let (Some(stale), Some(reply)) = (stale, answer.reply.as_ref().filter(|reply| reply.status == 304))
         {
             if let Some(reading) = fetch.confirm(stale, reply, wanted).await {

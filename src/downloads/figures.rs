@@ -1,7 +1,10 @@
 //! What the HTTP side counts.
 
+use std::sync::Arc;
+
 use prometheus::{IntCounter, IntGauge};
 
+use crate::consistency::Finding;
 use crate::tally::{Counters, Tally};
 
 /// What became of a request. `docs/downloads.md` has the rules.
@@ -33,6 +36,7 @@ pub(super) struct StoreFigures {
     pub(super) size_limit: IntGauge,
     pub(super) evictions: IntCounter,
     pub(super) purges: IntCounter,
+    pub(super) polls: Arc<Counters<Finding>>,
     pub(super) hash_failures: IntCounter,
     pub(super) disk_errors: IntCounter,
 }
@@ -62,6 +66,11 @@ impl Figures {
                 evictions: tally
                     .counter("hitgate_store_evictions_total", "Files dropped to stay within max_size."),
                 purges: tally.counter("hitgate_store_purges_total", "Names dropped by an INVALIDATION."),
+                polls: Arc::new(tally.counters(
+                    "hitgate_store_polls_total",
+                    "finding",
+                    "Checks of a stored name with its source after its TTR, by what they found.",
+                )),
                 hash_failures: tally.counter(
                     "hitgate_store_hash_failures_total",
                     "Files thrown away because they did not match their SHA-1.",

@@ -8,6 +8,7 @@ mod far_end;
 mod figures;
 pub(crate) mod http;
 mod peer;
+mod polling;
 mod session;
 mod settings;
 mod store;
@@ -23,10 +24,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use self::catalog::Catalog;
+use self::polling::Poller;
 use self::session::Session;
 use self::store::Store;
 use self::upstream::Upstream;
-use crate::consistency::Policy;
+use crate::consistency::{Policy, Poll};
 use crate::steering::Steering;
 use crate::tally::Tally;
 use crate::wire::Invalidation;
@@ -38,7 +40,7 @@ pub(crate) struct Downloads {
 }
 
 enum Backend {
-    Store(Arc<Store>),
+    Store(Arc<Store>, Option<Arc<Poller>>),
     Upstream(Upstream),
 }
 
@@ -61,11 +63,12 @@ impl Downloads {
         let figures = Figures::new(tally);
         let backend = match settings.mode {
             Mode::Off => return Ok(None),
-            Mode::Store => Backend::Store(Store::open(
-                &settings.dir,
-                Catalog::new(settings.max_size, policy, &figures),
-                &figures,
-            )?),
+            Mode::Store => {
+                let is_eager = policy.obeys_ttr() && policy.settings.poll == Poll::Eager;
+                let store =
+                    Store::open(&settings.dir, Catalog::new(settings.max_size, policy, &figures), &figures)?;
+                Backend::Store(store.clone(), is_eager.then(|| Poller::new(store)))
+            }
             Mode::Upstream => {
                 let resolved = Upstream::resolve(&settings.upstream, figures.upstream_failures.clone()).await;
                 Backend::Upstream(
@@ -86,9 +89,9 @@ impl Downloads {
     ) -> io::Result<()> {
         let upstream = match &self.backend {
             Backend::Upstream(upstream) => upstream.far_end_for(address, outside),
-            Backend::Store(_) => None,
+            Backend::Store(..) => None,
         };
-        let served = Session { downloads: self, servent, source, upstream }.run().await;
+        let served = Session { downloads: self, servent, source, upstream, outside }.run().await;
         if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) {
             // The source closed early, and the servent gets all that came before.
             servent.hang_up().await;
@@ -98,7 +101,7 @@ impl Downloads {
     }
 
     pub(crate) fn purge(&self, notice: &Invalidation<'_>) {
-        if let Backend::Store(store) = &self.backend {
+        if let Backend::Store(store, _) = &self.backend {
             store.purge(notice);
         }
     }

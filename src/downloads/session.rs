@@ -8,7 +8,7 @@ use prometheus::IntCounter;
 
 use super::far_end::{Answer, FarEnd};
 use super::http::{Framing, Request};
-use super::peer::Peer;
+use super::peer::{Meter, Peer};
 use super::{Backend, Downloads, Outcome};
 
 pub(super) struct Session<'a> {
@@ -16,6 +16,8 @@ pub(super) struct Session<'a> {
     pub(super) servent: &'a mut Peer,
     pub(super) source: FarEnd,
     pub(super) upstream: Option<FarEnd>,
+    /// Counts the bytes of further connections.
+    pub(super) outside: &'a Meter,
 }
 
 /// What follows a reply.
@@ -66,8 +68,12 @@ impl Session<'_> {
             return Ok(Next::Tunnel(Via::Source));
         };
         match (&self.downloads.backend, request.file, &mut self.upstream) {
-            (Backend::Store(store), Some((resource, wanted)), _) => {
-                return self.answer_with_store(store, &request, resource, wanted).await;
+            (Backend::Store(store, poller), Some((resource, wanted)), _) => {
+                let next = self.answer_with_store(store, &request, resource, wanted).await;
+                poller
+                    .iter()
+                    .for_each(|poller| poller.watch(self.source.address, resource, &request, self.outside));
+                return next;
             }
             (Backend::Upstream(upstream), Some(_), Some(connection)) => {
                 if let Some(answer) =

@@ -35,7 +35,17 @@ impl Direction {
     }
 }
 
+/// What was done with an INVALIDATION, beside relaying it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Notice {
+    Obeyed,
+    Ignored,
+    OverRate,
+}
+
 pub(crate) struct Figures {
+    pub(crate) invalidations: Counters<Notice>,
     pub(crate) links: Counters<LinkKind>,
     pub(crate) messages: Series<Direction, Counters<Kind>>,
     pub(crate) query_bytes: Counters<Side>,
@@ -47,6 +57,11 @@ pub(crate) struct Figures {
 impl Figures {
     pub(super) fn new(tally: &Tally) -> Self {
         Self {
+            invalidations: tally.counters(
+                "hitgate_invalidations_total",
+                "outcome",
+                "INVALIDATIONs, by whether they were obeyed.",
+            ),
             links: tally.counters(
                 "hitgate_links_total",
                 "kind",

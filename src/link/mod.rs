@@ -10,14 +10,15 @@ mod inbox;
 mod messages;
 mod negotiation;
 mod outbox;
-mod side;
+mod searches;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use figures::{Direction, Figures, LinkKind};
+pub(crate) use crate::side::{PerSide, Side};
+pub(crate) use figures::{Direction, Figures, LinkKind, Notice};
 pub(crate) use messages::Probe;
-pub(crate) use side::{PerSide, Side};
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -26,6 +27,7 @@ use self::inbox::Inbox;
 use self::negotiation::{Agreement, Negotiation};
 use self::outbox::Outbox;
 use crate::cache::{Cache, Forwarder, LinkId, Mail, Neighbor};
+use crate::consistency::{Allowance, CountedLink};
 use crate::steering::Steering;
 use crate::tally::Tally;
 use crate::time::Time;
@@ -34,14 +36,17 @@ use crate::wire::Oversized;
 pub(crate) struct Link {
     gateway: Arc<Gateway>,
     id: LinkId,
-    forwarder: Arc<Forwarder>,
+    /// By the side that asks.
+    forwarders: PerSide<Option<Arc<Forwarder>>>,
+    counted: Option<CountedLink>,
+    purge_allowances: PerSide<Allowance>,
     phase: Phase,
     inboxes: PerSide<Inbox>,
     outboxes: PerSide<Outbox>,
-    /// Bytes of cached hits queued since the inside servent last caught up.
-    served_backlog: usize,
+    /// Bytes of cached hits queued since each side last caught up.
+    served_backlog: PerSide<usize>,
     mail: Vec<Mail>,
-    neighbor_last_heard: Time,
+    last_heard: PerSide<Time>,
 }
 
 /// What all links share.
@@ -83,17 +88,23 @@ const MAIL_PER_TURN: usize = 1024;
 
 impl Link {
     /// A connection that is about to start.
-    pub(crate) fn new(gateway: Arc<Gateway>, id: LinkId, neighbor: Neighbor, dialler: Side) -> Self {
+    pub(crate) fn new(gateway: Arc<Gateway>, id: LinkId, ends: PerSide<SocketAddr>, dialler: Side) -> Self {
+        // An inside servent dials each link from another port.
+        let answering = PerSide { inside: ends.outside, outside: SocketAddr::new(ends.inside.ip(), 0) };
         Self {
-            forwarder: gateway.cache.open_link(id, neighbor),
+            forwarders: PerSide::from_fn(|asking| {
+                gateway.cache.open_link(id, asking, Neighbor(answering[asking]))
+            }),
+            counted: None,
+            purge_allowances: PerSide::default(),
             gateway,
             id,
             phase: Phase::Negotiating(Box::new(Negotiation::new(dialler))),
             inboxes: PerSide::default(),
             outboxes: PerSide::default(),
-            served_backlog: 0,
+            served_backlog: PerSide::default(),
             mail: Vec::new(),
-            neighbor_last_heard: Time::START,
+            last_heard: PerSide::default(),
         }
     }
 
@@ -117,9 +128,7 @@ impl Link {
 
     pub(crate) fn receive(&mut self, now: Time, from: Side, bytes: Bytes) {
         self.gateway.figures.wire_bytes[from][Direction::away_from(from)].inc_by(bytes.len() as u64);
-        if from == Side::Outside {
-            self.neighbor_last_heard = now;
-        }
+        self.last_heard[from] = now;
         self.inboxes[from].push(bytes);
     }
 
@@ -188,7 +197,11 @@ impl Link {
 
     /// The driver has written all that the sockets would take, so what is left is stuck.
     pub(crate) fn note_stall(&self, now: Time) {
-        self.forwarder.set_stalled(now, self.outboxes.inside.len() + self.outboxes.outside.len() > 0);
+        let is_stalled = self.outboxes.inside.len() + self.outboxes.outside.len() > 0;
+        Side::BOTH
+            .iter()
+            .flat_map(|&side| &self.forwarders[side])
+            .for_each(|link| link.set_stalled(now, is_stalled));
     }
 
     /// From now on, what is meant for `to` is thrown away.
@@ -207,9 +220,9 @@ impl Link {
         std::mem::take(&mut self.mail)
     }
 
-    /// The neighbour vanished without a word, so its silence since it was last heard meant nothing.
-    pub(crate) fn neighbor_vanished(&mut self) {
-        self.gateway.cache.close_link(self.neighbor_last_heard, &self.forwarder, &mut self.mail);
+    /// This side vanished without a word, so its silence since it was last heard meant nothing.
+    pub(crate) fn note_vanished(&mut self, side: Side) {
+        self.expect_no_hits(self.last_heard[side], side);
     }
 
     /// Every link that got past its handshake must end with this call. Returns its last letters.
@@ -217,8 +230,14 @@ impl Link {
         if let Phase::Negotiating(negotiation) = &self.phase {
             self.agree(Agreement::Tunnel(negotiation.kind_if_cut_short()));
         }
-        self.gateway.cache.close_link(now, &self.forwarder, &mut self.mail);
+        Side::BOTH.into_iter().for_each(|from| self.expect_no_hits(now, from));
         self.mail
+    }
+
+    fn expect_no_hits(&mut self, since: Time, from: Side) {
+        if let Some(forwarder) = &self.forwarders[from.other()] {
+            self.gateway.cache.close_link(since, forwarder, &mut self.mail);
+        }
     }
 
     fn negotiate(&mut self) {
@@ -257,6 +276,7 @@ impl Link {
                     self.inboxes[from].start_inflating();
                     self.outboxes[from.other()].start_deflating();
                 }
+                self.counted = Some(self.gateway.cache.policy.count_link());
                 LinkKind::Gnutella
             }
         };
@@ -273,13 +293,15 @@ impl Link {
     }
 
     fn has_room_for(&self, from: Side) -> bool {
-        let answers_pile_up = from == Side::Inside && self.served_backlog >= SERVED_LIMIT;
+        let answers_pile_up = self.served_backlog[from] >= SERVED_LIMIT;
         self.outboxes[from.other()].len() < OUTBOX_LIMIT && !answers_pile_up
     }
 
     fn note_catching_up(&mut self) {
-        if self.outboxes.inside.len() == 0 {
-            self.served_backlog = 0;
+        for side in Side::BOTH {
+            if self.outboxes[side].len() == 0 {
+                self.served_backlog[side] = 0;
+            }
         }
     }
 
@@ -292,8 +314,6 @@ impl Link {
         let outbox = &mut self.outboxes[from.other()];
         outbox.push(self.inboxes[from].take_partial());
         outbox.end();
-        if from == Side::Outside {
-            self.gateway.cache.close_link(now, &self.forwarder, &mut self.mail);
-        }
+        self.expect_no_hits(now, from);
     }
 }

@@ -14,7 +14,6 @@ use tracing::debug;
 
 use super::figures::Failure;
 use super::{Shared, relay, sockets};
-use crate::cache::Neighbor;
 use crate::downloads::{Downloads, FarEnd, Meter, Peer};
 use crate::link::{Direction, LinkKind, PerSide, Side};
 use crate::wire::Opening;
@@ -55,8 +54,13 @@ impl Connection {
         };
         match dialled {
             Ok((outside, neighbor)) => {
-                relay::relay(&self.shared, PerSide { inside, outside }, Neighbor(neighbor), opening.freeze())
-                    .await
+                relay::relay(
+                    &self.shared,
+                    PerSide { inside, outside },
+                    PerSide { inside: self.servent, outside: neighbor },
+                    opening.freeze(),
+                )
+                .await
             }
             Err(_) => sockets::reset(inside),
         }

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -16,7 +17,7 @@ use tracing::debug;
 
 use super::Shared;
 use super::figures::Failure;
-use crate::cache::{Letter, Neighbor};
+use crate::cache::Letter;
 use crate::link::{Fault, Link, PerSide, Probe, Side};
 use crate::time::Time;
 use crate::wire::Invalidation;
@@ -31,11 +32,16 @@ const TURNS_PER_POLL: usize = 8;
 const IOV_MAX: usize = 1024;
 
 /// `opening` has been read from the inside socket already.
-pub(super) async fn relay(shared: &Shared, sockets: PerSide<TcpStream>, neighbor: Neighbor, opening: Bytes) {
+pub(super) async fn relay(
+    shared: &Shared,
+    sockets: PerSide<TcpStream>,
+    ends: PerSide<SocketAddr>,
+    opening: Bytes,
+) {
     let (id, mailbox) = shared.post.open_mailbox();
     let mut relay = Relay {
         shared,
-        link: Link::new(shared.gateway.clone(), id, neighbor, Side::Inside),
+        link: Link::new(shared.gateway.clone(), id, ends, Side::Inside),
         sockets,
         mailbox,
         shut_down: PerSide::default(),
@@ -132,8 +138,8 @@ impl Relay<'_> {
 
     fn break_off(&mut self, side: Side, failure: Failure) {
         self.link.discard_output(side);
-        if (side, failure) == (Side::Outside, Failure::PeerVanished) {
-            self.link.neighbor_vanished();
+        if failure == Failure::PeerVanished {
+            self.link.note_vanished(side);
         }
         if self.broken.is_none() {
             self.shared.fail(failure);

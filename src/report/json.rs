@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use super::warnings;
+use super::{studies, warnings};
 use crate::link::Direction;
-use crate::trace::Findings;
+use crate::trace::{Findings, Variant};
 
 pub(crate) fn json(findings: &Findings) -> String {
     let (cache, links, coverage) =
-        (findings.gateway.cache.figures(), &findings.gateway.figures, &findings.coverage);
+        (findings.own.gateway.cache.figures(), &findings.own.gateway.figures, &findings.coverage);
     let inbound = &links.messages[Direction::Inbound];
     let messages = links.messages[Direction::Outbound]
         .iter()
@@ -21,7 +21,7 @@ pub(crate) fn json(findings: &Findings) -> String {
         "queries": cache.queries.by_name(),
         "query_bytes": links.query_bytes.by_name(),
         "hit_bytes": links.hit_bytes.by_name(),
-        "recall": findings.recall,
+        "recall": findings.own.recall,
         "messages": messages.collect::<BTreeMap<&str, u64>>(),
         "links": links.links.by_name(),
         "downloads": {
@@ -30,7 +30,7 @@ pub(crate) fn json(findings: &Findings) -> String {
         },
         "cache": {
             "entries": cache.entries.get(),
-            "peak_memory_bytes": findings.peak_cache_bytes,
+            "peak_memory_bytes": findings.own.peak_cache_bytes,
             "evictions": cache.evictions.get(),
             "purges": cache.purges.get(),
         },
@@ -45,11 +45,25 @@ pub(crate) fn json(findings: &Findings) -> String {
             "read_bytes": coverage.read_bytes,
             "unread_bytes": unread.collect::<BTreeMap<&str, u64>>(),
         },
+        "traffic": {
+            "ttls": findings.traffic.ttls.iter().map(|(ttl, queries)| json!({ "ttl": ttl, "queries": queries })).collect::<Vec<_>>(),
+            "repeats": findings.traffic.repeats.iter().map(|(least, searches)| json!({ "at_least": least, "searches": searches })).collect::<Vec<_>>(),
+            "locality": findings.traffic.locality,
+            "hit_delays": studies::hit_delays(findings).iter().map(|(bound, hits)| json!({ "up_to_seconds": bound, "hits": hits })).collect::<Vec<_>>(),
+        },
         "timeline": findings.timeline,
         "warnings": warnings(findings),
     });
     if let Some(searches) = &findings.searches {
         report["searches"] = json!(searches);
+    }
+    let compared = findings.variants.iter().filter_map(|(variant, effect)| {
+        let Variant::Profile(profile) = variant else { return None };
+        let (cache, links) = (effect.gateway.cache.figures(), &effect.gateway.figures);
+        Some(json!({ "profile": profile, "hit_ratio": cache.hit_ratio(), "query_bytes": links.query_bytes.by_name(), "recall": effect.recall }))
+    });
+    if let compared @ [_, ..] = &compared.collect::<Vec<_>>()[..] {
+        report["compare"] = json!(compared);
     }
     format!("{report:#}\n")
 }

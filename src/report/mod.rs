@@ -3,6 +3,7 @@
 mod chart;
 mod html;
 mod json;
+mod studies;
 mod table;
 mod text;
 mod view;
@@ -16,7 +17,7 @@ use crate::trace::{Findings, Unread};
 
 /// Everything that should make a reader doubt the figures, each with its cure.
 pub(crate) fn warnings(findings: &Findings) -> Vec<String> {
-    let (coverage, links) = (&findings.coverage, &findings.gateway.figures.links);
+    let (coverage, links) = (&findings.coverage, &findings.own.gateway.figures.links);
     let mut warnings = findings.warnings.clone();
     if coverage.cut_packets > 0 {
         warnings.push(format!(

@@ -13,7 +13,8 @@ pub(crate) fn table(findings: &Findings) -> String {
         .map(|headline| [headline.name.to_owned(), headline.value, headline.detail]);
     // All sections share one grid, so that their columns line up.
     let sections = view.sections.into_iter().flat_map(|section| {
-        let rows = section.rows.into_iter().map(|[name, first, second]| [format!("  {name}"), first, second]);
+        let rows =
+            section.rows.into_iter().map(|([name, first, second], _)| [format!("  {name}"), first, second]);
         [Default::default(), section.columns.map(str::to_owned)].into_iter().chain(rows)
     });
     format!("Replayed {}\n\n{}{}", view.capture, grid(headlines, &[1]), grid(sections, &[1, 2]))

@@ -1,5 +1,6 @@
 //! The report's words and tables, which the terminal and the page both show.
 
+use super::studies;
 use super::text::{bytes, count, inert, share, span};
 use crate::cache::Outcome;
 use crate::downloads;
@@ -22,13 +23,37 @@ pub(super) struct Headline {
 /// A name and two numbers in each row.
 pub(super) struct Section {
     pub(super) columns: [&'static str; 3],
-    pub(super) rows: Vec<[String; 3]>,
+    /// Each with the length of its bar, from 0 to 1.
+    pub(super) rows: Vec<([String; 3], f64)>,
+}
+
+impl Section {
+    pub(super) fn new(columns: [&'static str; 3], rows: impl Iterator<Item = ([String; 3], f64)>) -> Self {
+        Self { columns, rows: rows.collect() }
+    }
+
+    /// Leaves out what did not occur.
+    pub(super) fn shares(
+        columns: [&'static str; 3],
+        format: fn(u64) -> String,
+        rows: impl Iterator<Item = (String, u64)>,
+    ) -> Self {
+        let rows: Vec<_> = rows.filter(|&(_, number)| number > 0).collect();
+        let total = rows.iter().map(|(_, number)| number).sum();
+        let row =
+            |(name, number)| ([name, format(number), share(number, total)], number as f64 / total as f64);
+        Self::new(columns, rows.into_iter().map(row))
+    }
+
+    fn without_bars(columns: [&'static str; 3], rows: impl Iterator<Item = [String; 3]>) -> Self {
+        Self::new(columns, rows.map(|cells| (cells, 0.0)))
+    }
 }
 
 impl View {
     pub(super) fn of(findings: &Findings) -> Self {
-        let sections =
-            [outcomes, downloads, messages, links, coverage, searches].map(|section| section(findings));
+        let sections = [studies::comparison, outcomes, downloads, messages, links, coverage, searches]
+            .map(|section| section(findings));
         Self {
             capture: format!(
                 "{} packets over {}",
@@ -42,8 +67,8 @@ impl View {
 }
 
 fn headlines(findings: &Findings) -> Vec<Headline> {
-    let (cache, links) = (findings.gateway.cache.figures(), &findings.gateway.figures);
-    let (queries, recall) = (cache.queries.total(), findings.recall);
+    let (cache, links) = (findings.own.gateway.cache.figures(), &findings.own.gateway.figures);
+    let (queries, recall) = (cache.queries.total(), findings.own.recall);
     let saved_bytes = |name, counters: &Counters<Side>| {
         let whole = counters[Side::Inside].get();
         let saved = whole.saturating_sub(counters[Side::Outside].get());
@@ -76,27 +101,13 @@ fn headlines(findings: &Findings) -> Vec<Headline> {
         },
         Headline {
             name: "Cache memory",
-            value: bytes(findings.peak_cache_bytes as u64),
+            value: bytes(findings.own.peak_cache_bytes as u64),
             detail: format!("at its peak, with {} evictions", count(cache.evictions.get())),
         },
     ]
     .into_iter()
     .chain(downloads)
     .collect()
-}
-
-/// Leaves out what did not occur.
-fn shares(
-    columns: [&'static str; 3],
-    format: fn(u64) -> String,
-    rows: impl Iterator<Item = (String, u64)>,
-) -> Section {
-    let rows: Vec<_> = rows.filter(|&(_, number)| number > 0).collect();
-    let total = rows.iter().map(|(_, number)| number).sum();
-    Section {
-        columns,
-        rows: rows.into_iter().map(|(name, number)| [name, format(number), share(number, total)]).collect(),
-    }
 }
 
 fn outcomes(findings: &Findings) -> Section {
@@ -108,11 +119,11 @@ fn outcomes(findings: &Findings) -> Section {
         Outcome::Unusable => "forwarded; its entry was too young",
         Outcome::Bypass => "forwarded; it cannot be cached",
     };
-    let queries = findings.gateway.cache.figures().queries.iter();
+    let queries = findings.own.gateway.cache.figures().queries.iter();
     let rows = queries.map(|(outcome, counter)| {
         (format!("{}: {}", <&str>::from(outcome), meaning(outcome)), counter.get())
     });
-    shares(["Queries from inside", "Count", "Share"], count, rows)
+    Section::shares(["Queries from inside", "Count", "Share"], count, rows)
 }
 
 fn downloads(findings: &Findings) -> Section {
@@ -124,26 +135,27 @@ fn downloads(findings: &Findings) -> Section {
             bytes(findings.downloads.bytes[outcome].get()),
         ]
     });
-    Section { columns: ["Downloads with a store", "Requests", "Bytes"], rows: rows.collect() }
+    Section::without_bars(["Downloads with a store", "Requests", "Bytes"], rows)
 }
 
 fn messages(findings: &Findings) -> Section {
-    let messages = &findings.gateway.figures.messages;
+    let messages = &findings.own.gateway.figures.messages;
     let rows = messages[Direction::Outbound].iter().filter_map(|(kind, outbound)| {
         let (outbound, inbound) = (outbound.get(), messages[Direction::Inbound][kind].get());
         (outbound + inbound > 0).then(|| [<&str>::from(kind).to_owned(), count(outbound), count(inbound)])
     });
-    Section { columns: ["Messages", "Outbound", "Inbound"], rows: rows.collect() }
+    Section::without_bars(["Messages", "Outbound", "Inbound"], rows)
 }
 
 fn links(findings: &Findings) -> Section {
     let rows = findings
+        .own
         .gateway
         .figures
         .links
         .iter()
         .map(|(kind, counter)| (<&str>::from(kind).to_owned(), counter.get()));
-    shares(["Links", "Count", "Share"], count, rows)
+    Section::shares(["Links", "Count", "Share"], count, rows)
 }
 
 fn coverage(findings: &Findings) -> Section {
@@ -152,7 +164,7 @@ fn coverage(findings: &Findings) -> Section {
         .unread_bytes
         .iter()
         .map(|(reason, &bytes)| (format!("not read: {}", reason.explanation()), bytes));
-    shares(
+    Section::shares(
         ["TCP traffic", "Bytes", "Share"],
         bytes,
         [("read".to_owned(), coverage.read_bytes)].into_iter().chain(unread),
@@ -163,5 +175,5 @@ fn searches(findings: &Findings) -> Section {
     let rows = findings.searches.iter().flatten();
     let rows =
         rows.map(|search| [inert(&search.text), count(search.count.queries), count(search.count.saved)]);
-    Section { columns: ["Most frequent searches", "Queries", "Saved"], rows: rows.collect() }
+    Section::without_bars(["Most frequent searches", "Queries", "Saved"], rows)
 }

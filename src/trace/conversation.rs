@@ -11,7 +11,7 @@ use super::hunter::Hunter;
 use super::reassembly::Piece;
 use super::segment::Segment;
 use super::transfers::Transfers;
-use crate::cache::{Letter, LinkId, Neighbor};
+use crate::cache::{Letter, LinkId};
 use crate::link::{Link, LinkKind, PerSide, Side};
 use crate::net::InterceptSettings;
 use crate::steering::CACHE_PORT;
@@ -108,11 +108,7 @@ impl Conversation {
 
     pub(super) fn deliver(&mut self, letter: Letter, bench: &mut Bench) {
         if let Some(link) = &mut self.link {
-            link.deliver(
-                bench.now,
-                letter,
-                &mut bench.observer.at(bench.now, Neighbor(self.ends.outside), &mut bench.ledger),
-            );
+            link.deliver(bench.now, letter, &mut bench.observer.at(bench.now, self.ends, &mut bench.ledger));
         }
         self.advance(bench);
     }
@@ -123,6 +119,7 @@ impl Conversation {
         let unfinished = if self.link.is_some() { Unread::Refused } else { Unread::NoHandshake };
         bench.coverage.unread_bytes[unfinished] += take(&mut self.undecided_bytes);
         if let Some(link) = self.link.take() {
+            bench.observer.note(bench.now, self.ends, None);
             bench.mail.extend(link.close(bench.now));
         }
         self.skip_both(Unread::OtherTraffic);
@@ -216,7 +213,7 @@ impl Conversation {
 
     fn advance(&mut self, bench: &mut Bench) {
         let Some(link) = &mut self.link else { return };
-        let mut probe = bench.observer.at(bench.now, Neighbor(self.ends.outside), &mut bench.ledger);
+        let mut probe = bench.observer.at(bench.now, self.ends, &mut bench.ledger);
         loop {
             if let Err((side, _)) = link.advance(bench.now, &mut probe) {
                 self.lanes[side] = Lane::Skipping(Unread::Malformed);
@@ -273,7 +270,7 @@ impl Conversation {
     }
 
     fn new_link(&self, bench: &Bench) -> Box<Link> {
-        let mut link = Link::new(bench.gateway.clone(), self.id, Neighbor(self.ends.outside), self.dialler);
+        let mut link = Link::new(bench.gateway.clone(), self.id, self.ends, self.dialler);
         Side::BOTH.into_iter().for_each(|to| link.discard_output(to));
         Box::new(link)
     }

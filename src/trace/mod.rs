@@ -14,66 +14,63 @@ mod recall;
 mod searches;
 mod segment;
 mod source;
+mod study;
 #[cfg(test)]
 mod tests;
 mod timeline;
 mod transfers;
+mod trial;
+mod variants;
 
 pub(crate) use coverage::{Coverage, Unread};
-pub(crate) use recall::Recall;
+pub use observer::Sighted;
 pub(crate) use searches::Search;
 pub(crate) use source::Source;
 pub(crate) use timeline::Timeline;
+pub(crate) use trial::Effect;
+pub(crate) use variants::Variant;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::path::Path;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
 
 use self::capture::{Capture, Packet, Refusal};
 use self::clock::Clock;
-use self::flows::Flows;
 use self::observer::Observer;
-use self::recall::KeptBack;
 use self::searches::Searches;
 use self::segment::{NoSegment, Segment};
-use self::transfers::Ledger;
-use crate::cache::{Callers, Mail};
+use self::study::{Study, Traffic};
+use self::trial::{Bench, Trial};
 use crate::config::Config;
-use crate::downloads::{self, catalog::Catalog};
-use crate::link::Gateway;
-use crate::tally::Tally;
+use crate::downloads;
 use crate::time::Time;
 
 pub(crate) struct Replay {
-    bench: Bench,
-    flows: Flows,
+    own: Trial,
+    variants: Vec<(Variant, Trial)>,
     clock: Clock,
-    next_tick: Time,
-    peak_cache_bytes: usize,
     unknown_linktypes: BTreeSet<i32>,
     warnings: Vec<String>,
 }
 
-/// What every connection of a replay works with.
-struct Bench {
-    now: Time,
-    gateway: Arc<Gateway>,
-    observer: Observer,
-    ledger: Ledger,
-    coverage: Coverage,
-    mail: VecDeque<Mail>,
+/// What a replay is to find out beyond the figures of the user's own settings.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Extras {
+    pub(crate) searches: bool,
+    pub(crate) profiles: bool,
+    pub(crate) sweeps: bool,
 }
 
 /// All that a replay found.
 pub(crate) struct Findings {
-    pub(crate) gateway: Arc<Gateway>,
+    pub(crate) own: Effect,
+    pub(crate) variants: Vec<(Variant, Effect)>,
     pub(crate) duration: Duration,
-    pub(crate) peak_cache_bytes: usize,
     pub(crate) coverage: Coverage,
-    pub(crate) recall: Recall,
+    pub(crate) traffic: Traffic,
     /// What a store would have made of the downloads.
     pub(crate) downloads: downloads::Figures,
     pub(crate) timeline: Timeline,
@@ -87,26 +84,20 @@ pub(crate) struct Findings {
 pub(crate) struct Error(Source, Refusal);
 
 impl Replay {
-    pub(crate) fn new(config: &Config, show_searches: bool) -> Self {
-        let tally = Tally::default();
-        let figures = downloads::Figures::new(&tally);
-        let ledger =
-            Ledger { catalog: Catalog::new(config.downloads.max_size, config.policy(), &figures), figures };
-        let searches = show_searches.then(Searches::default);
-        let observer = Observer { kept_back: KeptBack::new(), timeline: Timeline::new(), searches };
+    pub(crate) fn new(config: &Config, extras: Extras) -> Self {
+        let observer = Observer {
+            searches: extras.searches.then(Searches::default),
+            study: Some(Study::default()),
+            ..Observer::new()
+        };
+        let profiles = variants::profiles(config).filter(|_| extras.profiles);
+        let variants = profiles.chain(variants::sweeps(config).into_iter().filter(|_| extras.sweeps));
         Self {
-            bench: Bench {
-                now: Time::START,
-                gateway: config.gateway(Callers::One, &tally),
-                observer,
-                ledger,
-                coverage: Coverage::default(),
-                mail: VecDeque::new(),
-            },
-            flows: Flows::new(config.intercept.clone()),
+            own: Trial::new(config, observer),
+            variants: variants
+                .map(|(variant, config)| (variant, Trial::new(&config, Observer::new())))
+                .collect(),
             clock: Clock::default(),
-            next_tick: Time::START,
-            peak_cache_bytes: 0,
             unknown_linktypes: BTreeSet::new(),
             warnings: Vec::new(),
         }
@@ -148,12 +139,11 @@ impl Replay {
     }
 
     fn push(&mut self, packet: &Packet<'_>) {
-        self.bench.now = self.clock.at(packet.timestamp);
-        if self.bench.now >= self.next_tick {
-            self.tick();
+        let (now, segment) = (self.clock.at(packet.timestamp), Segment::of(packet));
+        for trial in [&mut self.own].into_iter().chain(self.variants.iter_mut().map(|(_, trial)| trial)) {
+            trial.push(now, segment.as_ref().ok());
         }
-        let segment = Segment::of(packet);
-        let coverage = &mut self.bench.coverage;
+        let coverage = &mut self.own.bench.coverage;
         coverage.packets += 1;
         let lost_tcp_bytes = match &segment {
             Ok(segment) => segment.cut_off > 0,
@@ -164,7 +154,7 @@ impl Replay {
             coverage.snap_length = coverage.snap_length.max(packet.data.len());
         }
         match segment {
-            Ok(segment) => self.flows.push(&segment, &mut self.bench),
+            Ok(_) => {}
             Err(NoSegment::NotTcp) => coverage.packets_not_tcp += 1,
             Err(NoSegment::NoHeader) => coverage.packets_without_header += 1,
             Err(NoSegment::UnknownLinktype) => {
@@ -174,19 +164,7 @@ impl Replay {
         }
     }
 
-    fn tick(&mut self) {
-        self.next_tick = self.bench.now + Duration::from_secs(1);
-        let (cache, mut mail) = (&self.bench.gateway.cache, Vec::new());
-        self.peak_cache_bytes = self.peak_cache_bytes.max(cache.bytes());
-        cache.expire(self.bench.now, &mut mail);
-        self.bench.mail.extend(mail);
-        self.flows.tick(&mut self.bench);
-    }
-
     fn finish(mut self) -> Findings {
-        self.tick();
-        self.flows.finish(&mut self.bench);
-        self.bench.gateway.cache.measure();
         if !self.unknown_linktypes.is_empty() {
             self.warnings.push(format!(
                 "packets of link type {:?} were skipped; Ethernet, raw IP, loopback and Linux cooked captures can be read",
@@ -199,19 +177,46 @@ impl Replay {
                 "the capture's clock steps back (steps: {times}); time was taken to go on from there"
             ));
         }
-        let Bench { now, gateway, observer, ledger, coverage, .. } = self.bench;
+        let (own, Bench { now, observer, ledger, coverage, .. }) = self.own.finish();
         Findings {
-            gateway,
+            own,
+            variants: self.variants.into_iter().map(|(variant, trial)| (variant, trial.finish().0)).collect(),
             duration: now.since(Time::START),
-            peak_cache_bytes: self.peak_cache_bytes,
             coverage,
-            recall: observer.kept_back.finish(),
+            traffic: observer.study.unwrap_or_default().finish(),
             downloads: ledger.figures,
             timeline: observer.timeline,
             searches: observer.searches.map(Searches::finish),
             warnings: self.warnings,
         }
     }
+}
+
+/// Gives `visit` each message of a capture's readable links, and the end of each link, in order.
+pub fn read_messages(
+    path: &Path,
+    settings: &str,
+    visit: &mut dyn FnMut(Sighted) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let (source, mut replay) =
+        (Source::File(path.to_owned()), Replay::new(&Config::for_replay(settings)?, Extras::default()));
+    let capture = open(&source, &ProgressBar::hidden()).map_err(|refusal| Error(source, refusal))?;
+    replay.own.bench.observer.sighted = Some(Vec::new());
+    let mut visited = Ok(());
+    // As in a replay, what came before any damage counts.
+    let _ = capture.read(|packet| {
+        replay.push(&packet);
+        visited = replay
+            .own
+            .bench
+            .observer
+            .sighted
+            .iter_mut()
+            .flat_map(|sighted| sighted.drain(..))
+            .try_for_each(&mut *visit);
+        if visited.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    });
+    visited
 }
 
 fn open(source: &Source, progress: &ProgressBar) -> Result<Capture, Refusal> {

@@ -1,23 +1,64 @@
 //! What a replay notes about queries, beyond the figures that the daemon keeps too.
 
+use std::net::SocketAddr;
+use std::time::Duration;
+
 use super::recall::KeptBack;
 use super::searches::Searches;
+use super::study::Study;
 use super::timeline::Timeline;
 use super::transfers::Ledger;
 use crate::cache::{Neighbor, Outcome};
-use crate::link::Probe;
+use crate::link::{PerSide, Probe, Side};
 use crate::time::Time;
-use crate::wire::{Frame, Invalidation, Query};
+use crate::wire::{Frame, Invalidation, Message, Query};
 
 pub(super) struct Observer {
     pub(super) kept_back: KeptBack,
     pub(super) timeline: Timeline,
     pub(super) searches: Option<Searches>,
+    pub(super) study: Option<Study>,
+    pub(super) sighted: Option<Vec<Sighted>>,
+}
+
+/// A message on a link, or without one the link's end.
+pub struct Sighted {
+    pub at: Duration,
+    pub servent: SocketAddr,
+    pub neighbor: SocketAddr,
+    pub message: Option<(Side, Message)>,
 }
 
 impl Observer {
-    pub(super) fn at<'a>(&'a mut self, now: Time, neighbor: Neighbor, ledger: &'a mut Ledger) -> impl Probe {
-        Observing { observer: self, ledger, now, neighbor }
+    pub(super) fn new() -> Self {
+        Self {
+            kept_back: KeptBack::new(),
+            timeline: Timeline::new(),
+            searches: None,
+            study: None,
+            sighted: None,
+        }
+    }
+
+    pub(super) fn note(&mut self, now: Time, ends: PerSide<SocketAddr>, message: Option<(Side, &Frame<'_>)>) {
+        if let Some(sighted) = &mut self.sighted {
+            let message = message.map(|(from, &frame)| (from, frame.into()));
+            sighted.push(Sighted {
+                at: now.since(Time::START),
+                servent: ends.inside,
+                neighbor: ends.outside,
+                message,
+            });
+        }
+    }
+
+    pub(super) fn at<'a>(
+        &'a mut self,
+        now: Time,
+        ends: PerSide<SocketAddr>,
+        ledger: &'a mut Ledger,
+    ) -> impl Probe {
+        Observing { observer: self, ledger, now, ends, neighbor: Neighbor(ends.outside) }
     }
 }
 
@@ -25,12 +66,18 @@ struct Observing<'a> {
     observer: &'a mut Observer,
     ledger: &'a mut Ledger,
     now: Time,
+    ends: PerSide<SocketAddr>,
     neighbor: Neighbor,
 }
 
 impl Probe for Observing<'_> {
+    fn saw(&mut self, from: Side, message: &Frame<'_>) {
+        self.observer.study.iter_mut().for_each(|study| study.add(self.ends, from, message));
+        self.observer.note(self.now, self.ends, Some((from, message)));
+    }
+
     fn decided(&mut self, query: &Frame<'_>, outcome: Outcome) {
-        let Observer { kept_back, timeline, searches } = self.observer;
+        let Observer { kept_back, timeline, searches, .. } = self.observer;
         match outcome {
             Outcome::Hit | Outcome::Coalesced => kept_back.open(self.now, self.neighbor, query.muid),
             // Its hits belong to the first copy, whatever became of that.

@@ -77,7 +77,7 @@ impl KeptBack {
         self.note(neighbor, hit, |results| &mut results.captured)
     }
 
-    pub(super) fn finish(mut self) -> Recall {
+    pub(super) fn finish(&mut self) -> Recall {
         while !self.queries.is_empty() {
             self.settle_oldest();
         }

@@ -40,6 +40,21 @@ impl<'a> Extensions<'a> {
         blocks.flat_map(Ggep::fields).find(|field| field.id == id.as_bytes())?.data()
     }
 
+    /// The same bytes, less each GGEP field called `id`.
+    pub(super) fn without_ggep(self, id: &str) -> Vec<u8> {
+        let (mut rest, mut out) = (self.0, Vec::new());
+        while let Some((&first, after_first)) = rest.split_first() {
+            let (found, after) =
+                if ends_item(first) { (Item::Text(&rest[..1]), after_first) } else { item(rest) };
+            match found {
+                Item::Text(text) => out.extend(text),
+                Item::Ggep(block) => out.extend(block.without(id)),
+            }
+            rest = after;
+        }
+        out
+    }
+
     /// The first hash given as a URN, or else the one in GGEP `H`.
     pub fn sha1(self) -> Option<Sha1> {
         let from_urn = self.items().find_map(|item| match item {

@@ -6,7 +6,7 @@ use std::io::Read;
 use flate2::read::ZlibDecoder;
 use nom::Parser;
 use nom::bytes::complete::{tag, take};
-use nom::combinator::verify;
+use nom::combinator::{consumed, verify};
 use nom::number::complete::u8;
 
 use super::{Parsed, cobs};
@@ -46,6 +46,19 @@ impl<'a> Ggep<'a> {
 
     pub fn fields(self) -> impl Iterator<Item = Field<'a>> {
         nom::combinator::iterator(self.0, field)
+    }
+
+    /// The block with its magic byte, less each field called `id`. Empty if none is left.
+    pub(super) fn without(self, id: &str) -> Vec<u8> {
+        let fields = nom::combinator::iterator(self.0, consumed(field));
+        let (mut out, mut last) = (vec![Self::MAGIC], None);
+        for (bytes, _) in fields.filter(|(_, field)| field.id != id.as_bytes()) {
+            last = Some(out.len());
+            out.extend(bytes);
+        }
+        let Some(last) = last else { return Vec::new() };
+        out[last] |= LAST;
+        out
     }
 
     /// A block of `fields`, each an id of 1 to 15 bytes and under 256 KiB of data.

@@ -4,6 +4,9 @@ use nom::Parser;
 
 use super::{Extensions, Sha1, array, nul_terminated};
 
+/// Version 3 of out-of-band hits is asked for by this GGEP field alone, with or without the flag.
+const SECURE_OUT_OF_BAND: &str = "SO";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Query<'a> {
     pub terms: Terms,
@@ -33,6 +36,26 @@ impl<'a> Query<'a> {
     /// Whether hits are to come by UDP, past the link that carries the query.
     pub(crate) fn is_out_of_band(&self) -> bool {
         matches!(self.terms, Terms::Flags(flags) if flags & Terms::OUT_OF_BAND != 0)
+            || self.extensions.ggep(SECURE_OUT_OF_BAND).is_some()
+    }
+
+    /// The payload of the same query, asking for its hits along the link.
+    pub(crate) fn in_band(&self) -> Vec<u8> {
+        let terms = match self.terms {
+            Terms::Flags(flags) => Terms::Flags(flags & !Terms::OUT_OF_BAND),
+            speed => speed,
+        };
+        Query {
+            terms,
+            text: self.text,
+            extensions: Extensions(&self.extensions.without_ggep(SECURE_OUT_OF_BAND)),
+        }
+        .to_vec()
+    }
+
+    /// Of its payload.
+    pub(crate) fn len(&self) -> usize {
+        2 + self.text.len() + 1 + self.extensions.0.len()
     }
 
     /// The file that a query by URN asks for.

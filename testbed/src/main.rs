@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
-use hitgate_testbed::{bench, demo, wccp};
+use hitgate_testbed::{bench, demo, generate, overlay, play, wccp};
 
 /// Demos, benchmarks and experiments for hitgate
 #[derive(Parser)]
@@ -16,11 +16,24 @@ enum Command {
         #[command(subcommand)]
         variant: Option<Demo>,
     },
+    /// Write a synthetic capture like the hour that Patro and Hu measured
+    Generate(generate::Arguments),
+    /// Send a capture's links through the real daemon, in network namespaces, and compare it with a replay
+    Play(play::Arguments),
+    /// Run an experiment in virtual time
+    #[command(subcommand)]
+    Sim(Simulation),
     /// Check that the WCCP messages of a capture parse, and encode again to the same bytes
     CheckWccp { capture: PathBuf },
     /// Measure the real daemon, in network namespaces
     #[command(subcommand)]
     Bench(Benchmark),
+}
+
+#[derive(Subcommand)]
+enum Simulation {
+    /// What each setting of the cache saves and costs in a Gnutella network
+    Overlay(overlay::Arguments),
 }
 
 #[derive(Subcommand)]
@@ -41,6 +54,9 @@ fn main() -> Result<()> {
     match Command::parse() {
         Command::Demo { variant: None } => demo::run(&hitgate()?),
         Command::Demo { variant: Some(Demo::Wccp(offer)) } => wccp::demo::run(&hitgate()?, offer),
+        Command::Generate(arguments) => generate::run(&arguments),
+        Command::Play(arguments) => play::run(&hitgate()?, &arguments),
+        Command::Sim(Simulation::Overlay(arguments)) => overlay::run(&arguments),
         Command::CheckWccp { capture } => wccp::check_round_trip(&capture)
             .map(|count| println!("{count} messages encode again to the same bytes")),
         Command::Bench(Benchmark::Hour) => bench::hour::run(&hitgate()?),

@@ -61,10 +61,9 @@ impl Shape {
                     muid: random.random(),
                 }
             };
-            if random.random_bool(RECURRENCE) {
-                let mean = if random.random_bool(IMPATIENT) { MEAN_WAITS.0 } else { MEAN_WAITS.1 };
-                recurring.push(Reverse(Search { at: search.at + exponential(&mut random, mean), ..search }));
-            }
+            recurring.extend(
+                recurrence(&mut random).map(|wait| Reverse(Search { at: search.at + wait, ..search })),
+            );
             Some(search)
         });
         let settled =
@@ -106,6 +105,14 @@ pub fn hits(query: &Message) -> Vec<Message> {
         query.answered_by(&Hit::listing(&names))
     };
     (0..sources).map(hit).collect()
+}
+
+/// After how long a search is made again, if it is.
+pub(crate) fn recurrence(random: &mut impl Rng) -> Option<Duration> {
+    random.random_bool(RECURRENCE).then(|| {
+        let mean = if random.random_bool(IMPATIENT) { MEAN_WAITS.0 } else { MEAN_WAITS.1 };
+        exponential(random, mean)
+    })
 }
 
 /// A wait with this mean, in seconds, that does not remember how long it has been.

@@ -80,7 +80,7 @@ fn a_served_hit_keeps_its_hops_and_can_travel_back_to_a_distant_asker() {
 
 #[test]
 fn late_hits_join_but_only_from_the_entrys_neighbour() {
-    let mut gateway = Scenario::new();
+    let mut gateway = Scenario::with("cache.lifetime = '1h'\nconsistency.mode = 'off'");
     let (link, elsewhere) = (gateway.link("a"), gateway.link("b"));
     let first = gateway.fill(link, "jazz", &listing(["early.ogg"]));
     gateway.advance(secs(300));
@@ -141,7 +141,7 @@ fn the_silence_of_a_vanished_neighbour_is_not_kept() {
     let (link, next) = (gateway.link("a"), gateway.link("a"));
     gateway.ask(link, "into the void").expect_forwarded();
     gateway.advance(secs(120));
-    gateway.state(link).neighbor_vanished();
+    gateway.state(link).note_vanished(Outside);
     gateway.close(link);
     gateway.ask(next, "into the void").expect_forwarded();
 }
@@ -164,7 +164,7 @@ fn hits_stuck_behind_a_stalled_reader_are_not_taken_for_silence() {
 
 #[test]
 fn a_result_that_needs_the_neighbours_push_route_lives_five_minutes() {
-    let mut gateway = Scenario::new();
+    let mut gateway = Scenario::with("cache.lifetime = '1h'\nconsistency.mode = 'off'");
     let link = gateway.link("a");
     let proxied = [b"TEST\x02\x21\x21", &Ggep::encode(&[("PUSH", b"proxy!")])[..]].concat();
     gateway.fill(link, "routed", &wire::Hit { trailer: Trailer(b"TEST\x02\x01\x01"), ..listing(["a.ogg"]) });

@@ -75,3 +75,15 @@ fn hits_for_a_follower_that_stopped_reading_are_dropped_and_counted() {
     let delivered = gateway.received(follower, Inside).len() as u64;
     assert_eq!((delivered, gateway.gateway.figures.undelivered_hits.get()), (42, 58));
 }
+
+#[test]
+fn a_repeat_in_the_first_minute_is_answered_and_gets_the_late_hits_too() {
+    let mut gateway = Scenario::new();
+    let (leader, early, late) = (gateway.link("a"), gateway.link("a"), gateway.link("a"));
+    let first = gateway.fill(leader, "jazz", &listing(["near.ogg"]));
+    gateway.ask(early, "jazz").expect_answered(["near.ogg"]);
+    gateway.advance(secs(45));
+    gateway.ask(late, "jazz").expect_answered(["near.ogg"]);
+    gateway.reply(leader, &first, ["far.ogg"]);
+    assert_eq!([early, late].map(|link| names(&gateway.received(link, Inside))), [vec!["far.ogg"], vec![]]);
+}

@@ -8,7 +8,8 @@ use crate::time::Time;
 
 #[test]
 fn the_least_recently_used_entry_makes_way() {
-    let mut gateway = Scenario::with("cache = { max_memory = '64KiB', lifetime = '1d' }");
+    let mut gateway =
+        Scenario::with("cache = { max_memory = '64KiB', lifetime = '1d' }\nconsistency.mode = 'off'");
     let link = gateway.link("a");
     gateway.fill(link, "used", &listing(["a.ogg"]));
     gateway.fill(link, "unused", &listing(["b.ogg"]));
@@ -41,17 +42,18 @@ fn threads_share_one_budget_and_give_all_of_it_back() {
     thread::scope(|scope| {
         for id in 0..4 {
             scope.spawn(move || {
-                let link = cache.open_link(LinkId(id), Neighbor(([198, 18, 0, 2], 6346).into()));
+                let link =
+                    cache.open_link(LinkId(id), Inside, Neighbor(([198, 18, 0, 2], 6346).into())).unwrap();
                 for number in 0..10_000 {
                     let (now, asked) = (Time(number * 5000), query(number.to_string()));
-                    cache.on_query_from_inside(now, &link, &asked.frame(), &mut Vec::new());
+                    cache.on_query(now, &link, &asked.frame(), &mut Vec::new());
                     let hit = asked.answered_by(&wire::Hit::listing([&format!("{number:1000}")]));
-                    cache.on_hit_from_outside(now, &link, &hit.frame(), &mut Vec::new());
+                    cache.on_hit(now, &link, &hit.frame(), &mut Vec::new());
                 }
             });
         }
     });
     assert!((7 << 20..=8 << 20).contains(&cache.bytes()), "{}", cache.bytes());
-    cache.expire(Time::START + secs(7200), &mut Vec::new());
+    [7200, 14_400].into_iter().for_each(|at| cache.expire(Time::START + secs(at), &mut Vec::new()));
     assert_eq!(cache.bytes(), 0);
 }

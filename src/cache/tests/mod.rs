@@ -2,8 +2,10 @@ mod answering;
 mod coalescing;
 mod duplicates;
 mod invalidation;
+mod looser_keys;
 mod memory;
 mod model;
+mod refresh;
 mod speed;
 
 use super::Outcome::*;

@@ -114,7 +114,9 @@ impl Model {
 
 /// Plays the steps, and has `judge` compare each query's fate with the model's.
 fn play(max_memory: usize, padding: usize, steps: Vec<Step>, judge: fn(&Asked, Outcome, Vec<String>)) {
-    let mut gateway = Scenario::with(&format!("cache = {{ lifetime = 400, max_memory = {max_memory} }}"));
+    let mut gateway = Scenario::with(&format!(
+        "cache = {{ lifetime = 400, max_memory = {max_memory}, subsume_ttl = false }}\nconsistency.ttr = 400"
+    ));
     let mut links = NEIGHBORS.map(|neighbor| gateway.link(neighbor));
     let (mut model, mut asked, mut version) = (Model::default(), Vec::<Message>::new(), 0);
     let name = |file: u8| format!("{file:padding$}");
@@ -183,8 +185,10 @@ fn play(max_memory: usize, padding: usize, steps: Vec<Step>, judge: fn(&Asked, O
         }
         assert!(gateway.gateway.cache.bytes() <= max_memory);
     }
-    gateway.advance(secs(1000));
-    gateway.sweep();
+    for _ in 0..2 {
+        gateway.advance(secs(7200));
+        gateway.sweep();
+    }
     assert_eq!(gateway.gateway.cache.bytes(), 0);
 }
 

@@ -3,6 +3,7 @@
 //! A byte is served in the name of the source that sent it, while that source's word is fresh, and
 //! in anyone's name once the whole file has matched its hash.
 
+mod listings;
 mod record;
 mod space;
 #[cfg(test)]
@@ -15,14 +16,14 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
+use lru::LruCache;
+
 use self::record::Listing;
 use super::figures::{Figures, StoreFigures};
-use super::http::{Content, Digest, Resource, Stamp, Wanted};
-use crate::consistency::{self, Policy};
+use super::http::{Content, Resource, Stamp, Wanted};
+use crate::consistency::Policy;
 use crate::time::Time;
-use crate::wire::{Invalidation, Sha1};
-
-const MAX_LISTINGS: usize = 16;
+use crate::wire::Sha1;
 
 pub(crate) struct Catalog {
     policy: Policy,
@@ -37,6 +38,8 @@ pub(crate) struct Catalog {
     /// The source of file ids, senders and the order of use.
     counter: u64,
     trash: Vec<FileId>,
+    /// The TTRs of names that were found changed, for their next listings.
+    inherited_ttrs: LruCache<ListingKey, Duration>,
     figures: StoreFigures,
 }
 
@@ -63,6 +66,18 @@ pub(crate) struct Offer {
     pub(crate) time_to_refresh: Option<Duration>,
 }
 
+impl Offer {
+    fn of(now: Time, record: &Record, listing: &Listing) -> Self {
+        Self {
+            place: Place { file: record.id, sender: listing.sender },
+            size: record.size,
+            hash: record.hash,
+            stamp: listing.stamp.clone(),
+            time_to_refresh: Some(listing.fresh_until.since(now)),
+        }
+    }
+}
+
 /// Where one source's bytes of one file go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Place {
@@ -84,6 +99,7 @@ impl Catalog {
             age: 0,
             counter: Sender::ANONYMOUS.0,
             trash: Vec::new(),
+            inherited_ttrs: LruCache::unbounded(),
             figures: figures.store.clone(),
         }
     }
@@ -116,13 +132,7 @@ impl Catalog {
         let Some((record, listing)) = self.listed(ListingKey::new(source, resource)) else {
             return otherwise;
         };
-        let offer = Offer {
-            place: Place { file: record.id, sender: listing.sender },
-            size: record.size,
-            hash: record.hash,
-            stamp: listing.stamp.clone(),
-            time_to_refresh: Some(listing.fresh_until.since(now)),
-        };
+        let offer = Offer::of(now, record, listing);
         match (record.holds(&wanted.within(record.size), listing.sender), now < listing.fresh_until) {
             (true, true) => Lookup::Held(offer),
             _ if record.awaits_verdict() => Lookup::Verifying,
@@ -130,58 +140,6 @@ impl Catalog {
             (false, true) => Lookup::Listed(offer),
             (false, false) => otherwise,
         }
-    }
-
-    /// Notes what a source sent in reply to a request made at `asked_at`, and tells where its bytes go.
-    pub(crate) fn admit(&mut self, asked_at: Time, key: ListingKey, content: &Content) -> Option<Place> {
-        if let Some((record, listing)) = self.listed(key)
-            && (record.size, record.hash) == (content.size, content.hash)
-            && listing.stamp.agrees_with(&content.stamp)
-            && !content.is_partial_source
-        {
-            let place = Place { file: record.id, sender: listing.sender };
-            // Only a validator or a hash can show that old bytes and new are of one version.
-            if record.is_verified || content.stamp.tells_versions_apart() {
-                return self.confirm(asked_at, key, place, content.stated_ttr).map(|_| place);
-            } else if record.hash.is_some() && asked_at < listing.fresh_until {
-                return Some(place);
-            }
-        }
-        self.unlist(key);
-        if Record::footprint_of(content.size) > self.max_size
-            || content.is_partial_source && content.hash.is_none()
-        {
-            return None;
-        }
-        let file = self.file_for(asked_at, content)?;
-        if content.is_partial_source {
-            return Some(Place { file, sender: Sender::ANONYMOUS });
-        }
-        let (sender, fresh_until) =
-            (Sender(self.next()), asked_at + self.policy.download_ttr(content.stated_ttr));
-        let listings = &mut self.files.get_mut(&file)?.listings;
-        listings.push(Listing { key, sender, stamp: content.stamp.clone(), fresh_until });
-        if let Some(oldest) = (listings.len() > MAX_LISTINGS).then(|| listings[0].key) {
-            self.unlist(oldest);
-        }
-        self.by_listing.insert(key, file);
-        Some(Place { file, sender })
-    }
-
-    /// The source answered "not modified" to a request made at `asked_at`.
-    /// Returns the new time to refresh, unless the copy at `place` is no longer the listed one.
-    pub(crate) fn confirm(
-        &mut self,
-        asked_at: Time,
-        key: ListingKey,
-        place: Place,
-        stated_ttr: Option<Duration>,
-    ) -> Option<Duration> {
-        let listing =
-            self.files.get_mut(&place.file)?.listing(key).filter(|listing| listing.sender == place.sender)?;
-        let time_to_refresh = self.policy.download_ttr(stated_ttr);
-        listing.fresh_until = asked_at + time_to_refresh;
-        Some(time_to_refresh)
     }
 
     /// Whether `span` may be served in the name of the place's source.
@@ -198,35 +156,6 @@ impl Catalog {
             record.is_verified = true;
             record.extents.clear();
         });
-    }
-
-    /// Tells whether the notice is obeyed.
-    pub(crate) fn purge(&mut self, notice: &Invalidation<'_>) -> bool {
-        if !self.policy.mode.obeys_invalidation() {
-            return false;
-        }
-        let name = Digest::of_name(notice.name);
-        let named = self.by_listing.range(ListingKey::first_of(name)..).map(|(&key, _)| key);
-        let is_outdated = |&key: &ListingKey| {
-            self.listed(key)
-                .is_some_and(|(_, listing)| consistency::outdates(notice, listing.stamp.version()))
-        };
-        for key in named.take_while(|key| key.name == Some(name)).filter(is_outdated).collect::<Vec<_>>() {
-            self.unlist(key);
-            self.figures.purges.inc();
-        }
-        true
-    }
-
-    /// Takes back a source's word. A file that is known by no hash goes with it.
-    pub(crate) fn unlist(&mut self, key: ListingKey) {
-        let Some(record) = self.by_listing.remove(&key).and_then(|id| self.files.get_mut(&id)) else {
-            return;
-        };
-        record.listings.retain(|listing| listing.key != key);
-        if let (None, file) = (record.hash, record.id) {
-            self.remove(file);
-        }
     }
 
     pub(crate) fn remove(&mut self, file: FileId) {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::time::Duration;
 
 use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
@@ -51,10 +52,13 @@ pub(super) struct Listing {
     /// Not stored: a daemon that was down has missed INVALIDATIONs, and must ask again.
     #[serde(skip)]
     pub(super) fresh_until: Time,
+    /// What its history suggests. `None` after a restart, when it starts from the least again.
+    #[serde(skip)]
+    pub(super) learnt_ttr: Option<Duration>,
 }
 
 /// Ordered by name first, so that an INVALIDATION finds its listings side by side.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct ListingKey {
     pub(crate) name: Option<Digest>,
     target: Digest,

@@ -3,9 +3,10 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::config::Config;
+use crate::downloads::http::Digest;
 use crate::scenario::secs;
 use crate::tally::Tally;
-use crate::wire::ServentId;
+use crate::wire::{Invalidation, ServentId};
 
 const SIZE: u64 = 100 * Record::BLOCK;
 
@@ -40,7 +41,11 @@ impl Story {
     fn with_room_for(files: u64) -> Self {
         let figures = Figures::new(&Tally::default());
         Self {
-            catalog: Catalog::new(files * (SIZE + Record::BLOCK), Config::default().policy(), &figures),
+            catalog: Catalog::new(
+                files * (SIZE + Record::BLOCK),
+                toml::from_str::<Config>("consistency.mode = 'pull'").unwrap().policy(),
+                &figures,
+            ),
             now: Time::START,
         }
     }
@@ -152,6 +157,20 @@ fn a_file_that_could_never_fit_evicts_nothing() {
     story.store_whole(hash(1));
     story.receive(1, hash(2), &Content { size: SIZE + 1, ..content(hash(2), 0..SIZE + 1) });
     assert!(story.serves(1, hash(1), 0..9));
+}
+
+#[test]
+fn a_names_ttr_follows_what_its_polls_find() {
+    let mut story = Story::with_room_for(9);
+    let ttrs = [1, 1, 1, 4].map(|version| {
+        story.receive(1, name("a"), &Content { stamp: versioned(version), ..content(name("a"), 0..SIZE) });
+        let Lookup::Held(Offer { time_to_refresh: Some(ttr), .. }) = story.look_up(1, name("a"), 0..9) else {
+            panic!()
+        };
+        story.now = story.now + ttr;
+        ttr.as_secs()
+    });
+    assert_eq!(ttrs, [300, 780, 1260, 540]);
 }
 
 #[test]

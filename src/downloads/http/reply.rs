@@ -146,6 +146,12 @@ impl Stamp {
         Self::VALIDATORS[1..].iter().any(|name| self.get(name).is_some())
     }
 
+    /// How many versions lie between it and a `newer` one that differs; one if they do not say.
+    pub(crate) fn versions_behind(&self, newer: &Self) -> u32 {
+        let number = |stamp: &Self| stamp.get("X-File-Version")?.parse::<u32>().ok();
+        number(newer).zip(number(self)).map_or(1, |(newer, own)| newer.saturating_sub(own).max(1))
+    }
+
     pub(crate) fn version(&self) -> Option<(ServentId, u32)> {
         let origin = HEXLOWER_PERMISSIVE.decode(self.get("X-Origin-Id")?.as_bytes()).ok()?;
         Some((ServentId(origin.try_into().ok()?), self.get("X-File-Version")?.parse().ok()?))

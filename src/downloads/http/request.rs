@@ -34,7 +34,7 @@ pub(crate) enum Resource {
 }
 
 /// Stands for a peer's text, so that none is kept in memory or on disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Digest(pub(crate) [u64; 2]);
 
 impl Digest {
@@ -68,6 +68,10 @@ impl Request {
             (target.trim_ascii().to_vec(), version.eq_ignore_ascii_case(b" HTTP/1.1"));
         let file = file(&head, &target);
         Some(Self { head, raw, is_head, target, is_http_1_1, file })
+    }
+
+    pub(crate) fn target(&self) -> &[u8] {
+        &self.target
     }
 
     pub(crate) fn keeps_alive(&self) -> bool {

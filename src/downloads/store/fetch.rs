@@ -71,22 +71,30 @@ impl Fetch {
         wanted: Wanted,
     ) -> Option<Reading> {
         let store = self.store.clone();
-        {
-            let State { catalog, flights, .. } = &mut *store.state.lock();
-            if !flights.contains_key(&self.id) || !stale.stamp.is_confirmed_by(&reply.stamp()) {
-                catalog.unlist(self.key());
-                return None;
-            }
-            stale.time_to_refresh =
-                Some(catalog.confirm(self.asked_at, self.key(), stale.place, reply.stated_ttr())?);
-        }
-        drop(self);
+        stale.time_to_refresh = Some(self.renew(&stale, reply)?);
         Reading::open(&store, stale, wanted, None).await
+    }
+
+    /// Holds a reply without a body against the stale copy. Returns the copy's new time to refresh, if it stands.
+    pub(in crate::downloads) fn renew(self, stale: &Offer, reply: &Reply) -> Option<Duration> {
+        let State { catalog, flights, .. } = &mut *self.store.state.lock();
+        let stamp = reply.stamp();
+        let stands = if reply.status == 304 {
+            stale.stamp.is_confirmed_by(&stamp)
+        } else {
+            stale.stamp.agrees_with(&stamp)
+        };
+        if stands && flights.contains_key(&self.id) {
+            return catalog.confirm(self.asked_at, self.key(), stale.place, reply.stated_ttr());
+        }
+        catalog.refute(self.key(), stale.stamp.versions_behind(&stamp));
+        self.store.wake_keeper();
+        None
     }
 
     /// The source no longer has what it was asked for.
     pub(in crate::downloads) fn refute(self) {
-        self.store.state.lock().catalog.unlist(self.key());
+        self.store.state.lock().catalog.refute(self.key(), 1);
         self.store.wake_keeper();
     }
 

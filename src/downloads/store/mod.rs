@@ -33,6 +33,7 @@ use self::folder::Folder;
 use super::catalog::{Catalog, FileId, ListingKey, Lookup, Offer};
 use super::figures::{Figures, StoreFigures};
 use super::http::{Digest, Resource, Wanted};
+use crate::consistency::Finding;
 use crate::time::{Clock, Sparingly};
 use crate::wire::Invalidation;
 
@@ -134,15 +135,27 @@ impl Store {
 
     pub(super) fn purge(&self, notice: &Invalidation<'_>) {
         let mut state = self.state.lock();
-        if state.catalog.purge(notice) {
-            // What is on its way may be the old version.
-            let name = Digest::of_name(notice.name);
-            let flights = state.flights.range((ListingKey::first_of(name), 0)..).map(|(&id, _)| id);
-            for id in flights.take_while(|(key, _)| key.name == Some(name)).collect::<Vec<_>>() {
-                state.flights.remove(&id);
-            }
-            self.wake_keeper();
+        state.catalog.purge(notice);
+        // What is on its way may be the old version.
+        let name = Digest::of_name(notice.name);
+        let flights = state.flights.range((ListingKey::first_of(name), 0)..).map(|(&id, _)| id);
+        for id in flights.take_while(|(key, _)| key.name == Some(name)).collect::<Vec<_>>() {
+            state.flights.remove(&id);
         }
+        self.wake_keeper();
+    }
+
+    pub(super) fn offer(&self, key: ListingKey) -> Option<Offer> {
+        self.state.lock().catalog.offer(self.clock.now(), key)
+    }
+
+    /// Announces a request that brings no bytes.
+    pub(super) fn poll(self: &Arc<Self>, key: ListingKey) -> Fetch {
+        Fetch::announce(self, &mut self.state.lock(), key, Wanted::Last(0))
+    }
+
+    pub(super) fn note_unreachable(&self) {
+        self.figures.polls[Finding::Unreachable].inc();
     }
 
     /// One lock covers the look and the announcement, so that of simultaneous requests exactly one goes out.

@@ -97,3 +97,33 @@ fn a_follower_gets_its_whole_file_when_the_first_downloader_leaves_or_stalls() {
         await_stored(&lab, &file);
     }
 }
+
+#[test]
+fn an_eager_gateway_polls_by_itself_and_serves_nothing_that_is_possibly_stale() {
+    let lab = lab();
+    let (daemon, origin) = (
+        start(&lab, &format!("{}\nconsistency = {{ poll = 'eager', ttr = 2 }}", lab.store_settings())),
+        source(&lab, 2, &[]),
+    );
+    let await_poll = |finding| {
+        assert!(
+            eventually(PATIENCE, || daemon.metrics().unwrap().sum("store_polls_total", &[finding]) > 0),
+            "{finding}"
+        )
+    };
+    for (version, finding) in [("one", "unchanged"), ("two", "changed")] {
+        let mut behaviour = origin.behaviour();
+        behaviour.files.insert("/get/1/a".to_owned(), version.as_bytes().into());
+        behaviour.headers = format!("ETag: \"{version}\"\r\n");
+        drop(behaviour);
+        if version == "one" {
+            client(&lab, 2).get("/get/1/a", None).unwrap();
+        }
+        await_poll(finding);
+        assert_eq!(client(&lab, 2).get("/get/1/a", None).unwrap(), version.as_bytes());
+    }
+    assert_eq!((origin.bytes_sent(), requests(&daemon, "miss")), (6, 2));
+    drop(origin);
+    await_poll("unreachable");
+    assert!(client(&lab, 2).get("/get/1/a", None).is_err());
+}

@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub(crate) enum Side {
+pub enum Side {
     /// The organisation's servent.
     Inside,
     /// Its neighbour.

@@ -1,0 +1,110 @@
+//! Eager polling: a stored name is checked with its source when its TTR ends, before anyone asks for it again.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::catalog::ListingKey;
+use super::http::{Reply, Request, Resource};
+use super::peer::{Meter, Peer};
+use super::store::Store;
+
+/// Further names are checked lazily.
+const MAX_WATCHED: usize = 10_000;
+const MAX_TARGET_LEN: usize = 1024;
+const MAX_AT_ONCE: usize = 8;
+/// A source that states a shorter TTR is asked only when a servent asks.
+const LEAST_PAUSE: Duration = Duration::from_millis(500);
+/// A name that no one has asked for in this long is let go.
+const INTEREST: Duration = Duration::from_secs(24 * 3600);
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) struct Poller {
+    store: Arc<Store>,
+    /// When each was last asked for.
+    watched: Mutex<HashMap<ListingKey, Instant>>,
+    turns: Semaphore,
+}
+
+impl Poller {
+    pub(super) fn new(store: Arc<Store>) -> Arc<Self> {
+        Arc::new(Self { store, watched: Mutex::default(), turns: Semaphore::new(MAX_AT_ONCE) })
+    }
+
+    pub(super) fn watch(
+        self: &Arc<Self>,
+        source: SocketAddr,
+        resource: Resource,
+        request: &Request,
+        meter: &Meter,
+    ) {
+        let (key, mut watched) = (ListingKey::new(source, resource), self.watched.lock());
+        let has_room = watched.len() < MAX_WATCHED || watched.contains_key(&key);
+        if key.name.is_some()
+            && has_room
+            && request.target().len() <= MAX_TARGET_LEN
+            && watched.insert(key, Instant::now()).is_none()
+        {
+            let (poller, target, meter) = (self.clone(), request.target().to_vec(), meter.clone());
+            tokio::spawn(async move {
+                while poller.poll_when_due(source, resource, &target, &meter).await.is_some() {}
+                poller.watched.lock().remove(&key);
+            });
+        }
+    }
+
+    /// `None` once there is no more use in polling.
+    async fn poll_when_due(
+        &self,
+        source: SocketAddr,
+        resource: Resource,
+        target: &[u8],
+        meter: &Meter,
+    ) -> Option<()> {
+        let key = ListingKey::new(source, resource);
+        sleep(self.store.offer(key)?.time_to_refresh.filter(|&left| left >= LEAST_PAUSE)?).await;
+        let _turn = self.turns.acquire().await.ok()?;
+        self.watched.lock().get(&key).filter(|asked| asked.elapsed() < INTEREST)?;
+        let stale = self.store.offer(key)?;
+        if stale.time_to_refresh != Some(Duration::ZERO) {
+            // A servent's request has renewed it meanwhile.
+            return Some(());
+        }
+        let conditions = Some(stale.stamp.conditions()).filter(|_| stale.stamp.tells_versions_apart())?;
+        let request = [
+            b"HEAD ",
+            target,
+            format!(
+                " HTTP/1.1\r\nHost: {source}\r\nUser-Agent: hitgate\r\n{conditions}Connection: close\r\n\r\n"
+            )
+            .as_bytes(),
+        ]
+        .concat();
+        let fetch = self.store.poll(key);
+        match timeout(PATIENCE, ask(source, &request, meter)).await {
+            Ok(Ok(Some(reply))) if matches!(reply.status, 200 | 304) => fetch.renew(&stale, &reply).map(drop),
+            Ok(Ok(Some(reply))) if matches!(reply.status, 404 | 410) => {
+                fetch.refute();
+                None
+            }
+            // It stays possibly stale, and is asked about again when a servent wants it.
+            _ => {
+                self.store.note_unreachable();
+                None
+            }
+        }
+    }
+}
+
+async fn ask(source: SocketAddr, request: &[u8], meter: &Meter) -> io::Result<Option<Reply>> {
+    let mut peer = Peer::new(TcpStream::connect(source).await?, &[], meter.clone());
+    peer.send(request).await?;
+    Ok(peer.head(Reply::could_begin_with).await?.and_then(|(head, _)| Reply::parse(head)))
+}

@@ -1,0 +1,132 @@
+//! What a readable link does with queries and hits, and with letters from other links.
+//!
+//! The cache is asked the same for either side. Queries from outside are only noted, unless the settings say to answer them.
+
+use super::messages::{Action, Probe};
+use super::{Link, Side};
+use crate::cache::{Asker, CachedHit, Delivery, Letter, Verdict};
+use crate::time::Time;
+use crate::wire::{Frame, Hit};
+
+/// Hits for a joined query cannot be made to wait, so past this backlog they are dropped.
+const JOINED_HITS_LIMIT: usize = 2 << 20;
+
+impl Link {
+    /// Acts on a letter. What it queues is written after the next `advance`.
+    pub(crate) fn deliver(&mut self, now: Time, letter: Letter, probe: &mut impl Probe) {
+        match letter {
+            Letter::Hit(asker, _) if self.served_backlog[asker.side] >= JOINED_HITS_LIMIT => {
+                self.gateway.figures.undelivered_hits.inc()
+            }
+            Letter::Hit(asker, hit) => self.serve(asker, &hit, probe),
+            Letter::SendYourOwn(from, _)
+                if self.outboxes[from.other()].has_ended() || self.inboxes[from.other()].has_ended() => {}
+            Letter::SendYourOwn(from, bytes) => {
+                let (Ok(Some(query)), Some(forwarder)) = (Frame::parse(&bytes), &self.forwarders[from])
+                else {
+                    return;
+                };
+                self.gateway.cache.on_query_resent(now, forwarder, &query, &mut self.mail);
+                if from == Side::Inside {
+                    probe.resent(&query);
+                    self.gateway.figures.query_bytes[Side::Outside].inc_by(bytes.len() as u64);
+                }
+                self.outboxes[from.other()].push(bytes);
+            }
+        }
+    }
+
+    pub(super) fn handle_query(
+        &mut self,
+        now: Time,
+        from: Side,
+        query: &Frame<'_>,
+        probe: &mut impl Probe,
+    ) -> Action {
+        if let Some(opposite) = &self.forwarders[from.other()] {
+            self.gateway.cache.on_query_from_neighbor(now, opposite, query, &mut self.mail);
+        }
+        let Some(forwarder) = &self.forwarders[from] else { return Action::Relay };
+        let (outcome, verdict) = self.gateway.cache.on_query(now, forwarder, query, &mut self.mail);
+        if from == Side::Inside {
+            probe.decided(query, outcome);
+        }
+        let (action, sent_len) = match verdict {
+            Verdict::Forward => (Action::Relay, query.wire_len()),
+            Verdict::ForwardAs(payload) => (
+                Action::Replace(Frame { payload: &payload, ..*query }.to_vec()),
+                Frame::HEADER_LEN + payload.len(),
+            ),
+            Verdict::Drop => (Action::Drop, 0),
+            Verdict::Answer(asker, hits) => {
+                hits.iter().for_each(|hit| self.serve(asker, hit, probe));
+                (Action::Drop, 0)
+            }
+        };
+        if from == Side::Inside {
+            self.gateway.figures.query_bytes[Side::Inside].inc_by(query.wire_len() as u64);
+            self.gateway.figures.query_bytes[Side::Outside].inc_by(sent_len as u64);
+        }
+        action
+    }
+
+    pub(super) fn handle_hit_from_outside(
+        &mut self,
+        now: Time,
+        hit: &Frame<'_>,
+        probe: &mut impl Probe,
+    ) -> Action {
+        if probe.intercepts(hit) {
+            return Action::Drop;
+        }
+        self.gateway.figures.hit_bytes[Side::Outside].inc_by(hit.wire_len() as u64);
+        let Delivery::Pass { query_hops } = self.offer_to_cache(now, Side::Inside, hit) else {
+            return Action::Drop;
+        };
+        self.gateway.figures.hit_bytes[Side::Inside].inc_by(hit.wire_len() as u64);
+        self.gateway
+            .steering
+            .port_going_in(hit.payload, query_hops)
+            .map_or(Action::Relay, |port| Action::Replace(with_port(hit, port)))
+    }
+
+    pub(super) fn handle_hit_from_inside(&mut self, now: Time, hit: &Frame<'_>) -> Action {
+        let restored = self.gateway.steering.port_going_out(hit.payload).map(|port| with_port(hit, port));
+        let payload = restored.as_ref().map_or(hit.payload, |frame| &frame[Frame::HEADER_LEN..]);
+        match self.offer_to_cache(now, Side::Outside, &Frame { payload, ..*hit }) {
+            Delivery::Pass { .. } => restored.map_or(Action::Relay, Action::Replace),
+            Delivery::Withhold => Action::Drop,
+        }
+    }
+
+    fn offer_to_cache(&mut self, now: Time, asking: Side, hit: &Frame<'_>) -> Delivery {
+        match &self.forwarders[asking] {
+            Some(forwarder) => self.gateway.cache.on_hit(now, forwarder, hit, &mut self.mail),
+            None => Delivery::Pass { query_hops: None },
+        }
+    }
+
+    fn serve(&mut self, asker: Asker, hit: &CachedHit, probe: &mut impl Probe) {
+        let (outbox, reply) = (&mut self.outboxes[asker.side], hit.addressed_to(asker));
+        if outbox.has_ended() {
+            return;
+        }
+        let mut port = None;
+        if asker.side == Side::Inside {
+            probe.served(&reply);
+            self.gateway.figures.hit_bytes[Side::Inside].inc_by(reply.wire_len() as u64);
+            port = self.gateway.steering.port_going_in(reply.payload, Some(asker.hops));
+        }
+        match port {
+            Some(port) => outbox.push(with_port(&reply, port).into()),
+            None => outbox.push_frame(&reply),
+        }
+        self.served_backlog[asker.side] += reply.wire_len();
+    }
+}
+
+fn with_port(hit: &Frame<'_>, port: u16) -> Vec<u8> {
+    let mut changed = hit.to_vec();
+    changed[Frame::HEADER_LEN + Hit::PORT_OFFSET..][..2].copy_from_slice(&port.to_le_bytes());
+    changed
+}

@@ -1,0 +1,126 @@
+//! The report's further tables: other settings, and the views of Patro and Hu.
+
+use prometheus::core::Metric;
+
+use super::text::{bytes, count, share, span};
+use super::view::Section;
+use crate::link::{Direction, Side};
+use crate::trace::{Effect, Findings, Variant};
+
+/// Saving against recall, for each profile that was tried.
+pub(super) fn comparison(findings: &Findings) -> Section {
+    let rows = findings.variants.iter().filter_map(|(variant, effect)| match variant {
+        Variant::Profile(name) => Some(row((*name).to_owned(), effect)),
+        _ => None,
+    });
+    Section::new(["Settings compared", "Queries saved", "Recall"], rows)
+}
+
+/// What only the page has room for.
+pub(super) fn all(findings: &Findings) -> [Section; 7] {
+    [lifetimes, memories, traffic, ttls, repeats, locality, delays].map(|section| section(findings))
+}
+
+/// Of the queries from inside, the part that did not get out.
+pub(super) fn saving(effect: &Effect) -> (u64, u64) {
+    let figures = effect.gateway.cache.figures();
+    (figures.stopped().saturating_sub(figures.resent.get()), figures.queries.total())
+}
+
+/// The upper bounds in seconds, each with the hits that came after the one before. The last has none.
+pub(super) fn hit_delays(findings: &Findings) -> Vec<(Option<f64>, u64)> {
+    let metric = findings.own.gateway.cache.figures().hit_delay.metric();
+    let histogram = metric.get_histogram();
+    let bounded =
+        histogram.get_bucket().iter().map(|bucket| (Some(bucket.upper_bound()), bucket.cumulative_count()));
+    let cumulative = bounded.chain([(None, histogram.get_sample_count())]);
+    cumulative.scan(0, |before, (bound, sum)| Some((bound, sum - std::mem::replace(before, sum)))).collect()
+}
+
+fn row(name: String, effect: &Effect) -> ([String; 3], f64) {
+    let (saved, all) = saving(effect);
+    (
+        [name, share(saved, all), share(effect.recall.served, effect.recall.captured)],
+        saved as f64 / all.max(1) as f64,
+    )
+}
+
+fn lifetimes(findings: &Findings) -> Section {
+    let own = findings.own.gateway.cache.policy.lifetime.as_secs();
+    sweep(findings, "Hit ratio by lifetime", own, span, |variant| {
+        if let Variant::Lifetime(span) = variant { Some(span.as_secs()) } else { None }
+    })
+}
+
+fn memories(findings: &Findings) -> Section {
+    let own = findings.own.gateway.cache.figures().memory_limit.get() as u64;
+    sweep(findings, "Hit ratio by memory", own, bytes, |variant| {
+        if let Variant::Memory(bytes) = variant { Some(bytes) } else { None }
+    })
+}
+
+fn sweep(
+    findings: &Findings,
+    title: &'static str,
+    own: u64,
+    format: fn(u64) -> String,
+    value: fn(Variant) -> Option<u64>,
+) -> Section {
+    let mut points: Vec<_> = findings
+        .variants
+        .iter()
+        .filter_map(|(variant, effect)| Some((value(*variant)?, "", effect)))
+        .collect();
+    points.push((own, " (as set)", &findings.own));
+    points.sort_by_key(|&(value, ..)| value);
+    Section::new(
+        [title, "Queries saved", "Recall"],
+        points.into_iter().map(|(value, note, effect)| row(format(value) + note, effect)),
+    )
+}
+
+fn traffic(findings: &Findings) -> Section {
+    let sizes = &findings.traffic.message_bytes;
+    let rows = Side::BOTH.into_iter().map(Direction::away_from).flat_map(|direction| {
+        sizes[direction]
+            .iter()
+            .map(move |(kind, &size)| (format!("{} {}", <&str>::from(kind), <&str>::from(direction)), size))
+    });
+    Section::shares(["Traffic by message type", "Bytes", "Share"], bytes, rows)
+}
+
+fn ttls(findings: &Findings) -> Section {
+    let rows = findings.traffic.ttls.iter().map(|(ttl, &queries)| (ttl.to_string(), queries));
+    Section::shares(["TTL of queries from inside", "Count", "Share"], count, rows)
+}
+
+fn repeats(findings: &Findings) -> Section {
+    let name = |least: u64| {
+        if least == 1 { "once".to_owned() } else { format!("{least} to {} times", 2 * least - 1) }
+    };
+    let rows = findings.traffic.repeats.iter().map(|(&least, &searches)| (name(least), searches));
+    Section::shares(["Searches by how often they came", "Count", "Share"], count, rows)
+}
+
+fn locality(findings: &Findings) -> Section {
+    let points = &findings.traffic.locality;
+    let most = points.iter().map(|point| point.without_neighbor).fold(1.0, f64::max);
+    let rows = points.iter().map(|point| {
+        let cells = [
+            point.servents.to_string(),
+            format!("{:.2}", point.with_neighbor),
+            format!("{:.2}", point.without_neighbor),
+        ];
+        (cells, point.without_neighbor / most)
+    });
+    Section::new(["Locality by number of servents", "Per neighbour", "Overall"], rows)
+}
+
+fn delays(findings: &Findings) -> Section {
+    let name = |bound: Option<f64>| bound.map_or("later".to_owned(), |seconds| format!("up to {seconds} s"));
+    Section::shares(
+        ["Delay of hits", "Count", "Share"],
+        count,
+        hit_delays(findings).into_iter().map(|(bound, hits)| (name(bound), hits)),
+    )
+}

@@ -1,0 +1,95 @@
+//! The capture under one set of settings.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::coverage::Coverage;
+use super::flows::Flows;
+use super::observer::Observer;
+use super::recall::Recall;
+use super::segment::Segment;
+use super::transfers::Ledger;
+use crate::cache::{Callers, Mail};
+use crate::config::Config;
+use crate::downloads::{self, catalog::Catalog};
+use crate::link::Gateway;
+use crate::tally::Tally;
+use crate::time::Time;
+
+pub(super) struct Trial {
+    pub(super) bench: Bench,
+    flows: Flows,
+    next_tick: Time,
+    peak_cache_bytes: usize,
+}
+
+/// What every connection of a trial works with.
+pub(super) struct Bench {
+    pub(super) now: Time,
+    pub(super) gateway: Arc<Gateway>,
+    pub(super) observer: Observer,
+    pub(super) ledger: Ledger,
+    pub(super) coverage: Coverage,
+    pub(super) mail: VecDeque<Mail>,
+}
+
+/// What the cache did in one trial.
+pub(crate) struct Effect {
+    pub(crate) gateway: Arc<Gateway>,
+    pub(crate) peak_cache_bytes: usize,
+    pub(crate) recall: Recall,
+}
+
+impl Trial {
+    pub(super) fn new(config: &Config, observer: Observer) -> Self {
+        let tally = Tally::default();
+        let (gateway, figures) = (config.gateway(Callers::One, &tally), downloads::Figures::new(&tally));
+        let ledger = Ledger {
+            catalog: Catalog::new(config.downloads.max_size, gateway.cache.policy.clone(), &figures),
+            figures,
+        };
+        let bench = Bench {
+            now: Time::START,
+            gateway,
+            observer,
+            ledger,
+            coverage: Coverage::default(),
+            mail: VecDeque::new(),
+        };
+        Self {
+            bench,
+            flows: Flows::new(config.intercept.clone()),
+            next_tick: Time::START,
+            peak_cache_bytes: 0,
+        }
+    }
+
+    pub(super) fn push(&mut self, now: Time, segment: Option<&Segment<'_>>) {
+        self.bench.now = now;
+        if now >= self.next_tick {
+            self.tick();
+        }
+        segment.into_iter().for_each(|segment| self.flows.push(segment, &mut self.bench));
+    }
+
+    pub(super) fn finish(mut self) -> (Effect, Bench) {
+        self.tick();
+        self.flows.finish(&mut self.bench);
+        self.bench.gateway.cache.measure();
+        let recall = self.bench.observer.kept_back.finish();
+        (
+            Effect { gateway: self.bench.gateway.clone(), peak_cache_bytes: self.peak_cache_bytes, recall },
+            self.bench,
+        )
+    }
+
+    fn tick(&mut self) {
+        self.next_tick = self.bench.now + Duration::from_secs(1);
+        let (cache, mut mail) = (&self.bench.gateway.cache, Vec::new());
+        self.peak_cache_bytes = self.peak_cache_bytes.max(cache.bytes());
+        cache.expire(self.bench.now, &mut mail);
+        self.bench.mail.extend(mail);
+        self.flows.tick(&mut self.bench);
+    }
+}
