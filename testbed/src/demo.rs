@@ -1,22 +1,25 @@
 //! Servents search through the real daemon, and a capture of that is replayed to the same figures.
 
+use std::fs;
+use std::net::IpAddr;
 use std::path::Path;
 use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hitgate::wire::{Frame, Hit, Message, Query};
+use hitgate::wire::{Hit, Message, Query};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::http::{Downloader, Source, path_by_hash};
-use crate::lab::{self, Daemon, Lab, Metrics};
+use crate::lab::{self, Daemon, Lab, Metrics, Namespace, PATIENCE, eventually};
 use crate::peer::{Encoding, Pair, fresh_muid};
+use crate::servent::{Found, Servent, Settings};
 use crate::table::{percent, table};
 
 const USABLE_AFTER: Duration = Duration::from_secs(2);
+const SONG: &str = "free jazz.ogg";
 const MOODS: [&str; 8] = ["free", "early", "live", "slow", "modal", "northern", "late", "electric"];
 const GENRES: [&str; 6] = ["jazz", "blues", "choir", "piano", "tango", "birdsong"];
 
@@ -43,15 +46,15 @@ pub fn run(hitgate: &Path) -> Result<()> {
         "hitgate runs in the gateway, with usable_after = {USABLE_AFTER:?}, and nftables hands it port 6346.\n"
     );
 
+    tell_the_story(&lab, &daemon)?;
+
     let mut servents = [
         lab.link(lab::inside(2), lab::outside(2), Encoding::Plain)?,
         lab.link(lab::inside(3), lab::outside(2), Encoding::Deflate)?,
         lab.link(lab::inside(4), lab::outside(2), Encoding::Deflate)?,
         lab.link(lab::inside6(2), lab::outside6(2), Encoding::Plain)?,
     ];
-    tell_the_story(&mut servents)?;
-    download(&lab, &mut servents[0])?;
-    println!("\nFour servents now make 600 random searches, on plain, deflate and IPv6 links.\n");
+    println!("\nFour scripted servents now make 600 random searches, on plain, deflate and IPv6 links.\n");
     search_at_random(&mut servents)?;
 
     let metrics = daemon.metrics()?;
@@ -67,45 +70,75 @@ pub fn run(hitgate: &Path) -> Result<()> {
     Ok(())
 }
 
-fn tell_the_story(servents: &mut [Pair]) -> Result<()> {
-    let mut tell = |servent: usize, text: &str, expected_to_go_out: bool, why: &str| {
-        let (went_out, results) = search(&mut servents[servent], &Message::query(fresh_muid(), text))?;
-        ensure!(went_out == expected_to_go_out, "the search for {text:?} did not go as it should");
-        let seen_as = servents[servent].outside.sender.socket.peer_addr()?.ip();
-        println!("  {seen_as} searches for {:14} {results} results, {why}", format!("{text:?}:"));
-        Ok(())
+/// Three real servents inside share one neighbour, which is linked to a second source of its song.
+fn tell_the_story(lab: &Lab, daemon: &Daemon<'_>) -> Result<()> {
+    let song = b"la ".repeat(1_000_000);
+    let neighbor = start_servent(lab, &lab.outside, lab::outside(5), None, Some(&song))?;
+    let further = start_servent(lab, &lab.outside, lab::outside(6), Some(&neighbor), Some(&song))?;
+    let asker = |host| start_servent(lab, &lab.inside, lab::inside(host), Some(&neighbor), None);
+    let askers = [asker(5)?, asker(6)?, asker(7)?];
+    let is_linked =
+        || neighbor.links() == 4 && askers.iter().chain([&further]).all(|servent| servent.links() == 1);
+    ensure!(eventually(PATIENCE, is_linked), "the servents did not link up");
+
+    let tell = |asker: &Servent, text: &str, outcome: &str, why: &str| {
+        let count = || Ok::<_, anyhow::Error>(daemon.metrics()?.sum("queries_total", &[outcome]));
+        let (before, expected) = (count()?, if SONG.starts_with(text) { 2 } else { 0 });
+        let search = asker.search(text);
+        let is_done = || search.results().len() == expected && count().is_ok_and(|now| now == before + 1);
+        ensure!(eventually(PATIENCE, is_done), "the search for {text:?} did not go as it should");
+        println!(
+            "  {} searches for {:14} {expected} results, {why}",
+            asker.address().ip(),
+            format!("{text:?}:")
+        );
+        Ok(search.results())
     };
-    tell(0, "free jazz", true, "from the neighbour")?;
-    tell(1, "free jazz", false, "by joining the search in flight")?;
-    tell(1, "kazoo duet", true, "from the neighbour")?;
+    let first = tell(&askers[0], "free jazz", "miss", "from the network")?;
+    tell(&askers[1], "free jazz", "coalesced", "by joining the search in flight")?;
+    tell(&askers[1], "kazoo duet", "miss", "from the network")?;
     wait_until_usable();
-    tell(2, "free jazz", false, "from the cache")?;
-    tell(0, "kazoo duet", false, "and the neighbour is not asked again")
+    let cached = tell(&askers[2], "free jazz", "hit", "from the cache")?;
+    tell(&askers[0], "kazoo duet", "hit", "and the neighbour is not asked again")?;
+
+    println!(
+        "\nThe sources listen on port {}, and their hits arrive with port {}.\n",
+        lab::GNUTELLA_PORT,
+        first[0].source.port()
+    );
+    download(&askers[0], &first, &neighbor, song.len() as u64)?;
+    download(&askers[2], &cached, &further, 0)
 }
 
-/// Follows a hit to its source, and then asks another source for the same file.
-fn download(lab: &Lab, link: &mut Pair) -> Result<()> {
-    link.send_out(&[Message::query(fresh_muid(), "free jazz")])?;
-    let replies = link.send_in(&[])?;
-    let named = replies.first().and_then(|hit| Hit::parse(&hit.payload)).context("no hit came")?.source;
-    println!(
-        "\nThe source listens on port {}, and the hit that the servent got names {named}.\n",
-        lab::GNUTELLA_PORT
-    );
-    let song = b"la ".repeat(1_000_000);
-    for (servent, host) in [(lab::inside(2), (*named.ip()).into()), (lab::inside(3), lab::outside(4))] {
-        let source = Source::start(lab, (host, lab::GNUTELLA_PORT).into())?;
-        source.share(&path_by_hash(&song), &song[..]);
-        let arrived = Downloader::connect(lab, servent, (host, named.port()).into())?
-            .get(&path_by_hash(&song), None)?;
-        ensure!(arrived == song, "wrong bytes arrived");
-        println!(
-            "  {servent} downloads {} bytes from {host}, which sends {}",
-            song.len(),
-            source.bytes_sent()
-        );
-        sleep(Duration::from_millis(300));
-    }
+fn start_servent(
+    lab: &Lab,
+    side: &Namespace,
+    host: IpAddr,
+    neighbor: Option<&Servent>,
+    song: Option<&[u8]>,
+) -> Result<Servent> {
+    let dir = lab.path(&host.to_string());
+    fs::create_dir_all(dir.join("own"))?;
+    song.map(|song| fs::write(dir.join("own").join(SONG), song)).transpose()?;
+    let settings = Settings {
+        listen: format!("{host}:{}", lab::GNUTELLA_PORT).parse()?,
+        neighbors: neighbor.map(Servent::address).into_iter().collect(),
+        dir,
+        ..Settings::default()
+    };
+    side.enter(|| Servent::start(settings, |news| println!("  {news}")))?
+}
+
+/// The servent checks what arrives against the hash in the hit.
+fn download(asker: &Servent, results: &[Found], source: &Servent, expected_upload: u64) -> Result<()> {
+    let host = *source.address().ip();
+    let found = results.iter().find(|found| *found.source.ip() == host).context("a source gave no hit")?;
+    asker.download(found)?;
+    let sent = source.bytes_uploaded();
+    println!("  {} downloads {} bytes from {host}, which sends {sent}", asker.address().ip(), found.size);
+    ensure!(sent == expected_upload, "the source should have sent {expected_upload} bytes");
+    // The store checks the hash after the last byte has passed.
+    sleep(Duration::from_millis(500));
     Ok(())
 }
 
@@ -128,15 +161,11 @@ fn search_at_random(servents: &mut [Pair]) -> Result<()> {
     Ok(())
 }
 
-/// Tells whether the query reached the neighbour, and how many results the servent got.
-fn search(link: &mut Pair, query: &Message) -> Result<(bool, usize)> {
+/// Returns once the servent has whatever answer there is.
+fn search(link: &mut Pair, query: &Message) -> Result<()> {
     let arrived = link.send_out(std::slice::from_ref(query))?;
-    let replies = link.send_in(&arrived.iter().filter_map(neighbors_answer).collect::<Vec<_>>())?;
-    let hits = replies.iter().filter(|reply| (reply.code, reply.muid) == (Frame::HIT, query.muid));
-    Ok((
-        !arrived.is_empty(),
-        hits.filter_map(|hit| Hit::parse(&hit.payload)).map(|hit| hit.results.len()).sum(),
-    ))
+    link.send_in(&arrived.iter().filter_map(neighbors_answer).collect::<Vec<_>>())?;
+    Ok(())
 }
 
 /// The neighbour shares three takes of every mood and genre.

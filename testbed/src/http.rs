@@ -53,7 +53,10 @@ impl Head {
     /// What a request asks for of a file of `size` bytes, if not all.
     pub fn range(&self, size: usize) -> Option<Range<usize>> {
         let (first, last) = self.header("Range")?.strip_prefix("bytes=")?.split_once('-')?;
-        Some(size.min(first.parse().ok()?)..last.parse().map_or(size, |last: usize| size.min(last + 1)))
+        Some(
+            size.min(first.parse().ok()?)
+                ..last.parse().map_or(size, |last: usize| size.min(last.saturating_add(1))),
+        )
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod capture;
+pub mod consistency;
 pub mod demo;
 pub mod experiment;
 pub mod http;
@@ -9,6 +10,7 @@ pub mod lab;
 pub mod peer;
 mod plot;
 mod queue;
+pub mod servent;
 mod table;
 pub mod wccp;
 pub mod workload;

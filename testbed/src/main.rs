@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
-use hitgate_testbed::{bench, demo, wccp};
+use hitgate_testbed::{bench, consistency, demo, servent, wccp};
 
 /// Demos, benchmarks and experiments for hitgate
 #[derive(Parser)]
@@ -18,9 +18,29 @@ enum Command {
     },
     /// Check that the WCCP messages of a capture parse, and encode again to the same bytes
     CheckWccp { capture: PathBuf },
+    /// Run a small servent, with a prompt
+    Servent(servent::Arguments),
+    /// Run an experiment in virtual time
+    #[command(subcommand)]
+    Sim(Simulation),
+    /// Run an experiment on real servents, in network namespaces
+    #[command(subcommand)]
+    Lab(Experiment),
     /// Measure the real daemon, in network namespaces
     #[command(subcommand)]
     Bench(Benchmark),
+}
+
+#[derive(Subcommand)]
+enum Simulation {
+    /// Lan's study of push, pull and both together
+    Consistency(consistency::simulation::Arguments),
+}
+
+#[derive(Subcommand)]
+enum Experiment {
+    /// The share of invalid results under push and pull, with and without the gateway
+    Consistency(consistency::lab::Arguments),
 }
 
 #[derive(Subcommand)]
@@ -43,6 +63,9 @@ fn main() -> Result<()> {
         Command::Demo { variant: Some(Demo::Wccp(offer)) } => wccp::demo::run(&hitgate()?, offer),
         Command::CheckWccp { capture } => wccp::check_round_trip(&capture)
             .map(|count| println!("{count} messages encode again to the same bytes")),
+        Command::Servent(arguments) => servent::run(&arguments),
+        Command::Sim(Simulation::Consistency(arguments)) => consistency::simulation::run(&arguments),
+        Command::Lab(Experiment::Consistency(arguments)) => consistency::lab::run(&hitgate()?, &arguments),
         Command::Bench(Benchmark::Hour) => bench::hour::run(&hitgate()?),
         Command::Bench(Benchmark::Store) => bench::store::run(&hitgate()?),
     }

@@ -11,12 +11,11 @@ use hitgate::wire::{Frame, Message, Muid};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
     Plain,
-    /// In both directions.
     Deflate,
 }
 
 impl Encoding {
-    /// The three steps of a 0.6 handshake.
+    /// The three steps of a 0.6 handshake that agrees on this for both directions.
     pub fn handshake(self) -> [String; 3] {
         let (accept, using) = match self {
             Self::Plain => ("", ""),
@@ -104,7 +103,8 @@ struct Inflating {
 impl Read for Inflating {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while self.inflater.get_ref().is_empty() {
-            let len = self.socket.read(out)?;
+            // A byte can inflate to a thousand, so this bounds what is held.
+            let len = (&self.socket).take(4096).read(out)?;
             if len == 0 {
                 return Ok(0);
             }
@@ -126,14 +126,19 @@ pub struct End {
 impl End {
     /// `socket` has just finished its handshake.
     pub fn new(socket: TcpStream, encoding: Encoding) -> Result<Self> {
-        let incoming: Box<dyn Read + Send> = match encoding {
+        Self::with_encodings(socket, encoding, encoding)
+    }
+
+    /// Each direction of a link is negotiated on its own.
+    pub fn with_encodings(socket: TcpStream, received: Encoding, sent: Encoding) -> Result<Self> {
+        let incoming: Box<dyn Read + Send> = match received {
             Encoding::Plain => Box::new(socket.try_clone()?),
             Encoding::Deflate => {
                 Box::new(Inflating { socket: socket.try_clone()?, inflater: ZlibDecoder::new(Vec::new()) })
             }
         };
         let receiver = Receiver(BufReader::with_capacity(32 << 10, incoming));
-        Ok(Self { sender: Sender { socket, encoder: Encoder::new(encoding) }, receiver })
+        Ok(Self { sender: Sender { socket, encoder: Encoder::new(sent) }, receiver })
     }
 
     /// Sends `messages`, and returns what `peer` has then received. A ping behind them shows when that is all.
