@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod capture;
+pub mod consistency;
 pub mod demo;
 pub mod experiment;
 pub mod generate;
@@ -12,6 +13,7 @@ pub mod peer;
 pub mod play;
 mod plot;
 mod queue;
+pub mod servent;
 mod table;
 pub mod wccp;
 pub mod workload;

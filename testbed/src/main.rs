@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
-use hitgate_testbed::{bench, demo, generate, overlay, play, wccp};
+use hitgate_testbed::{bench, consistency, demo, generate, overlay, play, servent, wccp};
 
 /// Demos, benchmarks and experiments for hitgate
 #[derive(Parser)]
@@ -23,6 +23,11 @@ enum Command {
     /// Run an experiment in virtual time
     #[command(subcommand)]
     Sim(Simulation),
+    /// Run an experiment on real servents, in network namespaces
+    #[command(subcommand)]
+    Lab(Experiment),
+    /// Run a small servent, with a prompt
+    Servent(servent::Arguments),
     /// Check that the WCCP messages of a capture parse, and encode again to the same bytes
     CheckWccp { capture: PathBuf },
     /// Measure the real daemon, in network namespaces
@@ -34,6 +39,14 @@ enum Command {
 enum Simulation {
     /// What each setting of the cache saves and costs in a Gnutella network
     Overlay(overlay::Arguments),
+    /// Lan's study of push, pull and both together
+    Consistency(consistency::simulation::Arguments),
+}
+
+#[derive(Subcommand)]
+enum Experiment {
+    /// The share of invalid results under push and pull, with and without the gateway
+    Consistency(consistency::lab::Arguments),
 }
 
 #[derive(Subcommand)]
@@ -59,6 +72,9 @@ fn main() -> Result<()> {
         Command::Sim(Simulation::Overlay(arguments)) => overlay::run(&arguments),
         Command::CheckWccp { capture } => wccp::check_round_trip(&capture)
             .map(|count| println!("{count} messages encode again to the same bytes")),
+        Command::Servent(arguments) => servent::run(&arguments),
+        Command::Sim(Simulation::Consistency(arguments)) => consistency::simulation::run(&arguments),
+        Command::Lab(Experiment::Consistency(arguments)) => consistency::lab::run(&hitgate()?, &arguments),
         Command::Bench(Benchmark::Hour) => bench::hour::run(&hitgate()?),
         Command::Bench(Benchmark::Store) => bench::store::run(&hitgate()?),
     }
