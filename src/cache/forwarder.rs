@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::digest::{Digester, MuidKey, Route};
 use super::entry::Asker;
+use super::free_riders::Sharing;
 use super::{Letter, LinkId, Mail};
 use crate::side::Side;
 use crate::time::Time;
@@ -29,6 +30,8 @@ pub(crate) struct Forwarder {
     /// Whether its entries belong to the whole gateway, and the digester of their keys.
     pub(super) shares_entries: bool,
     pub(super) scope: Digester,
+    /// What is known of the files that its neighbour shares.
+    pub(super) sharing: Mutex<Sharing>,
     stalled_since: AtomicU64,
     closed_at: AtomicU64,
     parties: Mutex<BTreeMap<MuidKey, Party>>,
@@ -79,6 +82,7 @@ impl Forwarder {
             route: digester.route(),
             shares_entries: shared_scope.is_some(),
             scope: shared_scope.unwrap_or(digester),
+            sharing: Mutex::default(),
             stalled_since: never(),
             closed_at: never(),
             parties: Mutex::default(),

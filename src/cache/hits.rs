@@ -31,6 +31,9 @@ impl Cache {
     ) -> Delivery {
         let muid = link.digester.muid(frame.muid);
         let hit = Hit::parse(frame.payload);
+        if frame.hops == 0 {
+            self.note_answers(link);
+        }
         let delivery = self.sightings.with(muid, |sightings| {
             let sighting = self.live_sighting(now, sightings, muid, mail);
             let Some(sighting) = sighting.filter(|sighting| sighting.neighbor_has_it == Certainty::Sent)

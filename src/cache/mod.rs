@@ -10,6 +10,7 @@ mod entries;
 mod entry;
 mod figures;
 mod forwarder;
+mod free_riders;
 mod hits;
 mod lookup;
 mod queries;

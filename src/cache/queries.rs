@@ -112,6 +112,9 @@ impl Cache {
                 BYPASS
             };
         }
+        if query.is_some() && self.is_futile(asked.now, asked.link, asked.frame) {
+            return (Outcome::Hit, Verdict::Drop);
+        }
         let certainty = if query.is_some() { Certainty::Sent } else { Certainty::Unknown };
         let mut sighting = Sighting::of(asked.frame, asked.now, certainty);
         let (outcome, verdict) = cacheable.map_or(BYPASS, |query| {

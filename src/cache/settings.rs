@@ -29,6 +29,7 @@ pub(crate) struct Settings {
     pub(crate) scope: Scope,
     pub(crate) answer_outside: bool,
     pub(crate) clear_out_of_band: bool,
+    pub(crate) skip_free_riders: bool,
 }
 
 /// Whom an entry belongs to.
@@ -58,11 +59,12 @@ impl Default for Settings {
             coalesce: true,
             share_for: Duration::from_secs(60),
             min_speed: SpeedAdjustment::OneTime,
-            subsume_ttl: false,
-            normalize_text: false,
+            subsume_ttl: true,
+            normalize_text: true,
             scope: Scope::Neighbor,
             answer_outside: false,
             clear_out_of_band: false,
+            skip_free_riders: false,
         }
     }
 }

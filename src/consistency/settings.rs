@@ -60,13 +60,14 @@ enum Sides {
 
 impl Default for Settings {
     fn default() -> Self {
-        let TtrRule { min, max, step, alpha, weight } = TtrRule::LAN;
+        let TtrRule { max, alpha, weight, .. } = TtrRule::LAN;
         Self {
             mode: Mode::Hybrid,
             ttr: None,
-            min_ttr: min,
+            // Lan's five and ten minutes are for files that change. Sources leave sooner than that.
+            min_ttr: Duration::from_secs(60),
             max_ttr: max,
-            ttr_step: step,
+            ttr_step: Duration::from_secs(120),
             ttr_alpha: alpha,
             ttr_weight: weight,
             average_links: 4,
@@ -84,7 +85,7 @@ impl Settings {
         require(
             self.min_ttr <= self.max_ttr,
             key,
-            "`min_ttr` (5m unless set) must not be longer than `max_ttr` (1h unless set)",
+            "`min_ttr` (1m unless set) must not be longer than `max_ttr` (1h unless set)",
         )?;
         require(self.ttr_alpha > 0.0, "ttr_alpha", "`ttr_alpha` must be above 0")?;
         require(

@@ -83,6 +83,10 @@ impl Link {
             (Kind::Query, _) => self.handle_query(now, from, frame, probe),
             (Kind::QueryHit, Side::Outside) => self.handle_hit_from_outside(now, frame, probe),
             (Kind::QueryHit, Side::Inside) => self.handle_hit_from_inside(now, frame),
+            (Kind::Pong, Side::Outside) => {
+                self.forwarders.inside.iter().for_each(|link| self.gateway.cache.on_pong(now, link, frame));
+                Action::Relay
+            }
             (Kind::Invalidation, _) => {
                 let notice = self.handle_invalidation(now, from, frame, probe);
                 self.gateway.figures.invalidations[notice].inc();

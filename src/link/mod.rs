@@ -247,6 +247,9 @@ impl Link {
                 break;
             }
             let (used, agreement) = negotiation.feed(self.inboxes[speaker].raw());
+            if negotiation.neighbor_has_leaves {
+                self.forwarders.inside.iter().for_each(|link| self.gateway.cache.note_answers(link));
+            }
             self.pass_raw(speaker, used);
             if let Some(agreement) = agreement {
                 self.agree(agreement);

@@ -8,6 +8,7 @@ pub(super) struct Negotiation {
     step: Step,
     reader: HeadReader,
     tls_offered: bool,
+    pub(super) neighbor_has_leaves: bool,
     deflates: PerSide<bool>,
 }
 
@@ -34,6 +35,7 @@ impl Negotiation {
             step: Step::Connect,
             reader: HeadReader::default(),
             tls_offered: false,
+            neighbor_has_leaves: false,
             deflates: PerSide::default(),
         }
     }
@@ -76,6 +78,7 @@ impl Negotiation {
     }
 
     fn conclude_step(&mut self, head: &Head) -> Option<Agreement> {
+        self.neighbor_has_leaves |= self.speaker() == Side::Outside && head.is_of_an_ultrapeer();
         self.tls_offered |= head.names_tls_upgrade();
         if self.step == Step::Connect {
             self.step = Step::Reply;

@@ -148,6 +148,10 @@ impl Head {
         self.has("Connection", "Upgrade")
     }
 
+    pub(crate) fn is_of_an_ultrapeer(&self) -> bool {
+        self.has("X-Ultrapeer", "true")
+    }
+
     pub(crate) fn speaks_gnutella2(&self) -> bool {
         self.has("Content-Type", "application/x-gnutella2")
     }

@@ -8,6 +8,7 @@ mod fail_open;
 mod interception;
 mod limits;
 mod metrics;
+mod paper;
 mod replay;
 mod start_up;
 mod wccp;

@@ -117,3 +117,30 @@ fn both_ways_to_ask_for_hits_by_udp_bypass_the_cache_unless_they_are_cleared() {
         gateway.ask_with(link, &in_band).expect(Coalesced);
     }
 }
+
+#[test]
+fn a_last_hop_query_is_kept_from_a_neighbour_that_shares_nothing_and_has_no_leaves() {
+    let pong =
+        |files| Message::new(fresh_muid(), Frame::PONG, [&[0; 6][..], &[files, 0, 0, 0], &[0; 4]].concat());
+    let last_hop = || Message { ttl: Ttl(1), ..query(format!("{:?}", fresh_muid())) };
+    for (header, files, hops, outcome) in
+        [("", 0, 0, Hit), ("", 1, 0, Miss), ("", 0, 1, Miss), ("X-Ultrapeer: True\r\n", 0, 0, Miss)]
+    {
+        let mut gateway = Scenario::with("cache.skip_free_riders = true");
+        let link = gateway.dial("a");
+        gateway.converse(
+            link,
+            &[
+                "GNUTELLA CONNECT/0.6\r\n\r\n",
+                &format!("GNUTELLA/0.6 200\r\n{header}\r\n"),
+                "GNUTELLA/0.6 200\r\n\r\n",
+            ],
+        );
+        gateway.relay(link, Outside, &Message { hops, ..pong(files) });
+        gateway.ask_with(link, &last_hop()).expect(outcome);
+        let further = gateway.ask(link, "jazz").expect_forwarded();
+        gateway.reply(link, &further, ["its pong lied"]);
+        gateway.relay(link, Outside, &pong(0));
+        gateway.ask_with(link, &last_hop()).expect_forwarded();
+    }
+}

@@ -23,7 +23,9 @@ fn served_for(gateway: &mut Scenario, link: LinkId, asked: &mut Message, files: 
 }
 
 fn gateway(settings: &str, links: usize) -> (Scenario, LinkId, Message) {
-    let mut gateway = Scenario::with(&format!("cache.lifetime = '2h'\nconsistency = {{ {settings} }}"));
+    let mut gateway = Scenario::with(&format!(
+        "cache.lifetime = '2h'\n[consistency]\nmin_ttr = 300\nttr_step = 600\n{settings}"
+    ));
     let link = (0..links).map(|_| gateway.link("a")).last().unwrap();
     let asked = gateway.ask(link, "jazz").expect_forwarded();
     (gateway, link, asked)

@@ -43,7 +43,9 @@ impl Story {
         Self {
             catalog: Catalog::new(
                 files * (SIZE + Record::BLOCK),
-                toml::from_str::<Config>("consistency.mode = 'pull'").unwrap().policy(),
+                toml::from_str::<Config>("consistency = { mode = 'pull', min_ttr = 300, ttr_step = 600 }")
+                    .unwrap()
+                    .policy(),
                 &figures,
             ),
             now: Time::START,

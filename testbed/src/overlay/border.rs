@@ -51,6 +51,16 @@ impl<'a> Border<'a> {
         self.output(None)
     }
 
+    /// The neighbour tells how many files it shares. In ultrapeer mode handshakes would show that this says nothing.
+    pub(super) fn pong(&mut self, now: Duration, link: u32) {
+        let files = u8::from(self.world.is_sharer[self.end(link, Side::Outside) as usize]);
+        if let Some(gateway) = self.gateway.as_mut().filter(|_| self.world.mode == Mode::Flat) {
+            let payload = [&[0; 6][..], &[files, 0, 0, 0], &[0; 4]].concat();
+            gateway.send(now, link.into(), Side::Outside, &Message::new(Muid([0; 16]), Frame::PONG, payload));
+            gateway.take_output();
+        }
+    }
+
     /// Returns all that leaves the gateway because of it.
     pub(super) fn pass(&mut self, now: Duration, packet: Packet) -> Vec<Packet> {
         let from = if self.is_inside(packet.to) { Side::Outside } else { Side::Inside };

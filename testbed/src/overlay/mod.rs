@@ -22,21 +22,25 @@ use crate::experiment::{Output, in_parallel};
 use crate::plot::Panel;
 use crate::table::{percent, table};
 
-/// Each but the first three is the defaults with one change.
-const PROFILES: [(&str, &str); 13] = [
+/// All but the two files are the defaults with some change.
+const PROFILES: [(&str, &str); 14] = [
     ("paper", include_str!("../../paper.toml")),
     ("default", ""),
+    ("no-subsume-ttl", "cache.subsume_ttl = false"),
+    ("no-normalize-text", "cache.normalize_text = false"),
+    ("scope-gateway", "cache.scope = 'gateway'"),
+    ("answer-outside", "cache.answer_outside = true"),
+    ("clear-out-of-band", "cache.clear_out_of_band = true"),
+    ("skip-free-riders", "cache.skip_free_riders = true"),
+    ("lifetime-5m", "cache.lifetime = '5m'"),
+    ("lifetime-15m", "cache.lifetime = '15m'"),
+    ("no-ttr", "consistency.mode = 'push'"),
+    ("thrifty", "cache = { clear_out_of_band = true, skip_free_riders = true, answer_outside = true }"),
+    (
+        "bold",
+        "cache = { clear_out_of_band = true, skip_free_riders = true, answer_outside = true, scope = 'gateway' }",
+    ),
     ("boldest", include_str!("../../boldest.toml")),
-    ("subsume_ttl", "cache.subsume_ttl = true"),
-    ("normalize_text", "cache.normalize_text = true"),
-    ("scope gateway", "cache.scope = 'gateway'"),
-    ("answer_outside", "cache.answer_outside = true"),
-    ("clear_out_of_band", "cache.clear_out_of_band = true"),
-    ("share_for 0", "cache.share_for = 0"),
-    ("lifetime 1m", "cache.lifetime = '1m'"),
-    ("lifetime 5m", "cache.lifetime = '5m'"),
-    ("lifetime 15m", "cache.lifetime = '15m'"),
-    ("lifetime 1h", "cache.lifetime = '1h'"),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -56,10 +60,10 @@ pub struct Arguments {
     #[arg(long, value_delimiter = ',', default_value = "8,128", value_parser = clap::value_parser!(u32).range(2..=512))]
     inside: Vec<u32>,
     /// How many there are in all
-    #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u32).range(100..=50_000))]
+    #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(100..=50_000))]
     servents: u32,
     /// Virtual time, of which the first third only fills the cache
-    #[arg(long, default_value = "1h", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "30m", value_parser = humantime::parse_duration)]
     length: Duration,
     /// The first seed
     #[arg(long, default_value_t = 1)]

@@ -1,5 +1,6 @@
 //! One run of a world: its servents flood or query dynamically, drop duplicates, and route hits home.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
@@ -10,13 +11,13 @@ use super::world::{Node, Step, World};
 use crate::queue::Queue;
 
 /// With four links each, a flood then reaches about a tenth of the network, as a real one reached a part of it.
-const FLOOD_TTL: u8 = 5;
+const FLOOD_TTL: u8 = 4;
 const PROBED_LINKS: usize = 3;
 const DYNAMIC_TTL: u8 = 2;
 const WAIT_PER_HOP: Duration = Duration::from_millis(2400);
 const ENOUGH_FOR_A_LEAF: usize = 50;
 const ENOUGH_FOR_AN_ULTRAPEER: usize = 150;
-/// Later hits find no route.
+/// Its routes are kept for at least this long, which no hit outlasts.
 const SEARCH_LASTS: Duration = Duration::from_secs(120);
 const NO_LINK: u32 = u32::MAX;
 
@@ -59,8 +60,8 @@ enum Event {
         step: u8,
         is_out_of_band: bool,
     },
-    End(u32),
     Expiry,
+    Pong(u32),
 }
 
 pub(super) struct Network<'a> {
@@ -74,6 +75,7 @@ pub(super) struct Network<'a> {
     leaves: Vec<Vec<(u32, Node)>>,
     /// For each search under way: by which link each servent first got it, and its highest TTL there.
     routes: Vec<FxHashMap<Node, (u32, u8)>>,
+    under_way: VecDeque<u32>,
     outcomes: Vec<Outcome>,
 }
 
@@ -89,6 +91,7 @@ impl<'a> Network<'a> {
             peers: vec![Vec::new(); world.servents],
             leaves: vec![Vec::new(); world.servents],
             routes: vec![FxHashMap::default(); world.searches.len()],
+            under_way: VecDeque::new(),
             outcomes: vec![Outcome::default(); world.searches.len()],
         };
         network.queue.after(Duration::ZERO, Event::Expiry);
@@ -119,7 +122,11 @@ impl<'a> Network<'a> {
                 Event::Widen { search, node, step, is_out_of_band } => {
                     self.widen(search, node, step.into(), is_out_of_band)
                 }
-                Event::End(search) => self.routes[search as usize] = FxHashMap::default(),
+                Event::Pong(link) if self.is_up[link as usize] => {
+                    self.border.pong(self.queue.now(), link);
+                    self.queue.after(Duration::from_secs(300), Event::Pong(link));
+                }
+                Event::Pong(_) => {}
                 Event::Expiry => {
                     let resent = self.border.expire(self.queue.now());
                     self.leave_gateway(resent);
@@ -138,6 +145,7 @@ impl<'a> Network<'a> {
         }
         if self.border.is_crossed_by(link) {
             self.border.open(link);
+            self.queue.after(World::latency(link), Event::Pong(link));
         }
     }
 
@@ -155,8 +163,20 @@ impl<'a> Network<'a> {
     fn begin(&mut self, search: u32) {
         let super::world::Search { asker, is_out_of_band, .. } = self.world.searches[search as usize];
         self.outcomes[search as usize].lowest_reached = asker;
+        let (now, searches) = (self.queue.now(), &self.world.searches);
+        if let Some(over) = self
+            .under_way
+            .front()
+            .copied()
+            .filter(|&oldest| searches[oldest as usize].at + SEARCH_LASTS < now)
+        {
+            self.under_way.pop_front();
+            // Its table has the right size already.
+            self.routes.swap(over as usize, search as usize);
+            self.routes[search as usize].clear();
+        }
+        self.under_way.push_back(search);
         self.routes[search as usize].insert(asker, (NO_LINK, u8::MAX));
-        self.queue.after(SEARCH_LASTS, Event::End(search));
         let query = |ttl| Packet {
             search,
             link: NO_LINK,

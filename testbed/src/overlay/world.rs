@@ -35,6 +35,7 @@ pub(super) struct World {
     pub(super) mode: Mode,
     pub(super) servents: usize,
     pub(super) is_firewalled: Vec<bool>,
+    pub(super) is_sharer: Vec<bool>,
     /// For each file, one bit for each servent.
     holders: Vec<Vec<u64>>,
     pub(super) links: Vec<[Node; 2]>,
@@ -73,8 +74,9 @@ impl World {
         let weights = (1..=FILES).map(|rank| (rank as f64).powf(POPULARITY_EXPONENT));
         let popularity = WeightedIndex::new(weights).expect("the weights are positive");
         let mut holders = vec![vec![0; servents.div_ceil(64)]; FILES];
-        for node in 0..servents {
-            for _ in 0..if random.random_bool(SHARERS) { FILES_EACH } else { 0 } {
+        let is_sharer: Vec<_> = (0..servents).map(|_| random.random_bool(SHARERS)).collect();
+        for node in (0..servents).filter(|&node| is_sharer[node]) {
+            for _ in 0..FILES_EACH {
                 holders[random.sample(&popularity)][node / 64] |= 1 << (node % 64);
             }
         }
@@ -83,6 +85,7 @@ impl World {
             mode,
             servents,
             is_firewalled,
+            is_sharer,
             holders,
             links: Vec::new(),
             searches: Vec::new(),

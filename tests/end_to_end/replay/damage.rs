@@ -43,7 +43,7 @@ fn after_a_loss_a_plain_link_is_picked_up_and_a_deflate_link_is_counted_as_unrea
         let mut link = flow(2, encoding);
         let mut packets = [link.open(at(0)).unwrap(), search(&mut link, 1, "a")].concat();
         packets.extend(search(&mut link, 20, "never captured").pop());
-        packets.extend([40, 60, 80].into_iter().flat_map(|second| search(&mut link, second, "a")));
+        packets.extend([30, 40, 58].into_iter().flat_map(|second| search(&mut link, second, "a")));
         let report = replay(&packets);
         assert_eq!(misses_and_hits(&report), (1, hits));
         assert!(unread(&report, "lost") > 0);
@@ -56,7 +56,7 @@ fn a_clock_that_steps_back_is_followed_and_named() {
     let mut packets = story();
     packets
         .iter_mut()
-        .filter(|packet| packet.at > at(110))
+        .filter(|packet| packet.at > at(30))
         .for_each(|packet| packet.at -= Duration::from_secs(3600));
     let report = replay(&packets);
     assert_story(&report);

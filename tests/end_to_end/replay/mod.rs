@@ -48,7 +48,7 @@ fn story() -> Vec<Packet> {
     for (start, mut flow) in [(0, flow(2, Encoding::Plain)), (20, flow(3, Encoding::Deflate)), (40, six)] {
         flow.max_segment = 40;
         packets.extend(flow.open(at(0)).unwrap());
-        packets.extend((0..4).flat_map(|round| search(&mut flow, start + 60 * round, SEARCH)));
+        packets.extend([0, 16, 26, 36].into_iter().flat_map(|wait| search(&mut flow, start + wait, SEARCH)));
     }
     packets.sort_by_key(|packet| packet.at);
     packets

@@ -32,7 +32,7 @@ fn the_manual_lists_every_json_field() {
             check(inner);
         }
     }
-    check(&replay_files(["--show-searches".into(), Folder::new().capture(&story())]));
+    check(&replay_files(["--compare".into(), "--show-searches".into(), Folder::new().capture(&story())]));
 }
 
 #[test]
@@ -42,8 +42,9 @@ fn the_page_fits_a_phone_loads_nothing_and_keeps_searches_as_text() {
     folder.shell(r#""$0" replay --show-searches --html report.html a.pcap"#);
     let facts = "[document.querySelector('.value').textContent, document.querySelectorAll('rect.bar').length, \
         document.querySelectorAll('[src], [href], script, td b').length, document.body.innerText.includes('<b>jazz</b>'), \
+        [...document.querySelectorAll('th')].filter(th => /lifetime|memory|TTL|Locality|Delay|type|often/.test(th.textContent)).length, \
         document.documentElement.scrollWidth <= document.documentElement.clientWidth]";
-    assert_eq!(browser::evaluate(&page, 360, facts), serde_json::json!(["83.3%", 12, 0, true, true]));
+    assert_eq!(browser::evaluate(&page, 360, facts), serde_json::json!(["83.3%", 12, 0, true, 7, true]));
 }
 
 #[test]
