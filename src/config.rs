@@ -57,8 +57,12 @@ pub(crate) enum Problem {
 
 impl Config {
     pub(crate) fn load(path: &Path, purpose: Purpose) -> Result<Self, Error> {
+        Self::load_with_text(path, purpose).map(|(config, _)| config)
+    }
+
+    pub(crate) fn load_with_text(path: &Path, purpose: Purpose) -> Result<(Self, String), Error> {
         read(path)
-            .and_then(|text| Self::parse(&text, purpose))
+            .and_then(|text| Ok((Self::parse(&text, purpose)?, text)))
             .map_err(|problem| Error { path: path.to_owned(), problem })
     }
 
@@ -68,8 +72,18 @@ impl Config {
 
     /// The core that these settings describe.
     pub(crate) fn gateway(&self, callers: Callers, tally: &Tally) -> Arc<Gateway> {
-        let steering = Steering::new(self.downloads.rewrite(), self.intercept.inside.clone());
-        Gateway::new(Cache::new(self.cache.clone(), self.policy(), callers, tally), steering, tally)
+        self.gateway_with(callers, None, tally)
+    }
+
+    /// The same, with the secret of a snapshot that it is to take in.
+    pub(crate) fn gateway_with(
+        &self,
+        callers: Callers,
+        secret: Option<cache::Secret>,
+        tally: &Tally,
+    ) -> Arc<Gateway> {
+        let steering = Steering::new(self.active_downloads().rewrite(), self.intercept.inside.clone());
+        Gateway::new(Cache::new(self.cache.clone(), self.policy(), callers, secret, tally), steering, tally)
     }
 
     pub(crate) fn wccp_password(&self) -> Result<Option<wccp::Password>, Error> {
@@ -82,6 +96,15 @@ impl Config {
         password.transpose().map_err(|problem| Error { path: path.clone(), problem })
     }
 
+    /// A daemon that only observes leaves downloads alone too.
+    pub(crate) fn active_downloads(&self) -> downloads::Settings {
+        let mut downloads = self.downloads.clone();
+        if self.cache.mode == cache::Mode::Observe {
+            downloads.mode = downloads::Mode::Off;
+        }
+        downloads
+    }
+
     pub(crate) fn policy(&self) -> consistency::Policy {
         consistency::Policy::new(self.consistency.clone(), self.cache.lifetime)
     }
@@ -89,7 +112,7 @@ impl Config {
     fn parse(text: &str, purpose: Purpose) -> Result<Self, Problem> {
         let mut config: Self = toml::from_str(text)
             .map_err(|error| Problem::at(text, error.span().map(|span| span.start), error.message()))?;
-        config.intercept.takes_cache_port = config.downloads.rewrite() != Rewrite::Never;
+        config.intercept.takes_cache_port = config.active_downloads().rewrite() != Rewrite::Never;
         config
             .validate(purpose)
             .map_err(|error| Problem::at(text, offset_of(text, error.setting), &error.problem))?;

@@ -97,7 +97,7 @@ async fn run(program: &'static str, arguments: &str, input: &str) -> Result<Stri
 }
 
 /// An ordinary user's PATH has no `sbin`, even inside a user namespace.
-fn locate(program: &str) -> Option<PathBuf> {
+pub(crate) fn locate(program: &str) -> Option<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders = env::split_paths(&path).chain(["/usr/sbin", "/sbin"].map(PathBuf::from));
     folders.map(|folder| folder.join(program)).find(|file| file.is_absolute() && file.is_file())

@@ -8,10 +8,13 @@ mod cli;
 mod config;
 mod consistency;
 mod daemon;
+mod decisions;
 mod downloads;
 mod kernel;
 mod link;
+mod machine;
 mod net;
+mod recall;
 mod report;
 #[cfg(test)]
 mod scenario;
@@ -20,6 +23,7 @@ mod spelling;
 mod steering;
 mod tally;
 mod time;
+mod timeline;
 mod trace;
 // These are for the testbed, which is built from the same tree. They are not part of the API.
 #[doc(hidden)]

@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use flate2::write::{ZlibDecoder, ZlibEncoder};
 
-use crate::cache::{Callers, LinkId, Mail, Neighbor, Outcome};
+use crate::cache::{Callers, LinkId, Mail, Neighbor, Outcome, Reason, Snapshot};
 use crate::config::Config;
 use crate::link::{Fault, Gateway, Link, PerSide, Probe, Side};
 use crate::tally::Tally;
@@ -44,8 +44,8 @@ struct Peer {
 pub(crate) struct Outcomes(Vec<Outcome>);
 
 impl Probe for Outcomes {
-    fn decided(&mut self, _: &Frame<'_>, outcome: Outcome) {
-        self.0.push(outcome);
+    fn decided(&mut self, _: &Frame<'_>, reason: Reason) {
+        self.0.push(reason.outcome());
     }
 }
 
@@ -103,6 +103,17 @@ impl Scenario {
             neighbors: HashMap::new(),
             outcomes: Outcomes::default(),
         }
+    }
+
+    pub(crate) fn restored(settings: &str, snapshot: Snapshot<impl std::io::BufRead>) -> Self {
+        let gateway = toml::from_str::<Config>(settings).unwrap().gateway_with(
+            Callers::Many,
+            Some(snapshot.secret),
+            &Tally::default(),
+        );
+        let now = Time::START + secs(1_000_000);
+        gateway.cache.restore(now, snapshot).unwrap();
+        Self { gateway, now, ..Self::new() }
     }
 
     /// A new connection on which nothing has been said.

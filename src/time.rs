@@ -1,6 +1,6 @@
 //! Time: for the core a number that is passed in, and for the drivers the clock that gives it.
 
-use std::ops::Add;
+use std::ops::{Add, Sub};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -27,6 +27,14 @@ impl Add<Duration> for Time {
     }
 }
 
+impl Sub<Duration> for Time {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span.as_micros().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
 /// The machine's steady clock.
 #[derive(Clone, Copy)]
 pub(crate) struct Clock(Instant);
@@ -37,7 +45,9 @@ impl Clock {
     }
 
     pub(crate) fn now(self) -> Time {
-        Time::START + self.0.elapsed()
+        /// Leaves room for what happened before the start, as in a snapshot.
+        const AT_START: Time = Time(1 << 56);
+        AT_START + self.0.elapsed()
     }
 }
 

@@ -4,7 +4,9 @@
 //! Peers do not know the secret, so they can neither force a collision nor crowd a bucket.
 
 use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::Neighbor;
@@ -19,13 +21,17 @@ pub(super) trait Digest: Copy + Eq {
     fn bits(self) -> u64;
 }
 
-/// Stands for (neighbour, TTL, query). At 128 bits no two keys will ever share one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Stands for (neighbour, TTL, query). At 96 bits no two keys will ever share one. The last 32 stand for the text alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct EntryKey([u64; 2]);
 
 impl EntryKey {
     pub(super) const MIN: Self = Self([0; 2]);
     pub(super) const MAX: Self = Self([u64::MAX; 2]);
+
+    pub(super) fn text_tag(self) -> u32 {
+        self.0[1] as u32
+    }
 
     /// Keys that differ only in their TTL lie in one shard, so that one lock covers a look at them all.
     pub(super) fn with_ttl(self, ttl: Ttl) -> Self {
@@ -39,6 +45,8 @@ impl EntryKey {
 pub(super) struct MuidKey(u64);
 
 impl MuidKey {
+    pub(super) const NONE: Self = Self(0);
+
     /// Gives up one byte for a TTL.
     pub(super) fn noting(self, ttl: Ttl) -> Self {
         Self(self.0 << 8 | u64::from(ttl.0))
@@ -50,7 +58,7 @@ impl MuidKey {
 }
 
 /// Stands for a neighbour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Route(u32);
 
 /// Stands for a file name.
@@ -75,19 +83,45 @@ impl Digest for NameKey {
     }
 }
 
+/// What makes digests unpredictable.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Secret([u64; 2]);
+
+impl Secret {
+    pub(super) fn random() -> Self {
+        let random = RandomState::new();
+        Self([random.hash_one(0), random.hash_one(1)])
+    }
+}
+
 /// A hasher that has taken in a secret, and perhaps a neighbour.
 #[derive(Clone, Copy)]
 pub(super) struct Digester(SipHasher13);
 
 impl Digester {
-    pub(super) fn with_random_secret() -> Self {
-        let random = RandomState::new();
-        Self(SipHasher13::new_with_keys(random.hash_one(0), random.hash_one(1)))
+    pub(super) fn new(Secret([first, second]): Secret) -> Self {
+        Self(SipHasher13::new_with_keys(first, second))
     }
 
-    pub(super) fn for_neighbor(mut self, asking: Side, neighbor: Neighbor) -> Self {
-        (asking as u8, neighbor.0.ip(), neighbor.0.port()).hash(&mut self.0);
+    /// Bytes are spelled out, because snapshots hold digests and `Hash` may change with the compiler.
+    pub(super) fn for_neighbor(mut self, asking: Side, Neighbor(address): Neighbor) -> Self {
+        let host = match address.ip() {
+            IpAddr::V4(host) => host.to_ipv6_mapped(),
+            IpAddr::V6(host) => host,
+        };
+        [&[u8::from(asking == Side::Outside)][..], &host.octets(), &address.port().to_be_bytes()]
+            .iter()
+            .for_each(|part| self.0.write(part));
         self
+    }
+
+    pub(super) fn text_tag(self, text: &[u8]) -> u32 {
+        self.tag_of_normalized(&normalized(text))
+    }
+
+    fn tag_of_normalized(self, text: &[u8]) -> u32 {
+        let (first, second) = self.0.keys();
+        Self::new(Secret([first, second])).short(text) as u32
     }
 
     pub(super) fn route(self) -> Route {
@@ -101,14 +135,12 @@ impl Digester {
             flags => flags,
         };
         self.0.write(&terms.to_bytes());
-        match normalizes_text {
-            true => self.0.write(&normalized(query.text)),
-            false => self.0.write(query.text),
-        }
+        let words = normalized(query.text);
+        self.0.write(if normalizes_text { &words } else { query.text });
         self.0.write(&[0]);
         self.0.write(query.extensions.0);
         let digest = self.0.finish128();
-        EntryKey([digest.h1, digest.h2])
+        EntryKey([digest.h1, digest.h2 << 32 | u64::from(self.tag_of_normalized(&words))])
     }
 
     pub(super) fn muid(self, muid: Muid) -> MuidKey {

@@ -52,6 +52,10 @@ impl Entries {
         oldest.and_then(|key| self.histories.remove(key)).is_some()
     }
 
+    pub(super) fn in_order_of_use(&self) -> impl Iterator<Item = (EntryKey, &Entry)> {
+        self.table.iter()
+    }
+
     pub(super) fn least_recently_used(&self) -> Option<(EntryKey, &Entry)> {
         self.table.oldest()
     }

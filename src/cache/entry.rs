@@ -45,6 +45,10 @@ pub(super) struct ShelfLife {
     pub(super) needs_ttr: bool,
 }
 
+impl ShelfLife {
+    const ENDLESS: Self = Self { until: Time::NEVER, needs_ttr: false };
+}
+
 /// What the allocator adds to a small allocation, at most.
 const ALLOCATION: usize = 24;
 
@@ -113,8 +117,15 @@ impl Entry {
 
     /// Whether one of its links stopped passing messages before `deadline`.
     pub(super) fn failed_before(&self, deadline: Time, now: Time) -> bool {
-        let siblings = self.answer.iter().flat_map(|answer| &answer.siblings);
-        [&self.forwarder].into_iter().chain(siblings).any(|link| link.failed_before(deadline, now))
+        self.links().any(|link| link.failed_before(deadline, now))
+    }
+
+    pub(super) fn links(&self) -> impl Iterator<Item = &Arc<Forwarder>> {
+        [&self.forwarder].into_iter().chain(self.answer.iter().flat_map(|answer| &answer.siblings))
+    }
+
+    pub(super) fn shelf_life(&self) -> ShelfLife {
+        self.answer.as_ref().map_or(ShelfLife::ENDLESS, |answer| answer.shelf_life)
     }
 
     pub(super) fn ttr(&self) -> Duration {
@@ -126,11 +137,8 @@ impl Entry {
     }
 
     pub(super) fn good_until(&self) -> Time {
-        match self.answer.as_ref().map(|answer| answer.shelf_life) {
-            Some(ShelfLife { until, needs_ttr: true }) => until.min(self.opened + self.ttr()),
-            Some(ShelfLife { until, needs_ttr: false }) => until,
-            None => Time::NEVER,
-        }
+        let ShelfLife { until, needs_ttr } = self.shelf_life();
+        if needs_ttr { until.min(self.opened + self.ttr()) } else { until }
     }
 
     /// The memory that it holds outside its table.
@@ -144,7 +152,7 @@ impl Entry {
 
     fn answer_mut(&mut self) -> &mut Answer {
         self.answer.get_or_insert_with(|| {
-            let shelf_life = ShelfLife { until: Time::NEVER, needs_ttr: false };
+            let shelf_life = ShelfLife::ENDLESS;
             Box::new(Answer {
                 hits: Vec::new(),
                 siblings: Vec::new(),
@@ -162,12 +170,12 @@ fn millis(span: Duration) -> u32 {
 /// A hit as it came from the neighbour. It parses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct CachedHit {
-    ttl: Ttl,
-    hops: u8,
+    pub(super) ttl: Ttl,
+    pub(super) hops: u8,
     speed: u32,
     /// The one neighbour that can pass a PUSH to its source, if there is no other way to that.
     pub(super) only_by: Option<Route>,
-    payload: Bytes,
+    pub(super) payload: Bytes,
 }
 
 impl CachedHit {

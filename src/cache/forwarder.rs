@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::digest::{Digester, MuidKey, Route};
 use super::entry::Asker;
 use super::free_riders::Sharing;
-use super::{Letter, LinkId, Mail};
+use super::{Letter, LinkId, Mail, Neighbor};
 use crate::side::Side;
 use crate::time::Time;
 
@@ -24,6 +24,7 @@ pub(crate) struct Forwarder {
     pub(super) link: LinkId,
     /// Whose queries it carries.
     pub(super) asking: Side,
+    pub(super) neighbor: Neighbor,
     /// Keyed by its neighbour.
     pub(super) digester: Digester,
     pub(super) route: Route,
@@ -71,17 +72,20 @@ impl Forwarder {
     pub(super) fn new(
         link: LinkId,
         asking: Side,
-        digester: Digester,
-        shared_scope: Option<Digester>,
+        neighbor: Neighbor,
+        root: Digester,
+        shares_entries: bool,
     ) -> Self {
+        let digester = root.for_neighbor(asking, neighbor);
         let never = || AtomicU64::new(Time::NEVER.0);
         Self {
             link,
             asking,
             digester,
             route: digester.route(),
-            shares_entries: shared_scope.is_some(),
-            scope: shared_scope.unwrap_or(digester),
+            neighbor,
+            shares_entries,
+            scope: if shares_entries { root } else { digester },
             sharing: Mutex::default(),
             stalled_since: never(),
             closed_at: never(),

@@ -24,7 +24,7 @@ pub(super) enum Sharing {
 impl Cache {
     pub(crate) fn on_pong(&self, now: Time, link: &Forwarder, pong: &Frame<'_>) {
         let Some(files) =
-            pong.payload.get(6..10).filter(|_| self.settings.skip_free_riders && pong.hops == 0)
+            pong.payload.get(6..10).filter(|_| self.settings.load().skip_free_riders && pong.hops == 0)
         else {
             return;
         };
@@ -39,13 +39,13 @@ impl Cache {
     }
 
     pub(crate) fn note_answers(&self, link: &Forwarder) {
-        if self.settings.skip_free_riders {
+        if self.settings.load().skip_free_riders {
             *link.sharing.lock() = Sharing::Answers;
         }
     }
 
     pub(super) fn is_futile(&self, now: Time, link: &Forwarder, query: &Frame<'_>) -> bool {
-        self.settings.skip_free_riders
+        self.settings.load().skip_free_riders
             && query.ttl.0 == 1
             && matches!(*link.sharing.lock(), Sharing::NothingUntil(end) if now < end)
     }

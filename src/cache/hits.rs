@@ -66,7 +66,14 @@ impl Cache {
         delivery
     }
 
-    pub(crate) fn on_invalidation(&self, now: Time, notice: &Invalidation<'_>, mail: &mut Vec<Mail>) {
+    /// Returns the number of entries purged.
+    pub(crate) fn on_invalidation(
+        &self,
+        now: Time,
+        notice: &Invalidation<'_>,
+        mail: &mut Vec<Mail>,
+    ) -> usize {
+        let mut purged = 0;
         // Noted before the purge, so that a hit on another thread meets one or the other.
         let name = self.digester.name(notice.name);
         self.notices.with(name, |notices| notices.record(now, notice));
@@ -82,10 +89,12 @@ impl Cache {
                         )
                 }) {
                     self.purge(now, entries, key);
+                    purged += 1;
                 }
             }
         });
         self.make_room(now, mail);
+        purged
     }
 
     /// Gives a hit to the followers and the entry under one lock, so that a joiner gets it exactly once.

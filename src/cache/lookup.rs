@@ -7,7 +7,7 @@ use super::entries::Entries;
 use super::entry::Entry;
 use super::forwarder::Follower;
 use super::sighting::{Lead, Sighting};
-use super::{Asker, Cache, Discard, Forwarder, Outcome, SpeedAdjustment, Verdict};
+use super::{Asker, Cache, Discard, Forwarder, Reason, SpeedAdjustment, Verdict};
 use crate::time::Time;
 use crate::wire::{Frame, Query, Terms, Ttl};
 
@@ -26,12 +26,12 @@ pub(super) struct Lookup<'a> {
 }
 
 impl Cache {
-    pub(super) fn look_up(&self, asked: &Lookup<'_>, sighting: &mut Sighting) -> (Outcome, Verdict) {
+    pub(super) fn look_up(&self, asked: &Lookup<'_>, sighting: &mut Sighting) -> (Reason, Verdict) {
         let (ttl, base) =
-            (asked.frame.ttl, asked.link.scope.entry(&asked.query, self.settings.normalize_text));
+            (asked.frame.ttl, asked.link.scope.entry(&asked.query, self.settings.load().normalize_text));
         let key = base.with_ttl(ttl);
         self.entries.with(key, |entries| {
-            let higher = (ttl.0.saturating_add(1)..=HIGHEST_TTL).filter(|_| self.settings.subsume_ttl);
+            let higher = (ttl.0.saturating_add(1)..=HIGHEST_TTL).filter(|_| self.settings.load().subsume_ttl);
             self.consult_own(asked, entries, key, sighting)
                 .or_else(|| {
                     higher
@@ -49,7 +49,7 @@ impl Cache {
         entries: &mut Entries,
         key: EntryKey,
         sighting: &mut Sighting,
-    ) -> Option<(Outcome, Verdict)> {
+    ) -> Option<(Reason, Verdict)> {
         let entry = self.review(asked.now, entries, key)?;
         if entry.leader == asked.search && asked.link.shares_entries {
             let (forwarder, speed_floor) = (entry.forwarder.clone(), entry.speed_floor);
@@ -57,16 +57,16 @@ impl Cache {
                 entries.update(key, |entry| entry.takes_hits && entry.add_sibling(asked.now, asked.link))?;
             let lead = Lead { entry: key, search: asked.search, forwarder };
             return Some(if has_joined {
-                lead_out(asked, lead, speed_floor, sighting)
+                (Reason::FurtherLink, lead_out(asked, lead, speed_floor, sighting))
             } else {
-                (Outcome::Bypass, Verdict::Forward)
+                (Reason::EntryClosed, Verdict::Forward)
             });
         }
         if asked.query.min_speed() < entry.speed_floor && entry.answered_up_to(asked.search).is_none() {
             self.discard(entries, key, Discard::LowerSpeed);
             return None;
         }
-        self.answer(asked, entries, key, u16::MAX).or(Some((Outcome::Unusable, Verdict::Forward)))
+        self.answer(asked, entries, key, u16::MAX).or(Some((Reason::EntryTooYoung, Verdict::Forward)))
     }
 
     fn consult_higher(
@@ -74,7 +74,7 @@ impl Cache {
         asked: &Lookup<'_>,
         entries: &mut Entries,
         key: EntryKey,
-    ) -> Option<(Outcome, Verdict)> {
+    ) -> Option<(Reason, Verdict)> {
         self.review(asked.now, entries, key)
             .filter(|entry| entry.leader != asked.search && entry.speed_floor <= asked.query.min_speed())?;
         self.answer(asked, entries, key, asked.reach_of(asked.frame.ttl))
@@ -87,11 +87,11 @@ impl Cache {
         entries: &mut Entries,
         key: EntryKey,
         beyond: u16,
-    ) -> Option<(Outcome, Verdict)> {
+    ) -> Option<(Reason, Verdict)> {
         let (entry, Frame { muid, ttl, hops, .. }) = (entries.get(key)?, *asked.frame);
         let had = entry.answered_up_to(asked.search);
         if had >= Some(ttl) {
-            return Some((Outcome::Duplicate, Verdict::Drop));
+            return Some((Reason::AlreadyAnswered, Verdict::Drop));
         }
         let reach = (had.map_or(0, |ttl| asked.reach_of(ttl)), beyond);
         let asker = Asker {
@@ -102,22 +102,22 @@ impl Cache {
             route: asked.link.route,
             reach,
         };
-        let outcome = if asked.now >= self.usable_at(entry) {
+        let reason = if asked.now >= self.usable_at(entry) {
             self.figures.served_age.observe(asked.now.since(entry.opened).as_secs_f64());
             // An ultrapeer goes on asking for a minute or so. Old-style floods are over in seconds.
-            let may_grow = asked.now < entry.opened + self.settings.share_for
+            let may_grow = asked.now < entry.opened + self.settings.load().share_for
                 && matches!(asked.query.terms, Terms::Flags(_));
-            if self.settings.coalesce && may_grow && self.followers_have_room_to_spare() {
+            if self.settings.load().coalesce && may_grow && self.followers_have_room_to_spare() {
                 self.follow(asked, asker, entry);
             }
-            Outcome::Hit
-        } else if self.settings.coalesce && self.follow(asked, asker, entry) {
-            Outcome::Coalesced
+            if beyond == u16::MAX { Reason::UsableEntry } else { Reason::EntryForHigherTtl }
+        } else if self.settings.load().coalesce && self.follow(asked, asker, entry) {
+            Reason::QueryInFlight
         } else {
             return None;
         };
         let hits = entries.update(key, |entry| entry.answer(asked.search, ttl, asker))?;
-        Some((outcome, Verdict::Answer(asker, hits)))
+        Some((reason, Verdict::Answer(asker, hits)))
     }
 
     fn follow(&self, asked: &Lookup<'_>, asker: Asker, entry: &Entry) -> bool {
@@ -138,8 +138,8 @@ impl Cache {
         entries: &mut Entries,
         key: EntryKey,
         sighting: &mut Sighting,
-    ) -> (Outcome, Verdict) {
-        let speed_floor = match self.settings.min_speed {
+    ) -> (Reason, Verdict) {
+        let speed_floor = match self.settings.load().min_speed {
             SpeedAdjustment::OneTime => 0,
             SpeedAdjustment::Incremental => asked.query.min_speed(),
         };
@@ -149,17 +149,16 @@ impl Cache {
             key,
             Entry::new(asked.now, asked.search, asked.link.clone(), speed_floor, ttr, learnt.is_some()),
         );
-        lead_out(
-            asked,
-            Lead { entry: key, search: asked.search, forwarder: asked.link.clone() },
-            speed_floor,
-            sighting,
+        let lead = Lead { entry: key, search: asked.search, forwarder: asked.link.clone() };
+        (
+            if learnt.is_some() { Reason::Refresh } else { Reason::NoEntry },
+            lead_out(asked, lead, speed_floor, sighting),
         )
     }
 }
 
 /// Sends the query out so that its hits fill an entry.
-fn lead_out(asked: &Lookup<'_>, lead: Lead, speed_floor: u16, sighting: &mut Sighting) -> (Outcome, Verdict) {
+fn lead_out(asked: &Lookup<'_>, lead: Lead, speed_floor: u16, sighting: &mut Sighting) -> Verdict {
     sighting.lead = Some(lead);
     let mut query = asked.query;
     if speed_floor != query.min_speed() {
@@ -168,7 +167,7 @@ fn lead_out(asked: &Lookup<'_>, lead: Lead, speed_floor: u16, sighting: &mut Sig
     }
     let is_unchanged =
         asked.frame.payload.starts_with(&query.terms.to_bytes()) && asked.frame.payload.len() == query.len();
-    (Outcome::Miss, if is_unchanged { Verdict::Forward } else { Verdict::ForwardAs(query.to_vec()) })
+    if is_unchanged { Verdict::Forward } else { Verdict::ForwardAs(query.to_vec()) }
 }
 
 impl Lookup<'_> {

@@ -13,41 +13,49 @@ mod forwarder;
 mod free_riders;
 mod hits;
 mod lookup;
+mod purging;
 mod queries;
+mod reason;
 mod refresh;
 mod settings;
 mod shards;
 mod sighting;
+mod snapshot;
 mod table;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 
+pub(crate) use digest::Secret;
 pub(crate) use entry::{Asker, CachedHit};
 pub(crate) use figures::{Discard, Figures, Outcome, Pool};
 pub(crate) use forwarder::Forwarder;
 pub(crate) use hits::Delivery;
+pub(crate) use purging::Selection;
 pub(crate) use queries::Verdict;
-pub(crate) use settings::{Scope, Settings, SpeedAdjustment};
+pub(crate) use reason::Reason;
+pub(crate) use settings::{Mode, Scope, Settings, SpeedAdjustment};
+pub(crate) use snapshot::Snapshot;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 
 use self::digest::Digester;
 use self::entries::Entries;
 use self::shards::{Shards, Weighed};
 use self::sighting::Sightings;
-use crate::consistency::{Notices, Policy};
+use crate::consistency::{self, Notices, Policy};
 use crate::side::Side;
 use crate::tally::Tally;
 
 pub(crate) struct Cache {
-    settings: Settings,
+    settings: ArcSwap<Settings>,
     pub(crate) policy: Policy,
-    budget: usize,
+    secret: Secret,
     digester: Digester,
     entries: Shards<Entries>,
     sightings: Shards<Sightings>,
@@ -88,7 +96,13 @@ pub(crate) enum Letter {
 }
 
 impl Cache {
-    pub(crate) fn new(settings: Settings, policy: Policy, callers: Callers, tally: &Tally) -> Self {
+    pub(crate) fn new(
+        settings: Settings,
+        policy: Policy,
+        callers: Callers,
+        secret: Option<Secret>,
+        tally: &Tally,
+    ) -> Self {
         /// Small enough that a shard's table grows in about a millisecond.
         const SHARD_BYTES: usize = 4 << 20;
         let budget = usize::try_from(settings.max_memory).unwrap_or(usize::MAX);
@@ -96,13 +110,13 @@ impl Cache {
             Callers::One => 1,
             Callers::Many => (budget / SHARD_BYTES).clamp(1, 1024),
         };
-        let digester = Digester::with_random_secret();
+        let secret = secret.unwrap_or_else(Secret::random);
+        let digester = Digester::new(secret);
         let figures = Figures::new(tally);
-        figures.memory_limit.set(budget.try_into().unwrap_or(i64::MAX));
         Self {
-            settings,
+            settings: ArcSwap::from_pointee(settings),
             policy,
-            budget,
+            secret,
             digester,
             entries: Shards::new(shards, || Entries::new(digester)),
             sightings: Shards::new(shards, Sightings::default),
@@ -114,12 +128,24 @@ impl Cache {
 
     /// `None` if the queries of the side that is `asking` are not cached.
     pub(crate) fn open_link(&self, link: LinkId, asking: Side, neighbor: Neighbor) -> Option<Arc<Forwarder>> {
-        let shared_scope =
-            (asking == Side::Inside && self.settings.scope == Scope::Gateway).then_some(self.digester);
-        let forwarder = || {
-            Arc::new(Forwarder::new(link, asking, self.digester.for_neighbor(asking, neighbor), shared_scope))
-        };
-        (asking == Side::Inside || self.settings.answer_outside).then(forwarder)
+        let settings = self.settings.load();
+        let shares_entries = asking == Side::Inside && settings.scope == Scope::Gateway;
+        (asking == Side::Inside || settings.answer_outside)
+            .then(|| Arc::new(Forwarder::new(link, asking, neighbor, self.digester, shares_entries)))
+    }
+
+    /// Entries stay. Open links keep their `scope` and `answer_outside`.
+    pub(crate) fn adopt(&self, settings: Settings, consistency: consistency::Settings) {
+        self.policy.adopt(consistency, settings.lifetime);
+        self.settings.store(Arc::new(settings));
+    }
+
+    pub(crate) fn settings(&self) -> Arc<Settings> {
+        self.settings.load_full()
+    }
+
+    fn budget(&self) -> usize {
+        usize::try_from(self.settings.load().max_memory).unwrap_or(usize::MAX)
     }
 
     pub(crate) fn figures(&self) -> &Figures {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::digest::MuidKey;
 use super::lookup::Lookup;
 use super::sighting::{Certainty, Lead, Sighting, Sightings};
-use super::{Asker, Cache, CachedHit, Forwarder, Mail, Outcome};
+use super::{Asker, Cache, CachedHit, Forwarder, Mail, Reason};
 use crate::side::Side;
 use crate::time::Time;
 use crate::wire::{Frame, Query};
@@ -35,15 +35,15 @@ impl Cache {
         link: &Arc<Forwarder>,
         frame: &Frame<'_>,
         mail: &mut Vec<Mail>,
-    ) -> (Outcome, Verdict) {
+    ) -> (Reason, Verdict) {
         let asked = Asked { now, link, frame, muid: link.digester.muid(frame.muid) };
-        let (outcome, verdict) =
+        let (reason, verdict) =
             self.sightings.with(asked.muid, |sightings| self.decide(&asked, sightings, mail));
         let counted =
             if link.asking == Side::Inside { &self.figures.queries } else { &self.figures.outside_queries };
-        counted[outcome].inc();
+        counted[reason.outcome()].inc();
         self.make_room(now, mail);
-        (outcome, verdict)
+        (reason, verdict)
     }
 
     /// Such a query shows that the neighbour has its MUID.
@@ -93,11 +93,10 @@ impl Cache {
         asked: &Asked<'_>,
         sightings: &mut Sightings,
         mail: &mut Vec<Mail>,
-    ) -> (Outcome, Verdict) {
-        const BYPASS: (Outcome, Verdict) = (Outcome::Bypass, Verdict::Forward);
+    ) -> (Reason, Verdict) {
         let query = Query::parse(asked.frame.payload);
         let in_band = query
-            .filter(|query| self.settings.clear_out_of_band && query.is_out_of_band())
+            .filter(|query| self.settings.load().clear_out_of_band && query.is_out_of_band())
             .map(|query| query.in_band());
         let cacheable = in_band
             .as_deref()
@@ -107,25 +106,30 @@ impl Cache {
         if let Some(earlier) = self.live_sighting(asked.now, sightings, asked.muid, mail) {
             let adds_nothing = self.note_another_copy(asked, earlier);
             return if adds_nothing && cacheable.is_some() {
-                (Outcome::Duplicate, Verdict::Drop)
+                (Reason::NeighborHasMuid, Verdict::Drop)
             } else {
-                BYPASS
+                (Reason::MuidSeenBefore, Verdict::Forward)
             };
         }
         if query.is_some() && self.is_futile(asked.now, asked.link, asked.frame) {
-            return (Outcome::Hit, Verdict::Drop);
+            return (Reason::NeighborSharesNothing, Verdict::Drop);
         }
         let certainty = if query.is_some() { Certainty::Sent } else { Certainty::Unknown };
         let mut sighting = Sighting::of(asked.frame, asked.now, certainty);
-        let (outcome, verdict) = cacheable.map_or(BYPASS, |query| {
+        let obstacle = match query {
+            None => Reason::Unparsable,
+            Some(_) if asked.link.is_closed() => Reason::LinkClosing,
+            Some(_) => Reason::OutOfBand,
+        };
+        let (reason, verdict) = cacheable.map_or((obstacle, Verdict::Forward), |query| {
             let Asked { now, link, frame, muid } = *asked;
             let search = if link.shares_entries { link.scope.muid(frame.muid) } else { muid };
             self.look_up(&Lookup { now, link, frame, query, search }, &mut sighting)
         });
-        if !outcome.stops_at_gateway() {
+        if !reason.outcome().stops_at_gateway() {
             sightings.insert(asked.muid, sighting);
         }
-        (outcome, verdict)
+        (reason, verdict)
     }
 
     /// Tells whether the neighbour is sure to ignore this copy of a MUID.
@@ -138,7 +142,7 @@ impl Cache {
             }
             return false;
         }
-        let usable_at = earlier.at + self.settings.usable_after;
+        let usable_at = earlier.at + self.settings.load().usable_after;
         let may_be_lost = earlier.lead.as_ref().is_some_and(|lead| lead.forwarder.closed_before(usable_at));
         earlier.neighbor_has_it == Certainty::Sent && !may_be_lost
     }

@@ -1,5 +1,6 @@
 //! The table `[cache]`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use humantime::format_duration;
@@ -12,6 +13,9 @@ const MIB: u64 = 1 << 20;
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
+    #[serde(deserialize_with = "spelling::word")]
+    pub(crate) mode: Mode,
+    pub(crate) state_dir: PathBuf,
     #[serde(deserialize_with = "spelling::duration")]
     pub(crate) usable_after: Duration,
     #[serde(deserialize_with = "spelling::duration")]
@@ -30,6 +34,14 @@ pub(crate) struct Settings {
     pub(crate) answer_outside: bool,
     pub(crate) clear_out_of_band: bool,
     pub(crate) skip_free_riders: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Mode {
+    Active,
+    /// Everything passes unchanged, and the cache works on a copy.
+    Observe,
 }
 
 /// Whom an entry belongs to.
@@ -53,6 +65,8 @@ pub(crate) enum SpeedAdjustment {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            mode: Mode::Active,
+            state_dir: PathBuf::new(),
             usable_after: Duration::from_secs(15),
             lifetime: Duration::from_secs(3600),
             max_memory: 256 * MIB,

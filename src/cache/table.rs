@@ -63,6 +63,13 @@ impl<K: Digest, V> Table<K, V> {
         Some((node.key, &node.value))
     }
 
+    /// Oldest first.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (K, &V)> {
+        let node = |position| (position != NONE).then(|| &self.nodes[position]);
+        std::iter::successors(node(self.oldest), move |older| node(older.newer))
+            .map(|node| (node.key, &node.value))
+    }
+
     /// Adds the newest item. The key must not be in the table.
     pub(super) fn insert(&mut self, key: K, value: V) {
         debug_assert!(self.find(key).is_none());

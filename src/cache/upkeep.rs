@@ -46,6 +46,8 @@ impl Cache {
                 || entries.forget_oldest_history_if(|history| now.since(history.left_at) >= HISTORY_KEPT)
         });
         self.notices.for_each(|notices| notices.expire(now));
+        // The budget may have been lowered.
+        self.make_room(now, mail);
     }
 
     /// Brings the gauges up to date.
@@ -53,6 +55,7 @@ impl Cache {
         let mut count = 0;
         self.entries.for_each(|entries| count += entries.len());
         self.figures.entries.set(count as i64);
+        self.figures.memory_limit.set(self.budget().try_into().unwrap_or(i64::MAX));
         for (pool, gauge) in self.figures.memory.iter() {
             gauge.set(self.bytes_in(pool) as i64);
         }
@@ -72,16 +75,16 @@ impl Cache {
     }
 
     pub(super) fn largest_entry(&self) -> usize {
-        LARGEST_ENTRY.min(self.budget / ONE_ENTRY_SHARE)
+        LARGEST_ENTRY.min(self.budget() / ONE_ENTRY_SHARE)
     }
 
     pub(super) fn usable_at(&self, entry: &Entry) -> Time {
-        entry.opened + self.settings.usable_after
+        entry.opened + self.settings.load().usable_after
     }
 
     /// Why the entry must not be served, if so.
     pub(super) fn flaw(&self, now: Time, entry: &Entry) -> Option<Discard> {
-        if now >= entry.good_until().min(entry.opened + self.settings.lifetime) {
+        if now >= entry.good_until().min(entry.opened + self.settings.load().lifetime) {
             return Some(Discard::Expired);
         }
         entry.failed_before(self.usable_at(entry), now).then_some(Discard::Incomplete)
@@ -94,13 +97,13 @@ impl Cache {
 
     /// Must be called with no lock held.
     pub(super) fn make_room(&self, now: Time, mail: &mut Vec<Mail>) {
-        while self.bytes() > self.budget {
+        while self.bytes() > self.budget() {
             let muid_bytes = self.sightings.bytes();
             let may_go = |oldest: &Sighting| {
-                muid_bytes > self.budget / ALL_MUIDS_SHARE
-                    || now.since(oldest.at) >= self.settings.usable_after
+                muid_bytes > self.budget() / ALL_MUIDS_SHARE
+                    || now.since(oldest.at) >= self.settings.load().usable_after
             };
-            let forgot = muid_bytes > self.budget / SETTLED_MUIDS_SHARE
+            let forgot = muid_bytes > self.budget() / SETTLED_MUIDS_SHARE
                 && self.sightings.shrink(|sightings| self.forget_oldest_if(now, sightings, mail, may_go));
             if !forgot && !self.entries.shrink(|entries| self.evict(now, entries)) {
                 // Only while other threads are changing the shards; they make room in turn.
@@ -150,7 +153,7 @@ impl Cache {
 
     fn forget(&self, now: Time, sightings: &mut Sightings, muid: MuidKey, mail: &mut Vec<Mail>) {
         let Some(Sighting { at, lead: Some(lead), .. }) = sightings.remove(muid) else { return };
-        if now.since(at) < self.settings.usable_after {
+        if now.since(at) < self.settings.load().usable_after {
             self.stop_taking_hits(now, &lead);
         }
         self.release(now, lead.forwarder.disband(lead.search), mail);
@@ -172,13 +175,13 @@ impl Cache {
     }
 
     pub(super) fn followers_have_room_to_spare(&self) -> bool {
-        self.follower_bytes.load(Relaxed) < self.budget / FOLLOWERS_SHARE / 4
+        self.follower_bytes.load(Relaxed) < self.budget() / FOLLOWERS_SHARE / 4
     }
 
     /// Runs `join` if the followers' share has room, and keeps the room if it succeeds.
     pub(super) fn reserve_for_follower(&self, bytes: usize, join: impl FnOnce() -> bool) -> bool {
-        let joined =
-            self.follower_bytes.fetch_add(bytes, Relaxed) + bytes <= self.budget / FOLLOWERS_SHARE && join();
+        let joined = self.follower_bytes.fetch_add(bytes, Relaxed) + bytes <= self.budget() / FOLLOWERS_SHARE
+            && join();
         if !joined {
             self.follower_bytes.fetch_sub(bytes, Relaxed);
         }

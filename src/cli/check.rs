@@ -1,16 +1,18 @@
 //! `hitgate check`
 
-use super::{SettingsFile, print};
+use super::{SettingsFile, print, tell};
+use crate::machine;
 
 pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     let config = settings.load()?;
     config.wccp_password()?;
+    machine::warnings(&config).iter().for_each(|warning| tell(&format!("warning: {warning}")));
     let intercept = &config.intercept;
     print(&format!(
         "{} is valid: {} of ports {:?} from {:?}, with a cache of {}\n",
         settings.config.display(),
         intercept.mode,
-        intercept.ports,
+        intercept.all_ports(),
         intercept.inside,
         bytesize::ByteSize(config.cache.max_memory),
     ))

@@ -1,6 +1,8 @@
 //! The command line. Results go to stdout, and everything else to stderr.
 
 mod check;
+mod ctl;
+mod manual;
 mod replay;
 mod rules;
 mod run;
@@ -14,24 +16,32 @@ use clap::Parser;
 
 use crate::config::{self, Config, Purpose};
 
+const DEFAULT_SETTINGS: &str = "/etc/hitgate/hitgate.toml";
+
 /// A transparent caching gateway for Gnutella
 #[derive(Parser)]
 #[command(name = "hitgate", version, max_term_width = 100)]
 enum Command {
     /// Intercept Gnutella connections, and answer repeated searches from the cache
     Run(SettingsFile),
-    /// Check a settings file
+    /// Check a settings file, and whether this machine is ready for it
     Check(SettingsFile),
     /// Print the nftables rules for a settings file
-    Rules(SettingsFile),
+    Rules(rules::Arguments),
     /// Show what the cache would have saved on captured traffic
     Replay(replay::Arguments),
+    /// Watch and steer the running daemon
+    Ctl(ctl::Arguments),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Manual { dir: PathBuf },
 }
 
 #[derive(clap::Args)]
 struct SettingsFile {
     /// The settings file
-    #[arg(short, long, value_name = "FILE", default_value = "/etc/hitgate/hitgate.toml")]
+    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_SETTINGS)]
     config: PathBuf,
 }
 
@@ -46,7 +56,10 @@ pub fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(settings) => run::run(&settings),
         Command::Check(settings) => check::run(&settings),
-        Command::Rules(settings) => rules::run(&settings),
+        Command::Rules(arguments) => rules::run(&arguments),
+        Command::Ctl(arguments) => ctl::run(&arguments),
+        Command::Completions { shell } => manual::print_completions(shell),
+        Command::Manual { dir } => manual::write_pages(&dir),
         Command::Replay(arguments) => replay::run(&arguments),
     };
     match result {
@@ -58,12 +71,16 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// A reader that has seen enough, as `head` does, is no failure.
 fn print(result: &str) -> anyhow::Result<()> {
+    print_or_end(result).map(drop)
+}
+
+/// False if the reader has seen enough, as `head` does, which is no failure.
+fn print_or_end(result: &str) -> anyhow::Result<bool> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(result.as_bytes()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write the result"),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        written => written.map(|()| true).context("cannot write the result"),
     }
 }
 

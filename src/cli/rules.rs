@@ -3,6 +3,19 @@
 use super::{SettingsFile, print};
 use crate::net;
 
-pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
-    print(&net::ruleset(&settings.load()?.intercept))
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    settings: SettingsFile,
+    /// Take the rules out of the kernel instead, as a daemon that crashed has not
+    #[arg(long)]
+    remove: bool,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let intercept = arguments.settings.load()?.intercept;
+    if arguments.remove {
+        return Ok(tokio::runtime::Runtime::new()?.block_on(net::remove_rules(&intercept))?);
+    }
+    print(&net::ruleset(&intercept))
 }

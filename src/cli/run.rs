@@ -7,10 +7,11 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
 use super::SettingsFile;
+use crate::config::{Config, Purpose};
 use crate::daemon;
 
 pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
-    let config = settings.load()?;
+    let (config, text) = Config::load_with_text(&settings.config, Purpose::Intercept)?;
     let filter =
         EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).with_env_var("HITGATE_LOG");
     tracing_subscriber::fmt()
@@ -20,5 +21,9 @@ pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    tokio::runtime::Runtime::new().context("cannot start threads")?.block_on(daemon::run(config))
+    tokio::runtime::Runtime::new().context("cannot start threads")?.block_on(daemon::run(
+        config,
+        &settings.config,
+        &text,
+    ))
 }

@@ -98,3 +98,27 @@ fn the_example_in_the_manual_shows_the_defaults() {
     config.intercept.inside.clear();
     assert_eq!(config, Config::default());
 }
+
+#[test]
+fn the_manual_shows_every_key() {
+    let manual = include_str!("../../docs/settings.md");
+    let example: toml::Table =
+        manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap().parse().unwrap();
+    let known = |prefix: &str| {
+        let error = toml::from_str::<Config>(&format!("{prefix}unknown = 1")).unwrap_err();
+        let mut names: Vec<_> = error.message().split('`').skip(3).step_by(2).map(str::to_owned).collect();
+        names.sort();
+        names
+    };
+    assert_eq!(known(""), example.keys().cloned().collect::<Vec<_>>());
+    for (table, keys) in &example {
+        assert_eq!(known(&format!("{table}.")), keys.as_table().unwrap().keys().cloned().collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn the_packages_comments_show_the_defaults() {
+    let shipped = include_str!("../../deploy/hitgate.toml");
+    let uncommented = shipped.replace("\n# ", "\n## ").replace("\n#", "\n");
+    assert_eq!(load(uncommented).unwrap(), load(shipped).unwrap());
+}

@@ -14,14 +14,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
+
 use crate::wire::{Invalidation, ServentId};
 
 /// For how long a source's word holds. Entries and downloads share one.
 #[derive(Clone, Debug)]
 pub(crate) struct Policy {
-    pub(crate) settings: Settings,
-    /// Bounds an entry's TTR, and takes the place of a download's in the modes that obey none.
-    pub(crate) lifetime: Duration,
+    /// With the cache's lifetime, which takes the place of a download's TTR in the modes that obey none.
+    current: Arc<ArcSwap<(Settings, Duration)>>,
     readable_links: Arc<AtomicUsize>,
 }
 
@@ -36,38 +37,51 @@ pub(crate) enum Finding {
 
 impl Policy {
     pub(crate) fn new(settings: Settings, lifetime: Duration) -> Self {
-        Self { settings, lifetime, readable_links: Arc::default() }
+        Self {
+            current: Arc::new(ArcSwap::from_pointee((settings, lifetime))),
+            readable_links: Arc::default(),
+        }
+    }
+
+    pub(crate) fn adopt(&self, settings: Settings, lifetime: Duration) {
+        self.current.store(Arc::new((settings, lifetime)));
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        self.current.load().0.clone()
     }
 
     pub(crate) fn obeys_invalidation(&self) -> bool {
-        matches!(self.settings.mode, Mode::Hybrid | Mode::Push)
+        matches!(self.settings().mode, Mode::Hybrid | Mode::Push)
     }
 
     pub(crate) fn obeys_ttr(&self) -> bool {
-        matches!(self.settings.mode, Mode::Hybrid | Mode::Pull)
+        matches!(self.settings().mode, Mode::Hybrid | Mode::Pull)
     }
 
     pub(crate) fn first_ttr(&self) -> Duration {
-        self.settings.rule().min
+        self.settings().rule().min
     }
 
     pub(crate) fn ttr_after_poll(&self, latest: Duration, versions_missed: u32) -> Duration {
         /// Lan's peers have at most twice the average. A gateway's hundreds of links would end all polling.
         const MOST_CONNECTIVITY: f64 = 2.0;
-        let connectivity = match self.settings.mode {
-            Mode::Hybrid => self.readable_links.load(Relaxed) as f64 / f64::from(self.settings.average_links),
+        let connectivity = match self.settings().mode {
+            Mode::Hybrid => {
+                self.readable_links.load(Relaxed) as f64 / f64::from(self.settings().average_links)
+            }
             _ => 1.0,
         };
-        self.settings.rule().after_poll(latest, versions_missed, connectivity.min(MOST_CONNECTIVITY))
+        self.settings().rule().after_poll(latest, versions_missed, connectivity.min(MOST_CONNECTIVITY))
     }
 
     pub(crate) fn ttr_after_invalidation(&self, latest: Duration) -> Duration {
-        self.settings.rule().after_invalidation(latest)
+        self.settings().rule().after_invalidation(latest)
     }
 
     /// For how long a download is trusted, given what its source says and what its history suggests.
     pub(crate) fn download_ttr(&self, stated: Option<Duration>, learnt: Duration) -> Duration {
-        if self.obeys_ttr() { stated.unwrap_or(learnt) } else { self.lifetime }
+        if self.obeys_ttr() { stated.unwrap_or(learnt) } else { self.current.load().1 }
     }
 
     /// Counts a link on which an INVALIDATION could arrive, until the result is dropped.

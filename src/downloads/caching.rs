@@ -91,10 +91,10 @@ impl Session<'_> {
             // The source's head has shown that its body is what the store has.
             drop(filling);
             self.source.peer = None;
-            self.downloads.figures.requests[Outcome::Revalidated].inc();
+            self.decided(download.request, Outcome::Revalidated);
             return self.send_body(download, reading, Outcome::Revalidated).await;
         }
-        self.downloads.figures.requests[Outcome::Miss].inc();
+        self.decided(download.request, Outcome::Miss);
         self.stream(content.span.start, &content.span, Some(filling)).await?;
         Ok(Next::Request(Some(Via::Source)))
     }
@@ -105,7 +105,7 @@ impl Session<'_> {
         reading: Reading,
         outcome: Outcome,
     ) -> io::Result<Next> {
-        self.downloads.figures.requests[outcome].inc();
+        self.decided(download.request, outcome);
         self.servent.send(reading.head(download.request).as_bytes()).await?;
         self.send_body(download, reading, outcome).await
     }

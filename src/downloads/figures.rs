@@ -42,6 +42,12 @@ pub(super) struct StoreFigures {
 }
 
 impl Figures {
+    /// Files, bytes and the most bytes; `None` without a store.
+    pub(crate) fn store_usage(&self) -> Option<[u64; 3]> {
+        Some([&self.store.files, &self.store.size, &self.store.size_limit].map(|gauge| gauge.get() as u64))
+            .filter(|&[.., limit]| limit > 0)
+    }
+
     pub(crate) fn new(tally: &Tally) -> Self {
         Self {
             requests: tally.counters(

@@ -20,7 +20,7 @@ pub(crate) use peer::{Meter, Peer};
 pub(crate) use settings::{Mode, Settings};
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use self::catalog::Catalog;
@@ -28,7 +28,9 @@ use self::polling::Poller;
 use self::session::Session;
 use self::store::Store;
 use self::upstream::Upstream;
+use crate::cache::Selection;
 use crate::consistency::{Policy, Poll};
+use crate::decisions::Decisions;
 use crate::steering::Steering;
 use crate::tally::Tally;
 use crate::wire::Invalidation;
@@ -36,7 +38,7 @@ use crate::wire::Invalidation;
 pub(crate) struct Downloads {
     backend: Backend,
     steering: Arc<Steering>,
-    figures: Figures,
+    pub(crate) figures: Figures,
 }
 
 enum Backend {
@@ -64,7 +66,7 @@ impl Downloads {
         let backend = match settings.mode {
             Mode::Off => return Ok(None),
             Mode::Store => {
-                let is_eager = policy.obeys_ttr() && policy.settings.poll == Poll::Eager;
+                let is_eager = policy.obeys_ttr() && policy.settings().poll == Poll::Eager;
                 let store =
                     Store::open(&settings.dir, Catalog::new(settings.max_size, policy, &figures), &figures)?;
                 Backend::Store(store.clone(), is_eager.then(|| Poller::new(store)))
@@ -83,15 +85,17 @@ impl Downloads {
     pub(crate) async fn serve(
         &self,
         servent: &mut Peer,
-        address: IpAddr,
+        address: SocketAddr,
         source: FarEnd,
+        decisions: &Decisions,
         outside: &Meter,
     ) -> io::Result<()> {
         let upstream = match &self.backend {
-            Backend::Upstream(upstream) => upstream.far_end_for(address, outside),
+            Backend::Upstream(upstream) => upstream.far_end_for(address.ip(), outside),
             Backend::Store(..) => None,
         };
-        let served = Session { downloads: self, servent, source, upstream, outside }.run().await;
+        let served =
+            Session { downloads: self, servent, address, source, upstream, outside, decisions }.run().await;
         if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) {
             // The source closed early, and the servent gets all that came before.
             servent.hang_up().await;
@@ -100,9 +104,20 @@ impl Downloads {
         served
     }
 
-    pub(crate) fn purge(&self, notice: &Invalidation<'_>) {
-        if let Backend::Store(store, _) = &self.backend {
-            store.purge(notice);
+    /// Returns the number of names dropped.
+    pub(crate) fn purge(&self, notice: &Invalidation<'_>) -> usize {
+        self.store().map_or(0, |store| store.purge(notice))
+    }
+
+    /// Returns the number of files dropped.
+    pub(crate) fn purge_selected(&self, selection: Selection<'_>) -> usize {
+        self.store().map_or(0, |store| store.purge_selected(selection))
+    }
+
+    fn store(&self) -> Option<&Store> {
+        match &self.backend {
+            Backend::Store(store, _) => Some(store),
+            Backend::Upstream(_) => None,
         }
     }
 }

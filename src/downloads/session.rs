@@ -3,6 +3,8 @@
 //! What the gateway does not answer itself passes byte for byte, and what it cannot follow is tunnelled.
 
 use std::io;
+use std::net::SocketAddr;
+use std::time::SystemTime;
 
 use prometheus::IntCounter;
 
@@ -10,10 +12,13 @@ use super::far_end::{Answer, FarEnd};
 use super::http::{Framing, Request};
 use super::peer::{Meter, Peer};
 use super::{Backend, Downloads, Outcome};
+use crate::decisions::{Decision, Decisions, excerpt};
 
 pub(super) struct Session<'a> {
     pub(super) downloads: &'a Downloads,
     pub(super) servent: &'a mut Peer,
+    pub(super) address: SocketAddr,
+    pub(super) decisions: &'a Decisions,
     pub(super) source: FarEnd,
     pub(super) upstream: Option<FarEnd>,
     /// Counts the bytes of further connections.
@@ -120,7 +125,7 @@ impl Session<'_> {
 
     /// Passes a reply on as it is.
     pub(super) async fn relay(&mut self, via: Via, request: &Request, answer: Answer) -> io::Result<Next> {
-        self.downloads.figures.requests[via.outcome()].inc();
+        self.decided(request, via.outcome());
         let (servent, far_end, bytes) = self.ends(via);
         let far = far_end.connected().await?;
         servent.send(&answer.raw).await?;
@@ -130,6 +135,29 @@ impl Session<'_> {
             Framing::Open => false,
         };
         Ok(if has_ended { Next::Request(Some(via)) } else { Next::Tunnel(via) })
+    }
+
+    pub(super) fn decided(&self, request: &Request, outcome: Outcome) {
+        self.downloads.figures.requests[outcome].inc();
+        let reason = match outcome {
+            Outcome::Hit => "stored",
+            Outcome::Revalidated => "confirmed_by_source",
+            Outcome::Shared => "fetch_in_flight",
+            Outcome::Miss => "not_stored",
+            Outcome::Bypass if request.file.is_none() => "request_not_cacheable",
+            Outcome::Bypass => "reply_not_stored",
+            Outcome::Upstream => "attached_cache",
+        };
+        let (servent, neighbor) = (self.address, self.source.address);
+        self.decisions.tell(|| Decision {
+            at: SystemTime::now(),
+            kind: "download",
+            servent,
+            neighbor,
+            outcome: outcome.into(),
+            reason,
+            text: excerpt(request.target()),
+        });
     }
 
     fn ends(&mut self, via: Via) -> (&mut Peer, &mut FarEnd, &IntCounter) {

@@ -3,7 +3,7 @@
 use bytes::Buf;
 
 use super::{Direction, Fault, Link, MAIL_PER_TURN, Notice, STEPS_PER_TURN, Side};
-use crate::cache::Outcome;
+use crate::cache::Reason;
 use crate::time::Time;
 use crate::wire::{Frame, Invalidation, Kind};
 
@@ -13,7 +13,7 @@ pub(crate) trait Probe {
     fn saw(&mut self, _from: Side, _message: &Frame<'_>) {}
 
     /// This and the next two are about queries from inside.
-    fn decided(&mut self, _query: &Frame<'_>, _outcome: Outcome) {}
+    fn decided(&mut self, _query: &Frame<'_>, _reason: Reason) {}
 
     /// A coalesced query went out after all.
     fn resent(&mut self, _query: &Frame<'_>) {}
@@ -104,11 +104,11 @@ impl Link {
         probe: &mut impl Probe,
     ) -> Notice {
         let policy = &self.gateway.cache.policy;
-        let is_heeded = policy.obeys_invalidation() && policy.settings.obeys(from);
+        let is_heeded = policy.obeys_invalidation() && policy.settings().obeys(from);
         let Some(notice) = Invalidation::parse(frame.payload).filter(|_| is_heeded) else {
             return Notice::Ignored;
         };
-        if !self.purge_allowances[from].take(now, policy.settings.max_purge_rate) {
+        if !self.purge_allowances[from].take(now, policy.settings().max_purge_rate) {
             return Notice::OverRate;
         }
         self.gateway.cache.on_invalidation(now, &notice, &mut self.mail);

@@ -108,6 +108,11 @@ impl Link {
         }
     }
 
+    /// Passes every byte as it is. Another link reads a copy of them, and is the one that is counted.
+    pub(crate) fn only_tunnel(&mut self) {
+        self.phase = Phase::Open(LinkKind::Other);
+    }
+
     /// Skips the handshake of a link that is known to carry plain frames.
     pub(crate) fn assume_plain_frames(&mut self) {
         self.agree(Agreement::Frames { deflates: PerSide::default() });
@@ -128,12 +133,21 @@ impl Link {
 
     pub(crate) fn receive(&mut self, now: Time, from: Side, bytes: Bytes) {
         self.gateway.figures.wire_bytes[from][Direction::away_from(from)].inc_by(bytes.len() as u64);
+        self.receive_copy(now, from, bytes);
+    }
+
+    /// As `receive`, for bytes that another link has counted.
+    pub(crate) fn receive_copy(&mut self, now: Time, from: Side, bytes: Bytes) {
         self.last_heard[from] = now;
         self.inboxes[from].push(bytes);
     }
 
     pub(crate) fn receive_end(&mut self, from: Side) {
         self.inboxes[from].end();
+    }
+
+    pub(crate) fn has_ended(&self, from: Side) -> bool {
+        self.inboxes[from].has_ended()
     }
 
     /// Bytes from `from` that wait for the other side's step of the handshake.

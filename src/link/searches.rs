@@ -47,9 +47,9 @@ impl Link {
             self.gateway.cache.on_query_from_neighbor(now, opposite, query, &mut self.mail);
         }
         let Some(forwarder) = &self.forwarders[from] else { return Action::Relay };
-        let (outcome, verdict) = self.gateway.cache.on_query(now, forwarder, query, &mut self.mail);
+        let (reason, verdict) = self.gateway.cache.on_query(now, forwarder, query, &mut self.mail);
         if from == Side::Inside {
-            probe.decided(query, outcome);
+            probe.decided(query, reason);
         }
         let (action, sent_len) = match verdict {
             Verdict::Forward => (Action::Relay, query.wire_len()),

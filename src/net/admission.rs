@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use tokio::sync::Notify;
 
 pub(super) struct Admission {
-    max_total: usize,
-    max_per_address: usize,
+    max_total: AtomicUsize,
+    max_per_address: AtomicUsize,
     open: Mutex<HashMap<IpAddr, usize>>,
     total: IntGauge,
     reached: Notify,
@@ -30,8 +31,21 @@ pub(super) struct Ticket {
 }
 
 impl Admission {
-    pub(super) fn new(max_total: usize, max_per_address: usize, total: IntGauge) -> Arc<Self> {
-        Arc::new(Self { max_total, max_per_address, open: Mutex::default(), total, reached: Notify::new() })
+    /// It admits no one until it has its limits.
+    pub(super) fn new(total: IntGauge) -> Arc<Self> {
+        Arc::new(Self {
+            max_total: 0.into(),
+            max_per_address: 0.into(),
+            open: Mutex::default(),
+            total,
+            reached: Notify::new(),
+        })
+    }
+
+    pub(super) fn set_limits(&self, max_total: usize, max_per_address: usize) {
+        self.max_total.store(max_total, Relaxed);
+        self.max_per_address.store(max_per_address, Relaxed);
+        self.reached.notify_one();
     }
 
     pub(super) fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Ticket> {
@@ -50,7 +64,7 @@ impl Admission {
 
     pub(super) fn crowding(&self) -> Crowding {
         let open = self.open.lock();
-        let crowded = open.iter().filter(|&(_, &count)| count >= self.max_per_address);
+        let crowded = open.iter().filter(|&(_, &count)| count >= self.max_per_address.load(Relaxed));
         Crowding { is_full: self.is_at_a_limit(0), addresses: crowded.map(|(&address, _)| address).collect() }
     }
 
@@ -60,7 +74,8 @@ impl Admission {
     }
 
     fn is_at_a_limit(&self, from_address: usize) -> bool {
-        self.total.get() as usize >= self.max_total || from_address >= self.max_per_address
+        self.total.get() as usize >= self.max_total.load(Relaxed)
+            || from_address >= self.max_per_address.load(Relaxed)
     }
 }
 

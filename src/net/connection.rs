@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::figures::Failure;
-use super::{Shared, relay, sockets};
+use super::{Switchboard, relay, sockets};
 use crate::downloads::{Downloads, FarEnd, Meter, Peer};
 use crate::link::{Direction, LinkKind, PerSide, Side};
 use crate::wire::Opening;
@@ -27,7 +27,7 @@ const HEAD_START: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub(super) struct Connection {
-    pub(super) shared: Arc<Shared>,
+    pub(super) board: Arc<Switchboard>,
     pub(super) servent: SocketAddr,
     /// What the servent dialled.
     pub(super) destination: SocketAddr,
@@ -37,11 +37,11 @@ type Dialled = io::Result<(TcpStream, SocketAddr)>;
 
 impl Connection {
     pub(super) async fn serve(self, mut inside: TcpStream) {
-        if sockets::tune(&inside, self.shared.links.keepalive).is_err() {
-            return self.shared.fail(Failure::PeerReset);
+        if sockets::tune(&inside, self.board.links.load().keepalive).is_err() {
+            return self.board.fail(Failure::PeerReset);
         }
         let (mut opening, mut dialled) = (BytesMut::new(), None);
-        if let Some(downloads) = &self.shared.downloads {
+        if let Some(downloads) = &self.board.downloads {
             dialled = Box::pin(self.await_opening(&mut inside, &mut opening)).await;
             if Opening::sniff(&opening) == Some(Opening::Http) {
                 // Boxed, so that a link does not carry the room for it.
@@ -55,7 +55,7 @@ impl Connection {
         match dialled {
             Ok((outside, neighbor)) => {
                 relay::relay(
-                    &self.shared,
+                    &self.board,
                     PerSide { inside, outside },
                     PerSide { inside: self.servent, outside: neighbor },
                     opening.freeze(),
@@ -86,7 +86,7 @@ impl Connection {
         let far_end_stirs = async {
             match &dialled {
                 Ok((outside, _)) => {
-                    _ = timeout(self.shared.links.handshake_timeout, outside.peek(&mut [0])).await
+                    _ = timeout(self.board.links.load().handshake_timeout, outside.peek(&mut [0])).await
                 }
                 Err(_) => sleep(LAST_CHANCE).await,
             }
@@ -106,10 +106,10 @@ impl Connection {
         opening: &[u8],
         dialled: Option<Dialled>,
     ) {
-        self.shared.gateway.figures.links[LinkKind::Http].inc();
+        self.board.gateway.figures.links[LinkKind::Http].inc();
         let (address, peer) = match dialled.and_then(Result::ok) {
             Some((socket, address)) => (address, Some(Peer::new(socket, &[], self.meter(Side::Outside)))),
-            None => (self.shared.gateway.steering.meant_by(self.destination), None),
+            None => (self.board.gateway.steering.meant_by(self.destination), None),
         };
         let connection = self.clone();
         let dial = move || {
@@ -121,8 +121,9 @@ impl Connection {
         };
         let mut servent = Peer::new(inside, opening, self.meter(Side::Inside));
         let source = FarEnd::new(address, peer, Box::new(dial));
-        if let Err(error) =
-            downloads.serve(&mut servent, self.servent.ip(), source, &self.meter(Side::Outside)).await
+        if let Err(error) = downloads
+            .serve(&mut servent, self.servent, source, &self.board.decisions, &self.meter(Side::Outside))
+            .await
         {
             debug!(%error, "the download broke off");
             sockets::reset(servent.into_socket());
@@ -131,7 +132,7 @@ impl Connection {
 
     /// Tells which address answered: a port that was rewritten leads to the source's own.
     async fn dial(&self) -> Dialled {
-        let steering = &self.shared.gateway.steering;
+        let steering = &self.board.gateway.steering;
         let dialled = async {
             let mut first = pin!(self.dial_at(steering.meant_by(self.destination)));
             let Some(second) = steering.second_guess(self.destination) else { return first.await };
@@ -145,14 +146,14 @@ impl Connection {
                 },
             }
         };
-        let dialled = timeout(self.shared.links.handshake_timeout, dialled)
+        let dialled = timeout(self.board.links.load().handshake_timeout, dialled)
             .await
             .unwrap_or_else(|late| Err(late.into()));
         match &dialled {
             Ok((_, reached)) => steering.note_answer(self.destination, *reached),
             Err(error) => {
                 debug!(%error, "cannot reach the neighbour");
-                self.shared.fail(Failure::Unreachable);
+                self.board.fail(Failure::Unreachable);
             }
         }
         dialled
@@ -160,14 +161,14 @@ impl Connection {
 
     async fn dial_at(&self, address: SocketAddr) -> Dialled {
         let socket =
-            sockets::dial(self.shared.intercept.mode, self.servent, address, self.shared.links.max_segment)
+            sockets::dial(self.board.intercept.mode, self.servent, address, self.board.intercept.max_segment)
                 .await?;
-        sockets::tune(&socket, self.shared.links.keepalive)?;
+        sockets::tune(&socket, self.board.links.load().keepalive)?;
         Ok((socket, address))
     }
 
     fn meter(&self, side: Side) -> Meter {
-        let bytes = &self.shared.gateway.figures.wire_bytes[side];
+        let bytes = &self.board.gateway.figures.wire_bytes[side];
         Meter {
             read: bytes[Direction::away_from(side)].clone(),
             written: bytes[Direction::away_from(side.other())].clone(),

@@ -21,8 +21,16 @@ pub(super) enum Failure {
     PeerReset,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(super) enum Observed {
+    Captured,
+    Served,
+}
+
 pub(super) struct Figures {
     pub(super) failures: Counters<Failure>,
+    pub(super) observed_results: Counters<Observed>,
     pub(super) open_links: IntGauge,
     pub(super) intercepting: IntGauge,
 }
@@ -35,6 +43,7 @@ impl Figures {
                 "reason",
                 "Connections that did not end in the ordinary way.",
             ),
+            observed_results: tally.counters("hitgate_observed_results_total", "kind", "While observing: results of queries that would have been kept back, and those that the cache had too."),
             open_links: tally.gauge("hitgate_links_open", "Connections that the daemon holds now."),
             intercepting: tally.gauge(
                 "hitgate_intercepting",

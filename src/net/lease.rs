@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::Shared;
+use super::Switchboard;
 use super::admission::Crowding;
 use super::rules::{self, LEASE};
 use crate::kernel;
@@ -19,27 +19,27 @@ use crate::kernel;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Lease {
-    shared: Arc<Shared>,
+    board: Arc<Switchboard>,
     crowding: Crowding,
     is_failing: bool,
 }
 
 impl Lease {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, crowding: Crowding::default(), is_failing: false }
+    pub(super) fn new(board: Arc<Switchboard>) -> Self {
+        Self { board, crowding: Crowding::default(), is_failing: false }
     }
 
     pub(super) async fn keep(&mut self) -> ! {
         loop {
             sleep(SHORTEST_INTERVAL).await;
-            let _ = timeout(LEASE / 3, self.shared.admission.limit_reached()).await;
+            let _ = timeout(LEASE / 3, self.board.admission.limit_reached()).await;
             self.renew().await;
         }
     }
 
     pub(super) async fn renew(&mut self) {
         self.note_crowding();
-        let settings = &self.shared.intercept;
+        let settings = &self.board.intercept;
         let ports = if self.crowding.is_full { Vec::new() } else { settings.all_ports() };
         let script = rules::lease(settings, &ports, &self.crowding.addresses);
         let mut renewed = kernel::nft(&script).await;
@@ -48,7 +48,7 @@ impl Lease {
             warn!("the kernel rules are gone; installing them again");
             renewed = rules::install(settings).await.and(kernel::nft(&script).await);
         }
-        self.shared.figures.intercepting.set(renewed.is_ok().into());
+        self.board.figures.intercepting.set(renewed.is_ok().into());
         match (std::mem::replace(&mut self.is_failing, renewed.is_err()), renewed) {
             (false, Err(error)) => warn!(
                 "cannot renew the lease, so the rules divert nothing. With manage_rules = false, \
@@ -61,13 +61,12 @@ impl Lease {
 
     /// Sends new connections past the daemon at once.
     pub(super) async fn give_up(self) {
-        self.shared.figures.intercepting.set(0);
         // If this fails, the lease runs out by itself.
-        let _ = kernel::nft(&rules::lease(&self.shared.intercept, &[], &[])).await;
+        let _ = kernel::nft(&rules::lease(&self.board.intercept, &[], &[])).await;
     }
 
     fn note_crowding(&mut self) {
-        let before = std::mem::replace(&mut self.crowding, self.shared.admission.crowding());
+        let before = std::mem::replace(&mut self.crowding, self.board.admission.crowding());
         if self.crowding.is_full && !before.is_full {
             warn!("max_total is reached; further links go direct");
         }

@@ -9,27 +9,27 @@ mod relay;
 mod rules;
 mod settings;
 mod sockets;
+mod switchboard;
+mod watch;
 
-pub(crate) use rules::ruleset;
+pub(crate) use rules::{remove as remove_rules, ruleset};
 pub(crate) use settings::{InterceptSettings, LinkSettings};
+pub(crate) use switchboard::Switchboard;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use prometheus::IntGauge;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
-use tokio::time::sleep;
-use tracing::{Instrument, debug, debug_span, error, info, warn};
+use tokio::time::{sleep, timeout};
+use tracing::{Instrument, debug_span, error, info, warn};
 
-use self::admission::{Admission, Ticket};
+use self::admission::Ticket;
 use self::connection::Connection;
-use self::figures::{Failure, Figures};
+use self::figures::Failure;
 use self::lease::Lease;
-use self::post::Post;
 use crate::downloads::Downloads;
 use crate::kernel;
 use crate::link::Gateway;
@@ -37,7 +37,7 @@ use crate::tally::Tally;
 use crate::time::Clock;
 
 pub(crate) struct Interceptor {
-    shared: Arc<Shared>,
+    board: Arc<Switchboard>,
     listeners: Vec<TcpListener>,
 }
 
@@ -53,25 +53,6 @@ pub(crate) enum Error {
     Kernel(#[from] kernel::Error),
 }
 
-/// What every task of this module needs.
-struct Shared {
-    intercept: InterceptSettings,
-    links: LinkSettings,
-    gateway: Arc<Gateway>,
-    downloads: Option<Downloads>,
-    admission: Arc<Admission>,
-    post: Post,
-    clock: Clock,
-    figures: Figures,
-}
-
-impl Shared {
-    fn fail(&self, failure: Failure) {
-        debug!(%failure, "link failed");
-        self.figures.failures[failure].inc();
-    }
-}
-
 impl Interceptor {
     /// Opens the listeners, but touches no rule: a second daemon must fail before it harms the first.
     pub(crate) fn bind(
@@ -79,44 +60,28 @@ impl Interceptor {
         links: LinkSettings,
         gateway: Arc<Gateway>,
         downloads: Option<Downloads>,
+        clock: Clock,
         tally: &Tally,
     ) -> Result<Self, Error> {
         let listen = |address| {
-            sockets::listen(address, links.max_segment).map_err(|error| match error.kind() {
+            sockets::listen(address, intercept.max_segment).map_err(|error| match error.kind() {
                 io::ErrorKind::PermissionDenied => Error::NotPermitted,
                 io::ErrorKind::AddrInUse => Error::InUse(address),
                 _ => Error::Listen(address, error),
             })
         };
-        let addresses = intercept.families().map(|family| sockets::listen_address(&intercept, family));
-        let listeners = addresses.map(listen).collect::<Result<_, _>>()?;
-        let figures = Figures::new(tally);
-        let shared = Shared {
-            admission: Admission::new(
-                links_that_fit(links.max_total, if downloads.is_some() { 3 } else { 2 }),
-                links.max_per_address,
-                figures.open_links.clone(),
-            ),
-            post: Post::new(gateway.figures.undelivered_hits.clone()),
-            clock: Clock::start(),
-            intercept,
-            links,
-            gateway,
-            downloads,
-            figures,
-        };
-        Ok(Self { shared: Arc::new(shared), listeners })
+        let listeners = intercept.listen_addresses().map(listen).collect::<Result<_, _>>()?;
+        Ok(Self { board: Switchboard::new(intercept, links, gateway, downloads, clock, tally), listeners })
     }
 
-    /// 1 while new connections reach the daemon, limits aside.
-    pub(crate) fn intercepting(&self) -> IntGauge {
-        self.shared.figures.intercepting.clone()
+    pub(crate) fn switchboard(&self) -> Arc<Switchboard> {
+        self.board.clone()
     }
 
-    /// Intercepts until `stop`, and leaves the kernel as it found it.
-    pub(crate) async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { shared, listeners } = self;
-        let settings = &shared.intercept;
+    /// Intercepts until `stop`, drains for a while or until the next `stop`, and leaves the kernel as it found it.
+    pub(crate) async fn run(self, stop: impl AsyncFn()) -> Result<(), Error> {
+        let Self { board, listeners } = self;
+        let settings = &board.intercept;
         if settings.manage_rules
             && let Err(error) = rules::install(settings).await
         {
@@ -125,17 +90,31 @@ impl Interceptor {
         }
         let mut tasks = JoinSet::new();
         for listener in listeners {
-            tasks.spawn(accept(shared.clone(), listener));
+            tasks.spawn(accept(board.clone(), listener));
         }
-        tasks.spawn(expire(shared.clone()));
-        let mut lease = Lease::new(shared.clone());
+        tasks.spawn(expire(board.clone()));
+        let mut lease = Lease::new(board.clone());
         lease.renew().await;
         info!(mode = %settings.mode, ports = ?settings.all_ports(), inside = ?settings.inside, "intercepting");
         tokio::select! {
-            () = stop => {}
+            () = stop() => {}
             _ = lease.keep() => {}
         }
         lease.give_up().await;
+        let (patience, open) = (board.links.load().drain, board.open_links());
+        if open > 0 {
+            info!("new connections go direct; {open} open ones get {patience:?} to end");
+        }
+        let drained = async {
+            while board.open_links() > 0 {
+                sleep(Duration::from_millis(50)).await;
+            }
+        };
+        tokio::select! {
+            () = stop() => {}
+            _ = timeout(patience, drained) => {}
+        }
+        board.intercepting().set(0);
         tasks.shutdown().await;
         if settings.manage_rules {
             // The peers' last packets need the rules to find the closing sockets.
@@ -146,31 +125,15 @@ impl Interceptor {
     }
 }
 
-/// Raises the limit on open files as far as it goes, and tells how many links it then allows.
-fn links_that_fit(wanted: usize, files_each: u64) -> usize {
-    const OTHER_FILES: u64 = 128;
-    let hard = getrlimit(Resource::Nofile).maximum;
-    // If this fails, the limit is read back as it was.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
-    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let fit = usize::try_from(files.saturating_sub(OTHER_FILES) / files_each).unwrap_or(usize::MAX).max(1);
-    if fit < wanted {
-        warn!(
-            "the limit of {files} open files allows {fit} links, not max_total = {wanted}; raise it with `ulimit -n`"
-        );
-    }
-    fit.min(wanted)
-}
-
-async fn expire(shared: Arc<Shared>) {
+async fn expire(board: Arc<Switchboard>) {
     loop {
         sleep(Duration::from_secs(1)).await;
-        let shared = shared.clone();
+        let board = board.clone();
         // A sweep can be long, and no link should wait behind it for a thread.
         let swept = tokio::task::spawn_blocking(move || {
             let mut mail = Vec::new();
-            shared.gateway.cache.expire(shared.clock.now(), &mut mail);
-            shared.post.send(mail);
+            board.gateway.cache.expire(board.clock.now(), &mut mail);
+            board.post.send(mail);
         });
         if let Err(error) = swept.await {
             error!("expiry failed: {error}");
@@ -179,7 +142,7 @@ async fn expire(shared: Arc<Shared>) {
 }
 
 /// Owns its links' tasks, so that they end with it.
-async fn accept(shared: Arc<Shared>, listener: TcpListener) {
+async fn accept(board: Arc<Switchboard>, listener: TcpListener) {
     let mut links = JoinSet::new();
     loop {
         let accepted = tokio::select! {
@@ -187,9 +150,9 @@ async fn accept(shared: Arc<Shared>, listener: TcpListener) {
             Some(_) = links.join_next() => continue,
         };
         match accepted {
-            Ok((socket, servent)) => match admit(&shared, &socket, servent) {
+            Ok((socket, servent)) => match admit(&board, &socket, servent) {
                 Ok((ticket, destination)) => {
-                    let connection = Connection { shared: shared.clone(), servent, destination };
+                    let connection = Connection { board: board.clone(), servent, destination };
                     let served = async move {
                         connection.serve(socket).await;
                         drop(ticket);
@@ -197,7 +160,7 @@ async fn accept(shared: Arc<Shared>, listener: TcpListener) {
                     links.spawn(served.instrument(debug_span!("link", %servent, neighbor = %destination)));
                 }
                 Err(failure) => {
-                    shared.fail(failure);
+                    board.fail(failure);
                     sockets::reset(socket);
                 }
             },
@@ -210,8 +173,12 @@ async fn accept(shared: Arc<Shared>, listener: TcpListener) {
     }
 }
 
-fn admit(shared: &Shared, socket: &TcpStream, servent: SocketAddr) -> Result<(Ticket, SocketAddr), Failure> {
-    let destination = sockets::destination(socket, &shared.intercept).ok_or(Failure::NotIntercepted)?;
-    let ticket = shared.admission.admit(servent.ip()).ok_or(Failure::OverLimit)?;
+fn admit(
+    board: &Switchboard,
+    socket: &TcpStream,
+    servent: SocketAddr,
+) -> Result<(Ticket, SocketAddr), Failure> {
+    let destination = sockets::destination(socket, &board.intercept).ok_or(Failure::NotIntercepted)?;
+    let ticket = board.admission.admit(servent.ip()).ok_or(Failure::OverLimit)?;
     Ok((ticket, destination))
 }

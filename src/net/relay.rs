@@ -15,49 +15,65 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, Sleep, sleep};
 use tracing::debug;
 
-use super::Shared;
+use super::Switchboard;
 use super::figures::Failure;
+use super::watch::{LinkFacts, Watch};
 use crate::cache::Letter;
-use crate::link::{Fault, Link, PerSide, Probe, Side};
+use crate::link::{Fault, Link, PerSide, Side};
 use crate::time::Time;
-use crate::wire::Invalidation;
 
 /// After one side broke off, the other gets this long to take what was sent before,
 const DELIVERY_GRACE: Duration = Duration::from_secs(60);
 /// and then this long to hang up. Closing on its unread bytes would reset it, and lose ours.
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
 
+const MAX_HELD_BY_SHADOW: usize = 64 << 10;
 const TURNS_PER_POLL: usize = 8;
 /// The most slices that Linux takes in one write.
 const IOV_MAX: usize = 1024;
 
 /// `opening` has been read from the inside socket already.
 pub(super) async fn relay(
-    shared: &Shared,
+    board: &Switchboard,
     sockets: PerSide<TcpStream>,
     ends: PerSide<SocketAddr>,
     opening: Bytes,
 ) {
-    let (id, mailbox) = shared.post.open_mailbox();
+    let (now, handshake_timeout) = (board.clock.now(), board.links.load().handshake_timeout);
+    let facts = LinkFacts::new(ends, now);
+    let (id, mailbox) = board.post.open_mailbox(facts.clone());
+    let new_link = || Link::new(board.gateway.clone(), id, ends, Side::Inside);
+    let mut link = new_link();
+    let shadow = board.kept_back.is_some().then(|| {
+        let mut shadow = Box::new(new_link());
+        Side::BOTH.into_iter().for_each(|to| shadow.discard_output(to));
+        link.only_tunnel();
+        shadow
+    });
     let mut relay = Relay {
-        shared,
-        link: Link::new(shared.gateway.clone(), id, ends, Side::Inside),
+        board,
+        link,
+        shadow,
+        watch: Watch { board, facts },
         sockets,
         mailbox,
         shut_down: PerSide::default(),
         broken: None,
-        deadline: pin!(sleep(shared.links.handshake_timeout)),
+        deadline: pin!(sleep(handshake_timeout)),
     };
-    relay.link.receive(shared.clock.now(), Side::Inside, opening);
+    relay.receive(now, Side::Inside, Some(opening));
     poll_fn(|cx| relay.poll(cx)).await;
-    debug!(kind = relay.link.kind().map(<&str>::from), "closed");
-    shared.post.close_mailbox(id);
-    shared.post.send(relay.link.close(shared.clock.now()));
+    debug!(kind = relay.watch.facts.kind.get().map(<&str>::from), "closed");
+    board.post.close_mailbox(id);
+    board.post.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(board.clock.now()));
 }
 
 struct Relay<'a> {
-    shared: &'a Shared,
+    board: &'a Switchboard,
     link: Link,
+    /// While the daemon observes, `link` is a tunnel, and this one reads a copy and writes nothing.
+    shadow: Option<Box<Link>>,
+    watch: Watch<'a>,
     sockets: PerSide<TcpStream>,
     mailbox: Receiver<Letter>,
     shut_down: PerSide<bool>,
@@ -84,21 +100,18 @@ impl Relay<'_> {
 
     /// One read and one write for each side. False once everything waits for a wake-up.
     fn turn(&mut self, cx: &mut Context<'_>) -> bool {
-        let now = self.shared.clock.now();
-        let mut progressed = self.link.is_ready();
+        let now = self.board.clock.now();
+        let mut progressed = self.link.is_ready() || self.is_shadow_busy();
         while let Poll::Ready(Some(letter)) = self.mailbox.poll_recv(cx) {
-            self.link.deliver(now, letter, &mut self.shared);
+            self.shadow.as_deref_mut().unwrap_or(&mut self.link).deliver(now, letter, &mut self.watch);
             progressed = true;
         }
+        let may_read = !self.is_shadow_busy();
         for from in Side::BOTH {
-            progressed |= self.link.wants_input(from) && self.read(cx, now, from).is_ready();
+            progressed |= may_read && self.link.wants_input(from) && self.read(cx, now, from).is_ready();
         }
         if progressed {
-            if let Err((side, fault)) = self.link.advance(now, &mut self.shared) {
-                self.link.receive_end(side);
-                self.break_off(side, Failure::from(fault));
-            }
-            self.shared.post.send(self.link.take_mail());
+            self.advance(now);
         }
         for to in Side::BOTH {
             progressed |= !self.shut_down[to] && self.write(cx, to).is_ready();
@@ -107,16 +120,51 @@ impl Relay<'_> {
         progressed
     }
 
+    fn advance(&mut self, now: Time) {
+        if let Err((side, fault)) = self.link.advance(now, &mut self.watch) {
+            self.link.receive_end(side);
+            self.break_off(side, Failure::from(fault));
+        }
+        if let Some(shadow) = &mut self.shadow
+            && let Err((side, _)) = shadow.advance(now, &mut self.watch)
+        {
+            shadow.receive_end(side);
+        }
+        let reader = self.shadow.as_deref_mut().unwrap_or(&mut self.link);
+        self.board.post.send(reader.take_mail());
+        reader.kind().into_iter().for_each(|kind| _ = self.watch.facts.kind.get_or_init(|| kind));
+    }
+
+    fn is_shadow_busy(&self) -> bool {
+        self.shadow.as_ref().is_some_and(|shadow| shadow.is_ready())
+    }
+
     fn read(&mut self, cx: &mut Context<'_>, now: Time, from: Side) -> Poll<()> {
         match ready!(poll_read(&mut self.sockets[from], cx)) {
-            Ok(bytes) if bytes.is_empty() => self.link.receive_end(from),
-            Ok(bytes) => self.link.receive(now, from, bytes),
+            Ok(bytes) => self.receive(now, from, Some(bytes).filter(|bytes| !bytes.is_empty())),
             Err(error) => {
-                self.link.receive_end(from);
+                self.receive(now, from, None);
                 self.break_off(from, Failure::from(error));
             }
         }
         Poll::Ready(())
+    }
+
+    /// `None` is the end of the stream.
+    fn receive(&mut self, now: Time, from: Side, bytes: Option<Bytes>) {
+        if let Some(shadow) = self.shadow.as_mut().filter(|shadow| !shadow.has_ended(from)) {
+            match &bytes {
+                // What comes out of turn in a handshake waits, but an observer must not hold up the link for it.
+                Some(bytes) if shadow.held_back(from) < MAX_HELD_BY_SHADOW => {
+                    shadow.receive_copy(now, from, bytes.clone())
+                }
+                _ => shadow.receive_end(from),
+            }
+        }
+        match bytes {
+            Some(bytes) => self.link.receive(now, from, bytes),
+            None => self.link.receive_end(from),
+        }
     }
 
     fn write(&mut self, cx: &mut Context<'_>, to: Side) -> Poll<()> {
@@ -139,10 +187,10 @@ impl Relay<'_> {
     fn break_off(&mut self, side: Side, failure: Failure) {
         self.link.discard_output(side);
         if failure == Failure::PeerVanished {
-            self.link.note_vanished(side);
+            self.shadow.as_deref_mut().unwrap_or(&mut self.link).note_vanished(side);
         }
         if self.broken.is_none() {
-            self.shared.fail(failure);
+            self.board.fail(failure);
             self.broken = Some(side);
             self.deadline.as_mut().reset(Instant::now() + DELIVERY_GRACE);
             self.shorten_deadline();
@@ -160,7 +208,7 @@ impl Relay<'_> {
         let is_overdue =
             (is_negotiating || self.broken.is_some()) && self.deadline.as_mut().poll(cx).is_ready();
         if is_overdue && self.broken.is_none() {
-            self.shared.fail(Failure::HandshakeTimeout);
+            self.board.fail(Failure::HandshakeTimeout);
         }
         is_overdue
     }
@@ -189,12 +237,6 @@ fn poll_write<'a>(
         return socket.poll_write_vectored(cx, &chunks.take(IOV_MAX).map(IoSlice::new).collect::<Vec<_>>());
     }
     chunks.next().map_or(Poll::Pending, |only| socket.poll_write(cx, only))
-}
-
-impl Probe for &Shared {
-    fn invalidated(&mut self, notice: &Invalidation<'_>) {
-        self.downloads.iter().for_each(|downloads| downloads.purge(notice));
-    }
 }
 
 impl From<Fault> for Failure {

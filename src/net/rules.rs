@@ -148,7 +148,7 @@ pub(super) async fn install(settings: &InterceptSettings) -> Result<(), kernel::
 }
 
 /// Goes on past a failure, and returns the first.
-pub(super) async fn remove(settings: &InterceptSettings) -> Result<(), kernel::Error> {
+pub(crate) async fn remove(settings: &InterceptSettings) -> Result<(), kernel::Error> {
     let mut result = kernel::nft(DELETE_TABLE).await;
     for step in routing(settings).iter().rev() {
         result = result.and(step.undo().await);

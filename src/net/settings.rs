@@ -1,11 +1,12 @@
 //! The tables `[intercept]` and `[links]`.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Deserialize;
 
+use super::sockets;
 use crate::spelling::{self, Unworkable};
 use crate::steering::CACHE_PORT;
 use crate::wccp;
@@ -27,6 +28,9 @@ pub(crate) struct InterceptSettings {
     /// Follows from `[downloads]`.
     #[serde(skip)]
     pub(crate) takes_cache_port: bool,
+    /// Follows from the way to a WCCP router.
+    #[serde(skip)]
+    pub(crate) max_segment: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
@@ -61,6 +65,7 @@ impl Default for InterceptSettings {
             mark: 0x0040_0000,
             route_table: 6346,
             takes_cache_port: false,
+            max_segment: None,
         }
     }
 }
@@ -104,6 +109,10 @@ impl InterceptSettings {
         }
     }
 
+    pub(crate) fn listen_addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.families().map(|family| sockets::listen_address(self, family))
+    }
+
     pub(crate) fn is_inside(&self, address: IpAddr) -> bool {
         self.inside.iter().any(|network| network.contains(&address))
     }
@@ -127,9 +136,8 @@ pub(crate) struct LinkSettings {
     pub(crate) handshake_timeout: Duration,
     #[serde(deserialize_with = "spelling::duration")]
     pub(crate) keepalive: Duration,
-    /// Follows from the way to a WCCP router.
-    #[serde(skip)]
-    pub(crate) max_segment: Option<u32>,
+    #[serde(deserialize_with = "spelling::duration")]
+    pub(crate) drain: Duration,
 }
 
 impl Default for LinkSettings {
@@ -139,12 +147,30 @@ impl Default for LinkSettings {
             max_per_address: 4096,
             handshake_timeout: Duration::from_secs(60),
             keepalive: Duration::from_secs(60),
-            max_segment: None,
+            drain: Duration::from_secs(10),
         }
     }
 }
 
 impl LinkSettings {
+    const OTHER_FILES: u64 = 128;
+
+    pub(crate) fn open_files_needed(&self, caches_downloads: bool) -> u64 {
+        (self.max_total as u64)
+            .saturating_mul(Self::files_each(caches_downloads))
+            .saturating_add(Self::OTHER_FILES)
+    }
+
+    /// `max_total`, or fewer if so many would not fit in the limit on open files.
+    pub(super) fn links_that_fit(&self, open_files: u64, caches_downloads: bool) -> usize {
+        let fit = open_files.saturating_sub(Self::OTHER_FILES) / Self::files_each(caches_downloads);
+        usize::try_from(fit).unwrap_or(usize::MAX).clamp(1, self.max_total)
+    }
+
+    fn files_each(caches_downloads: bool) -> u64 {
+        2 + u64::from(caches_downloads)
+    }
+
     pub(crate) fn validate(&self) -> Result<(), Unworkable> {
         for (key, limit) in [("max_total", self.max_total), ("max_per_address", self.max_per_address)] {
             Unworkable::unless(limit > 0, ("links", key), format_args!("`{key}` must be at least 1"))?;

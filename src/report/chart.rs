@@ -1,7 +1,7 @@
 //! The geometry of the page's chart. Coordinates are percentages of the plot, from its top left.
 
 use super::text::{count, share, span};
-use crate::trace::Timeline;
+use crate::timeline::Timeline;
 
 pub(super) struct Chart {
     pub(super) step: String,

@@ -1,4 +1,4 @@
-//! The report as one page that loads nothing and runs no script.
+//! A view as one page that loads nothing and runs no script.
 
 use askama::Template;
 
@@ -8,21 +8,24 @@ use super::{studies, warnings};
 use crate::trace::Findings;
 
 #[derive(Template)]
-#[template(path = "report.html")]
-struct Page {
-    view: View,
-    studies: Vec<Section>,
-    chart: Option<Chart>,
-    warnings: Vec<String>,
+#[template(path = "page.html")]
+pub(super) struct Page {
+    pub(super) title: &'static str,
+    pub(super) view: View,
+    pub(super) studies: Vec<Section>,
+    /// With its heading.
+    pub(super) chart: Option<(Chart, &'static str)>,
+    pub(super) warnings: Vec<String>,
+    pub(super) refreshes: bool,
 }
 
 pub(crate) fn html(findings: &Findings) -> askama::Result<String> {
-    let studies = studies::all(findings).into_iter().filter(|section| !section.rows.is_empty()).collect();
-    Page {
-        view: View::of(findings),
-        studies,
-        chart: Chart::of(&findings.timeline),
-        warnings: warnings(findings),
-    }
-    .render()
+    let chart = Chart::of(&findings.timeline).map(|chart| (chart, "Hit ratio over time"));
+    let studies = studies::all(findings)
+        .into_iter()
+        .filter(|section| chart.is_some() && !section.rows.is_empty())
+        .collect();
+    let title = "What hitgate would have saved";
+    Page { title, view: View::of(findings), studies, chart, warnings: warnings(findings), refreshes: false }
+        .render()
 }

@@ -1,8 +1,9 @@
-//! A replay's findings as a table, as JSON and as an HTML page.
+//! A replay's findings and the daemon's status, as tables, as JSON and as HTML pages.
 
 mod chart;
 mod html;
 mod json;
+pub(crate) mod live;
 mod studies;
 mod table;
 mod text;

@@ -46,7 +46,7 @@ fn row(name: String, effect: &Effect) -> ([String; 3], f64) {
 }
 
 fn lifetimes(findings: &Findings) -> Section {
-    let own = findings.own.gateway.cache.policy.lifetime.as_secs();
+    let own = findings.own.gateway.cache.settings().lifetime.as_secs();
     sweep(findings, "Hit ratio by lifetime", own, span, |variant| {
         if let Variant::Lifetime(span) = variant { Some(span.as_secs()) } else { None }
     })

@@ -1,12 +1,15 @@
 //! The report for a terminal.
 
-use comfy_table::{CellAlignment, Table, presets};
+use comfy_table::{CellAlignment, Row, Table, presets};
 
 use super::view::View;
 use crate::trace::Findings;
 
 pub(crate) fn table(findings: &Findings) -> String {
-    let view = View::of(findings);
+    tabulate(View::of(findings))
+}
+
+pub(super) fn tabulate(view: View) -> String {
     let headlines = view
         .headlines
         .into_iter()
@@ -17,10 +20,10 @@ pub(crate) fn table(findings: &Findings) -> String {
             section.rows.into_iter().map(|([name, first, second], _)| [format!("  {name}"), first, second]);
         [Default::default(), section.columns.map(str::to_owned)].into_iter().chain(rows)
     });
-    format!("Replayed {}\n\n{}{}", view.capture, grid(headlines, &[1]), grid(sections, &[1, 2]))
+    format!("{}\n\n{}{}", view.subtitle, grid(headlines, &[1]), grid(sections, &[1, 2]))
 }
 
-fn grid(rows: impl Iterator<Item = [String; 3]>, number_columns: &[usize]) -> String {
+pub(super) fn grid(rows: impl Iterator<Item = impl Into<Row>>, number_columns: &[usize]) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_rows(rows);
     for (index, column) in table.column_iter_mut().enumerate() {

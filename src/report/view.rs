@@ -9,7 +9,7 @@ use crate::tally::Counters;
 use crate::trace::Findings;
 
 pub(super) struct View {
-    pub(super) capture: String,
+    pub(super) subtitle: String,
     pub(super) headlines: Vec<Headline>,
     pub(super) sections: Vec<Section>,
 }
@@ -55,8 +55,8 @@ impl View {
         let sections = [studies::comparison, outcomes, downloads, messages, links, coverage, searches]
             .map(|section| section(findings));
         Self {
-            capture: format!(
-                "{} packets over {}",
+            subtitle: format!(
+                "Replayed {} packets over {}",
                 count(findings.coverage.packets),
                 span(findings.duration.as_secs())
             ),

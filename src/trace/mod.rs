@@ -10,14 +10,12 @@ mod flows;
 mod hunter;
 mod observer;
 mod reassembly;
-mod recall;
 mod searches;
 mod segment;
 mod source;
 mod study;
 #[cfg(test)]
 mod tests;
-mod timeline;
 mod transfers;
 mod trial;
 mod variants;
@@ -26,7 +24,6 @@ pub(crate) use coverage::{Coverage, Unread};
 pub use observer::Sighted;
 pub(crate) use searches::Search;
 pub(crate) use source::Source;
-pub(crate) use timeline::Timeline;
 pub(crate) use trial::Effect;
 pub(crate) use variants::Variant;
 
@@ -47,6 +44,7 @@ use self::trial::{Bench, Trial};
 use crate::config::Config;
 use crate::downloads;
 use crate::time::Time;
+use crate::timeline::Timeline;
 
 pub(crate) struct Replay {
     own: Trial,

@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::recall::KeptBack;
 use super::searches::Searches;
 use super::study::Study;
-use super::timeline::Timeline;
 use super::transfers::Ledger;
-use crate::cache::{Neighbor, Outcome};
+use crate::cache::{Neighbor, Reason};
 use crate::link::{PerSide, Probe, Side};
+use crate::recall::KeptBack;
 use crate::time::Time;
+use crate::timeline::Timeline;
 use crate::wire::{Frame, Invalidation, Message, Query};
 
 pub(super) struct Observer {
@@ -76,14 +76,10 @@ impl Probe for Observing<'_> {
         self.observer.note(self.now, self.ends, Some((from, message)));
     }
 
-    fn decided(&mut self, query: &Frame<'_>, outcome: Outcome) {
+    fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
         let Observer { kept_back, timeline, searches, .. } = self.observer;
-        match outcome {
-            Outcome::Hit | Outcome::Coalesced => kept_back.open(self.now, self.neighbor, query.muid),
-            // Its hits belong to the first copy, whatever became of that.
-            Outcome::Duplicate => {}
-            Outcome::Miss | Outcome::Unusable | Outcome::Bypass => kept_back.close(self.neighbor, query.muid),
-        }
+        let outcome = reason.outcome();
+        kept_back.note_outcome(self.now, self.neighbor, query.muid, outcome);
         timeline.add(self.now, outcome.stops_at_gateway());
         if let Some(searches) = searches
             && let Some(query) = Query::parse(query.payload)

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::timeline::Count;
+use crate::timeline::Count;
 use crate::wire::Query;
 
 const MAX_TRACKED: usize = 200_000;
@@ -29,10 +29,8 @@ impl Searches {
             // The rarer half makes way, so counts are exact only for texts that stay frequent.
             self.0 = self.take_most_frequent(MAX_TRACKED / 2).into_iter().collect();
         }
-        let text = match query.sha1().filter(|_| matches!(query.text, b"" | b"\\")) {
-            Some(hash) => hash.to_string().into_bytes().into(),
-            None => query.text[..query.text.len().min(MAX_TEXT_LEN)].into(),
-        };
+        let subject = query.subject();
+        let text = subject[..subject.len().min(MAX_TEXT_LEN)].into();
         self.0.entry(text).or_default().add(is_saved);
     }
 

@@ -6,9 +6,9 @@ use super::coverage::Unread;
 use super::hunter::Hunter;
 use super::reassembly::{Piece, Reassembly};
 use super::segment::Segment;
-use super::timeline::Timeline;
 use crate::scenario::{query, secs};
 use crate::time::Time;
+use crate::timeline::Timeline;
 
 fn segment(seq: u32, payload: &[u8]) -> Segment<'_> {
     let end = ([10, 0, 0, 1], 1).into();

@@ -7,13 +7,13 @@ use std::time::Duration;
 use super::coverage::Coverage;
 use super::flows::Flows;
 use super::observer::Observer;
-use super::recall::Recall;
 use super::segment::Segment;
 use super::transfers::Ledger;
 use crate::cache::{Callers, Mail};
 use crate::config::Config;
 use crate::downloads::{self, catalog::Catalog};
 use crate::link::Gateway;
+use crate::recall::Recall;
 use crate::tally::Tally;
 use crate::time::Time;
 
@@ -77,7 +77,7 @@ impl Trial {
         self.tick();
         self.flows.finish(&mut self.bench);
         self.bench.gateway.cache.measure();
-        let recall = self.bench.observer.kept_back.finish();
+        let recall = self.bench.observer.kept_back.recall;
         (
             Effect { gateway: self.bench.gateway.clone(), peak_cache_bytes: self.peak_cache_bytes, recall },
             self.bench,

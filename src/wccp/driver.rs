@@ -74,13 +74,17 @@ impl Driver {
         };
         let own = SocketAddr::from((address, PORT));
         let socket = UdpSocket::bind(own).await.map_err(|error| Error::Listen(own, error))?;
-        let needs_tunnel = (settings.forwarding, settings.returning) != (Transport::L2, Transport::L2);
-        let tunnel = needs_tunnel.then(|| Tunnel::open(address, mtu)).transpose().map_err(Error::Tunnel)?;
+        let tunnel =
+            settings.needs_tunnel().then(|| Tunnel::open(address, mtu)).transpose().map_err(Error::Tunnel)?;
         let services = settings.services(&interception.ports, interception.keeps_source_address);
+        let clock = Clock::start();
         const IP_AND_TCP: u32 = 40;
         Ok(Some(Self {
             socket,
-            groups: services.into_iter().map(|service| Group::new(settings, service, address)).collect(),
+            groups: services
+                .into_iter()
+                .map(|service| Group::new(clock.now(), settings, service, address))
+                .collect(),
             password,
             tunnel,
             max_segment: (settings.forwarding != Transport::L2)
@@ -88,7 +92,7 @@ impl Driver {
             interception,
             routes: ReturnRoutes::default(),
             status: watch::Sender::default(),
-            clock: Clock::start(),
+            clock,
             warnings: Sparingly::default(),
             figures: Arc::new(Figures::new(tally, &settings.routers)),
         }))

@@ -59,9 +59,8 @@ pub(crate) struct Status {
 }
 
 impl Group {
-    pub(super) fn new(settings: &Settings, service: Service, address: Ipv4Addr) -> Self {
-        let router =
-            |&address| Router { address, heard: None, troubled_since: Time::START, repeats: Vec::new() };
+    pub(super) fn new(now: Time, settings: &Settings, service: Service, address: Ipv4Addr) -> Self {
+        let router = |&address| Router { address, heard: None, troubled_since: now, repeats: Vec::new() };
         Self {
             settings: settings.clone(),
             service,
@@ -110,9 +109,8 @@ impl Group {
             *self = Self {
                 change_number: self.change_number,
                 key: self.key,
-                ..Self::new(&self.settings, self.service, self.address)
+                ..Self::new(now, &self.settings, self.service, self.address)
             };
-            self.routers.iter_mut().for_each(|router| router.troubled_since = now);
             return farewells;
         }
         self.note_changes(now);

@@ -41,7 +41,8 @@ pub(crate) struct Methods {
     pub(crate) returning: Transport,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case", tag = "state", content = "setting")]
 pub(crate) enum Standing {
     Silent,

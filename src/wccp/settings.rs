@@ -86,6 +86,10 @@ impl Settings {
         )
     }
 
+    pub(crate) fn needs_tunnel(&self) -> bool {
+        !self.routers.is_empty() && (self.forwarding, self.returning) != (Transport::L2, Transport::L2)
+    }
+
     /// Both hash on the outside address, so that a neighbour's packets meet at one cache in both directions.
     pub(super) fn services(&self, ports: &[u16], needs_return: bool) -> Vec<Service> {
         const TCP: u8 = 6;

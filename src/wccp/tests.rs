@@ -31,7 +31,7 @@ struct Story {
 impl Story {
     fn new(settings: &str) -> Self {
         Self {
-            group: Group::new(&toml::from_str(settings).unwrap(), service(), host(5)),
+            group: Group::new(Time::START, &toml::from_str(settings).unwrap(), service(), host(5)),
             tenths: 0,
             is_healthy: true,
         }

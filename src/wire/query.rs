@@ -1,5 +1,7 @@
 //! The payload of a query.
 
+use std::borrow::Cow;
+
 use nom::Parser;
 
 use super::{Extensions, Sha1, array, nul_terminated};
@@ -56,6 +58,12 @@ impl<'a> Query<'a> {
     /// Of its payload.
     pub(crate) fn len(&self) -> usize {
         2 + self.text.len() + 1 + self.extensions.0.len()
+    }
+
+    /// Its text, or in a query by URN that URN.
+    pub(crate) fn subject(&self) -> Cow<'a, [u8]> {
+        let hash = matches!(self.text, b"" | b"\\").then(|| self.sha1()).flatten();
+        hash.map_or(self.text.into(), |hash| hash.to_string().into_bytes().into())
     }
 
     /// The file that a query by URN asks for.

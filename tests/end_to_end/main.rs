@@ -3,6 +3,8 @@
 //! Most of these make network namespaces, and fail without the right to. `./testbed/test` arranges that.
 
 mod browser;
+mod control;
+mod deployment;
 mod downloads;
 mod fail_open;
 mod interception;
@@ -22,6 +24,8 @@ use hitgate::wire::Message;
 use hitgate_testbed::lab::{Daemon, Lab, Namespace, PATIENCE, Process, eventually};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 
+const WITHOUT_PRIVILEGE: &str =
+    "setpriv --inh-caps -all --ambient-caps -all --bounding-set -net_admin,-net_raw";
 const MODES: [&str; 2] = ["tproxy", "redirect"];
 
 fn hitgate() -> &'static Path {

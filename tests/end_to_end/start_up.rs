@@ -10,7 +10,7 @@ use crate::{assert_says, hitgate, is_intercepted, lab, output, start};
 /// `script` ends by running the daemon as `"$@"`.
 fn fails(lab: &Lab, script: &str) -> Output {
     let settings = lab.path("failing.toml");
-    fs::write(&settings, format!("intercept.inside = {INSIDE_NETWORKS}")).unwrap();
+    fs::write(&settings, format!("intercept.inside = {INSIDE_NETWORKS}\nadmin.control_socket = ''")).unwrap();
     let mut command = Command::new("timeout");
     command.args(["20", "unshare", "--mount", "sh", "-ec", script, "sh"]);
     command.arg(hitgate()).args(["run", "--config"]).arg(settings).current_dir(lab.path(""));
@@ -21,7 +21,7 @@ fn fails(lab: &Lab, script: &str) -> Output {
 
 #[test]
 fn a_missing_privilege_is_named() {
-    let done = fails(&lab(), r#"setpriv --bounding-set -net_admin,-net_raw "$@""#);
+    let done = fails(&lab(), &format!(r#"{} "$@""#, crate::WITHOUT_PRIVILEGE));
     assert_says(done.stderr, "CAP_NET_ADMIN");
 }
 

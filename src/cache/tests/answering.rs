@@ -37,7 +37,7 @@ fn silence_is_cached_until_the_lifetime_ends_however_often_it_is_used() {
 
 #[test]
 fn whatever_changes_the_answer_is_in_the_key() {
-    let mut gateway = Scenario::new();
+    let mut gateway = Scenario::with("cache = { subsume_ttl = false, normalize_text = false }");
     let (link, elsewhere) = (gateway.link("a"), gateway.link("b"));
     gateway.fill(link, "jazz", &listing(["a.ogg"]));
     gateway.ask(elsewhere, "jazz").expect_forwarded();

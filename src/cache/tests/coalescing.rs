@@ -78,7 +78,7 @@ fn hits_for_a_follower_that_stopped_reading_are_dropped_and_counted() {
 
 #[test]
 fn a_repeat_in_the_first_minute_is_answered_and_gets_the_late_hits_too() {
-    let mut gateway = Scenario::new();
+    let mut gateway = Scenario::with("consistency.ttr = 300");
     let (leader, early, late) = (gateway.link("a"), gateway.link("a"), gateway.link("a"));
     let first = gateway.fill(leader, "jazz", &listing(["near.ogg"]));
     gateway.ask(early, "jazz").expect_answered(["near.ogg"]);

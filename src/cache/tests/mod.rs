@@ -6,6 +6,7 @@ mod looser_keys;
 mod memory;
 mod model;
 mod refresh;
+mod snapshot;
 mod speed;
 
 use super::Outcome::*;

@@ -3,10 +3,12 @@
 //! A listing is valid until its TTR is over, and then possibly stale until its source has been asked.
 //! One that is found stale is dropped, and leaves its TTR to the next.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::record::Listing;
-use super::{Catalog, ListingKey, Offer, Place, Record, Sender};
+use super::{Catalog, FileId, ListingKey, Offer, Place, Record, Sender};
+use crate::cache::Selection;
 use crate::consistency::{self, Finding};
 use crate::downloads::http::{Content, Digest};
 use crate::time::Time;
@@ -95,20 +97,41 @@ impl Catalog {
         self.unlist(key);
     }
 
-    pub(crate) fn purge(&mut self, notice: &Invalidation<'_>) {
-        let name = Digest::of_name(notice.name);
-        let named = self.by_listing.range(ListingKey::first_of(name)..).map(|(&key, _)| key);
+    /// Returns the number of files dropped, with all their names.
+    pub(crate) fn remove_selected(&mut self, selection: Selection<'_>) -> usize {
+        let files: BTreeSet<FileId> = match selection {
+            Selection::All => self.files.keys().copied().collect(),
+            Selection::Hash(hash) => self.by_hash.get(&hash).copied().into_iter().collect(),
+            Selection::File(name) => self.named(name).map(|(_, file)| file).collect(),
+            Selection::Search(_) | Selection::Neighbor(..) => BTreeSet::new(),
+        };
+        files.iter().for_each(|&file| self.remove(file));
+        files.len()
+    }
+
+    /// Returns the number of names dropped.
+    pub(crate) fn purge(&mut self, notice: &Invalidation<'_>) -> usize {
         let is_outdated = |&key: &ListingKey| {
             self.listed(key)
                 .is_some_and(|(_, listing)| consistency::outdates(notice, listing.stamp.version()))
         };
-        for key in named.take_while(|key| key.name == Some(name)).filter(is_outdated).collect::<Vec<_>>() {
+        let outdated: Vec<_> = self.named(notice.name).map(|(key, _)| key).filter(is_outdated).collect();
+        for &key in &outdated {
             if let Some(ttr) = self.learnt_ttr(key) {
                 self.bequeath(key, self.policy.ttr_after_invalidation(ttr));
             }
             self.unlist(key);
             self.figures.purges.inc();
         }
+        outdated.len()
+    }
+
+    fn named(&self, name: &[u8]) -> impl Iterator<Item = (ListingKey, FileId)> {
+        let name = Digest::of_name(name);
+        self.by_listing
+            .range(ListingKey::first_of(name)..)
+            .map(|(&key, &file)| (key, file))
+            .take_while(move |(key, _)| key.name == Some(name))
     }
 
     /// Takes back a source's word. A file that is known by no hash goes with it.

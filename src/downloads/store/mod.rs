@@ -33,6 +33,7 @@ use self::folder::Folder;
 use super::catalog::{Catalog, FileId, ListingKey, Lookup, Offer};
 use super::figures::{Figures, StoreFigures};
 use super::http::{Digest, Resource, Wanted};
+use crate::cache::Selection;
 use crate::consistency::Finding;
 use crate::time::{Clock, Sparingly};
 use crate::wire::Invalidation;
@@ -133,9 +134,17 @@ impl Store {
         Fetch::announce(self, &mut self.state.lock(), ListingKey::new(source, resource), wanted)
     }
 
-    pub(super) fn purge(&self, notice: &Invalidation<'_>) {
+    /// Returns the number of files dropped. They have left the disk by then.
+    pub(super) fn purge_selected(&self, selection: Selection<'_>) -> usize {
+        let purged = self.state.lock().catalog.remove_selected(selection);
+        self.empty_trash();
+        purged
+    }
+
+    /// Returns the number of names dropped.
+    pub(super) fn purge(&self, notice: &Invalidation<'_>) -> usize {
         let mut state = self.state.lock();
-        state.catalog.purge(notice);
+        let purged = state.catalog.purge(notice);
         // What is on its way may be the old version.
         let name = Digest::of_name(notice.name);
         let flights = state.flights.range((ListingKey::first_of(name), 0)..).map(|(&id, _)| id);
@@ -143,6 +152,7 @@ impl Store {
             state.flights.remove(&id);
         }
         self.wake_keeper();
+        purged
     }
 
     pub(super) fn offer(&self, key: ListingKey) -> Option<Offer> {

@@ -31,7 +31,12 @@ impl<'a> Daemon<'a> {
     /// Its files are called `stem`, with their endings.
     pub fn launch_in(namespace: &'a Namespace, stem: &Path, hitgate: &Path, settings: &str) -> Result<Self> {
         let (settings_file, log) = (stem.with_extension("toml"), stem.with_extension("log"));
-        fs::write(&settings_file, format!("intercept.inside = {INSIDE_NETWORKS}\n{settings}\n"))?;
+        let socket = stem.with_extension("sock");
+        let usual = format!(
+            "intercept.inside = {INSIDE_NETWORKS}\nlinks.drain = 0\nadmin.control_socket = '{}'",
+            socket.display()
+        );
+        fs::write(&settings_file, merged(&usual, settings)?)?;
         let process = namespace.spawn(
             Command::new(hitgate).args(["run", "--config"]).arg(&settings_file),
             File::create(&log)?,
@@ -81,6 +86,15 @@ impl<'a> Daemon<'a> {
         let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
         Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
     }
+}
+
+/// Each key of `own` takes the place of the `usual` one.
+fn merged(usual: &str, own: &str) -> Result<String> {
+    let mut tables: BTreeMap<String, toml::Table> = toml::from_str(usual)?;
+    for (name, keys) in toml::from_str::<BTreeMap<String, toml::Table>>(own)? {
+        tables.entry(name).or_default().extend(keys);
+    }
+    Ok(toml::to_string(&tables)?)
 }
 
 pub struct Metrics(BTreeMap<String, f64>);

@@ -44,7 +44,7 @@ fn the_page_fits_a_phone_loads_nothing_and_keeps_searches_as_text() {
         document.querySelectorAll('[src], [href], script, td b').length, document.body.innerText.includes('<b>jazz</b>'), \
         [...document.querySelectorAll('th')].filter(th => /lifetime|memory|TTL|Locality|Delay|type|often/.test(th.textContent)).length, \
         document.documentElement.scrollWidth <= document.documentElement.clientWidth]";
-    assert_eq!(browser::evaluate(&page, 360, facts), serde_json::json!(["83.3%", 12, 0, true, 7, true]));
+    assert_eq!(browser::evaluate(&page, 360, facts), serde_json::json!(["83.3%", 10, 0, true, 7, true]));
 }
 
 #[test]

@@ -20,25 +20,33 @@ pub(crate) struct Count {
 }
 
 impl Count {
-    pub(super) fn add(&mut self, is_saved: bool) {
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self { queries: self.queries + other.queries, saved: self.saved + other.saved }
+    }
+
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        Self {
+            queries: self.queries.saturating_sub(earlier.queries),
+            saved: self.saved.saturating_sub(earlier.saved),
+        }
+    }
+
+    pub(crate) fn add(&mut self, is_saved: bool) {
         self.queries += 1;
         self.saved += u64::from(is_saved);
     }
 }
 
 impl Timeline {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { step_seconds: 1, steps: Vec::new() }
     }
 
-    pub(super) fn add(&mut self, now: Time, is_saved: bool) {
+    pub(crate) fn add(&mut self, now: Time, is_saved: bool) {
         let second = now.since(Time::START).as_secs();
         while second / self.step_seconds >= MAX_STEPS {
             self.step_seconds *= 2;
-            let sum = |pair: &[Count]| Count {
-                queries: pair.iter().map(|step| step.queries).sum(),
-                saved: pair.iter().map(|step| step.saved).sum(),
-            };
+            let sum = |pair: &[Count]| pair.iter().fold(Count::default(), |sum, &step| sum.plus(step));
             self.steps = self.steps.chunks(2).map(sum).collect();
         }
         let index = (second / self.step_seconds) as usize;

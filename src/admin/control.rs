@@ -1,0 +1,213 @@
+//! The Unix socket behind `hitgate ctl`. Only its owner and group may use it.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::json;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::unix::OwnedWriteHalf;
+use tokio::net::{UnixListener, UnixSocket, UnixStream};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::task::{JoinSet, block_in_place};
+use tokio::time::{interval, sleep, timeout};
+use tracing::{info, warn};
+
+use super::protocol::{Answer, Order, Purge, Request};
+use super::top::LastLook;
+use super::{Console, Settings};
+use crate::cache::Selection;
+use crate::report::live;
+use crate::wire::{Invalidation, ServentId, Sha1};
+
+const MAX_CLIENTS: usize = 32;
+const MAX_REQUEST_LEN: u64 = 64 << 10;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Its file goes when it is dropped.
+pub(crate) struct ControlSocket(PathBuf);
+
+impl ControlSocket {
+    /// The gateway works without it, so a failure is only a warning.
+    pub(crate) async fn open(settings: &Settings, console: Arc<Console>) -> Option<Self> {
+        let path = Some(&settings.control_socket).filter(|path| !path.as_os_str().is_empty())?;
+        let listener = listen(path).await.inspect_err(|error| {
+            warn!("`hitgate ctl` will not work: cannot listen on {}: {error}; see `control_socket` under [admin]", path.display());
+        });
+        tokio::spawn(accept(listener.ok()?, console));
+        Some(Self(path.clone()))
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        // One that stays is replaced at the next start.
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+async fn listen(path: &Path) -> io::Result<UnixListener> {
+    path.parent()
+        .into_iter()
+        .try_for_each(|folder| DirBuilder::new().recursive(true).mode(0o750).create(folder))?;
+    let is_a_socket = fs::symlink_metadata(path).is_ok_and(|facts| facts.file_type().is_socket());
+    if is_a_socket
+        && UnixStream::connect(path)
+            .await
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    {
+        fs::remove_file(path)?;
+    }
+    let socket = UnixSocket::new_stream()?;
+    socket.bind(path)?;
+    // No one can connect before it listens.
+    fs::set_permissions(path, Permissions::from_mode(0o660))?;
+    socket.listen(64)
+}
+
+async fn accept(listener: UnixListener, console: Arc<Console>) {
+    let mut clients = JoinSet::new();
+    loop {
+        while clients.len() >= MAX_CLIENTS {
+            clients.join_next().await;
+        }
+        match listener.accept().await {
+            Ok((socket, _)) => drop(clients.spawn(serve(console.clone(), socket))),
+            Err(_) => sleep(Duration::from_millis(100)).await,
+        }
+    }
+}
+
+async fn serve(console: Arc<Console>, socket: UnixStream) -> io::Result<()> {
+    let ((reader, writer), mut line) = (socket.into_split(), Vec::new());
+    let mut reader = BufReader::new(reader.take(MAX_REQUEST_LEN));
+    timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    let mut client = Client { writer, json: false };
+    let Ok(Request { order, json }) = serde_json::from_slice(&line) else {
+        return client
+            .send(Answer::Failure(
+                "the daemon does not understand this request; is it another version?".to_owned(),
+            ))
+            .await;
+    };
+    client.json = json;
+    tokio::select! {
+        biased;
+        done = console.obey(order, &mut client) => done,
+        // A watcher that has gone would otherwise be noticed only at the next decision.
+        _ = reader.read_u8() => Ok(()),
+    }
+}
+
+struct Client {
+    writer: OwnedWriteHalf,
+    json: bool,
+}
+
+impl Client {
+    async fn show(&mut self, value: impl Serialize, for_people: impl FnOnce() -> String) -> io::Result<()> {
+        let text = if self.json { serde_json::to_string(&value)? + "\n" } else { for_people() };
+        self.send(Answer::Output(text)).await
+    }
+
+    async fn send(&mut self, answer: Answer) -> io::Result<()> {
+        self.writer.write_all((serde_json::to_string(&answer)? + "\n").as_bytes()).await
+    }
+}
+
+impl Console {
+    async fn obey(&self, order: Order, client: &mut Client) -> io::Result<()> {
+        let (entries, downloads) = match order {
+            Order::Status => {
+                let status = self.status();
+                return client.show(&status, || live::status_table(&status)).await;
+            }
+            Order::Top { count } => return self.watch_top(count, client).await,
+            Order::Tail { show_searches, count } => {
+                return self.watch_decisions(show_searches, count, client).await;
+            }
+            Order::Reload => {
+                return match block_in_place(|| self.reload()) {
+                    Ok(waiting) => {
+                        client.show(json!({ "needs_restart": waiting }), || live::reloaded(&waiting)).await
+                    }
+                    Err(problem) => client.send(Answer::Failure(problem)).await,
+                };
+            }
+            Order::Purge(purge) => {
+                block_in_place(|| purge.selection().map_or((0, 0), |selection| self.board.purge(selection)))
+            }
+            Order::Invalidate { name, origin, version } => self.board.invalidate(&Invalidation {
+                origin: ServentId(origin),
+                version,
+                name: name.as_bytes(),
+            }),
+        };
+        info!(entries, downloads, "purged by an operator");
+        client
+            .show(json!({ "entries": entries, "downloads": downloads }), || {
+                format!("Purged {entries} entries and {downloads} downloads.\n")
+            })
+            .await
+    }
+
+    async fn watch_top(&self, count: Option<u64>, client: &mut Client) -> io::Result<()> {
+        let (mut last, mut seconds) = (LastLook::default(), interval(Duration::from_secs(1)));
+        seconds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        self.top(&mut last);
+        seconds.tick().await;
+        for _ in 0..count.unwrap_or(u64::MAX) {
+            seconds.tick().await;
+            let top = self.top(&mut last);
+            client.show(&top, || live::top_table(&top)).await?;
+        }
+        Ok(())
+    }
+
+    async fn watch_decisions(
+        &self,
+        show_searches: bool,
+        count: Option<u64>,
+        client: &mut Client,
+    ) -> io::Result<()> {
+        let mut watcher = self.board.decisions.watch();
+        for _ in 0..count.unwrap_or(u64::MAX) {
+            match watcher.receiver.recv().await {
+                Ok(mut decision) => {
+                    decision.text.take_if(|_| !show_searches);
+                    let (mut fields, time) =
+                        (json!(decision), humantime::format_rfc3339_millis(decision.at).to_string());
+                    fields["time"] = json!(time);
+                    client.show(fields, || live::decision_line(&time, &decision)).await?;
+                }
+                Err(RecvError::Lagged(missed)) => {
+                    client
+                        .show(json!({ "missed": missed }), || {
+                            format!("({missed} decisions came too fast to show)\n")
+                        })
+                        .await?
+                }
+                Err(RecvError::Closed) => break,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Purge {
+    /// `None` if it names nothing.
+    fn selection(&self) -> Option<Selection<'_>> {
+        let search = self.search.as_ref().map(|text| Selection::Search(text.as_bytes()));
+        let file = self.file.as_ref().map(|name| Selection::File(name.as_bytes()));
+        let neighbor = self.neighbor.map(|(address, port)| Selection::Neighbor(address, port));
+        search
+            .or(file)
+            .or(neighbor)
+            .or(self.hash.map(|hash| Selection::Hash(Sha1(hash))))
+            .or(self.all.then_some(Selection::All))
+    }
+}

@@ -1,0 +1,105 @@
+//! The read-only HTTP port: the status page, `/status`, `/metrics` and `/healthz`.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use prometheus::TextEncoder;
+use prometheus::process_collector::ProcessCollector;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::{Console, Settings};
+use crate::report::live;
+
+const MAX_CONNECTIONS: usize = 32;
+/// Each connection serves one request, so this bounds how long a stuck client holds its place.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {0}: {1}; set another `listen` under [admin]")]
+pub(crate) struct Error(SocketAddr, io::Error);
+
+impl Console {
+    /// Listens at once, and serves for as long as the returned future runs.
+    pub(crate) async fn listen(
+        self: Arc<Self>,
+        settings: &Settings,
+    ) -> Result<impl Future<Output = ()> + use<>, Error> {
+        let listener =
+            TcpListener::bind(settings.listen).await.map_err(|error| Error(settings.listen, error))?;
+        self.tally.adopt(ProcessCollector::for_self());
+        Ok(self.accept(listener))
+    }
+
+    async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let mut connections = JoinSet::new();
+        loop {
+            while connections.len() >= MAX_CONNECTIONS {
+                connections.join_next().await;
+            }
+            match listener.accept().await {
+                Ok((socket, _)) => drop(connections.spawn(self.clone().serve(socket))),
+                Err(_) => sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+
+    async fn serve(self: Arc<Self>, socket: TcpStream) {
+        let service = service_fn(|request| {
+            std::future::ready(Ok::<_, Infallible>(self.respond(request.method(), request.uri().path())))
+        });
+        let mut server = http1::Builder::new();
+        server.timer(TokioTimer::new()).keep_alive(false).half_close(true);
+        // A client's mistakes are its own concern.
+        let _ = timeout(PATIENCE, server.serve_connection(TokioIo::new(socket), service)).await;
+    }
+
+    fn respond(&self, method: &Method, path: &str) -> Response<Full<Bytes>> {
+        const PLAIN: &str = "text/plain; charset=utf-8";
+        const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
+        let (status, content_type, body) = match path {
+            _ if !matches!(*method, Method::GET | Method::HEAD) => {
+                (StatusCode::METHOD_NOT_ALLOWED, PLAIN, "this port is read-only\n".into())
+            }
+            "/metrics" => match self.metrics() {
+                Ok(text) => (StatusCode::OK, METRICS, text),
+                Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN, format!("{error}\n")),
+            },
+            "/" => match live::status_page(&self.status()) {
+                Ok(page) => (StatusCode::OK, "text/html; charset=utf-8", page),
+                Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN, format!("{error}\n")),
+            },
+            "/status" => {
+                (StatusCode::OK, "application/json", format!("{:#}\n", serde_json::json!(self.status())))
+            }
+            "/healthz" if self.board.intercepting().get() == 1 => (StatusCode::OK, PLAIN, "ok\n".into()),
+            "/healthz" => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                PLAIN,
+                "the kernel rules are not active; see the log\n".into(),
+            ),
+            _ => (StatusCode::NOT_FOUND, PLAIN, "try /, /metrics, /status or /healthz\n".into()),
+        };
+        let mut response = Response::new(Full::from(body));
+        *response.status_mut() = status;
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+        response
+    }
+
+    fn metrics(&self) -> prometheus::Result<String> {
+        self.board.measure();
+        TextEncoder::new().encode_to_string(&self.tally.registry().gather())
+    }
+}

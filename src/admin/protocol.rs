@@ -1,0 +1,102 @@
+//! What `hitgate ctl` and the daemon say to each other: one request, then answers, each a line of JSON.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::Sha1;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Request {
+    pub(crate) order: Order,
+    pub(crate) json: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Answer {
+    /// To be printed as it is.
+    Output(String),
+    Failure(String),
+}
+
+#[derive(Clone, Serialize, Deserialize, clap::Subcommand)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Order {
+    /// Show traffic saved, links, memory, the store and the routers
+    Status,
+    /// Watch the busiest links and neighbours, once a second
+    Top {
+        /// Stop after this many looks
+        #[arg(long, short = 'n')]
+        count: Option<u64>,
+    },
+    /// Watch each decision as it is made, with its reason
+    Tail {
+        /// Also show search text and download paths, which are private
+        #[arg(long)]
+        show_searches: bool,
+        /// Stop after this many decisions
+        #[arg(long, short = 'n')]
+        count: Option<u64>,
+    },
+    /// Drop entries and stored downloads
+    Purge(Purge),
+    /// Act as if an INVALIDATION had come; none is sent to any servent
+    Invalidate {
+        /// The file's name
+        name: String,
+        /// The servent id of its origin, as 32 hex digits
+        #[arg(long, value_parser = servent_id)]
+        origin: [u8; 16],
+        /// The new version
+        #[arg(long)]
+        version: u32,
+    },
+    /// Read the settings file again, and keep links and cache
+    Reload,
+}
+
+#[derive(Clone, Serialize, Deserialize, clap::Args)]
+#[group(required = true, multiple = false)]
+pub(crate) struct Purge {
+    /// The entries for this search, whatever its letter case, spacing or word order
+    #[arg(long, value_name = "TEXT")]
+    pub(super) search: Option<String>,
+    /// The entries of this neighbour
+    #[arg(long, visible_alias = "neighbour", value_name = "ADDRESS[:PORT]", value_parser = neighbor)]
+    pub(super) neighbor: Option<(IpAddr, Option<u16>)>,
+    /// The entries that list this file name, and the downloads stored under it
+    #[arg(long, value_name = "NAME")]
+    pub(super) file: Option<String>,
+    /// The entries that list this SHA-1, and the stored file
+    #[arg(long, value_name = "URN", value_parser = hash)]
+    pub(super) hash: Option<[u8; 20]>,
+    /// Every entry and every stored download
+    #[arg(long)]
+    pub(super) all: bool,
+}
+
+fn servent_id(text: &str) -> Result<[u8; 16], &'static str> {
+    let bytes = data_encoding::HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes());
+    bytes.ok().and_then(|bytes| bytes.try_into().ok()).ok_or("expected 32 hex digits")
+}
+
+fn neighbor(text: &str) -> Result<(IpAddr, Option<u16>), &'static str> {
+    let with_port = text.trim().parse().map(|address: SocketAddr| (address.ip(), Some(address.port())));
+    with_port
+        .or_else(|_| text.trim().parse().map(|address| (address, None)))
+        .or(Err("expected an address such as 198.51.100.7, with or without a port"))
+}
+
+/// Also takes what `sha1sum` prints.
+fn hash(text: &str) -> Result<[u8; 20], &'static str> {
+    let from_urn = [text, &format!("urn:sha1:{}", text.trim())]
+        .into_iter()
+        .find_map(|urn| Sha1::from_urn(urn.as_bytes()));
+    let from_hex = || data_encoding::HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).ok()?.try_into().ok();
+    from_urn
+        .map(|hash| hash.0)
+        .or_else(from_hex)
+        .ok_or("expected urn:sha1: and 32 letters and digits, or 40 hex digits")
+}

@@ -1,0 +1,92 @@
+//! The busiest links and neighbours, between one look and the next.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::Serialize;
+
+use super::Console;
+use crate::timeline::Count;
+
+/// The longest list that is shown.
+const ROWS: usize = 100;
+
+#[derive(Serialize)]
+pub(crate) struct Top {
+    pub(crate) open_links: i64,
+    pub(crate) total: Count,
+    /// In the last second.
+    pub(crate) recent: Count,
+    pub(crate) links: Vec<LinkRow>,
+    pub(crate) neighbors: Vec<NeighborRow>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct LinkRow {
+    pub(crate) servent: SocketAddr,
+    pub(crate) neighbor: SocketAddr,
+    pub(crate) kind: &'static str,
+    pub(crate) age_seconds: u64,
+    pub(crate) total: Count,
+    pub(crate) recent: Count,
+}
+
+#[derive(Serialize)]
+pub(crate) struct NeighborRow {
+    pub(crate) neighbor: SocketAddr,
+    pub(crate) links: u64,
+    pub(crate) total: Count,
+    pub(crate) recent: Count,
+}
+
+/// The totals at the last look.
+#[derive(Default)]
+pub(super) struct LastLook {
+    all: Count,
+    links: HashMap<(SocketAddr, SocketAddr), Count>,
+}
+
+impl Console {
+    pub(super) fn top(&self, last: &mut LastLook) -> Top {
+        let (now, before) = (self.board.clock.now(), std::mem::take(last));
+        let (mut links, mut neighbors) = (Vec::new(), HashMap::new());
+        for facts in self.board.link_facts() {
+            let (servent, neighbor) = (facts.ends.inside, facts.ends.outside);
+            let total = Count { saved: facts.saved.load(Relaxed), queries: facts.queries.load(Relaxed) };
+            let recent = total.since(before.links.get(&(servent, neighbor)).copied().unwrap_or_default());
+            let kind = facts.kind.get().map_or("handshake", Into::into);
+            links.push(LinkRow {
+                servent,
+                neighbor,
+                kind,
+                age_seconds: now.since(facts.opened).as_secs(),
+                total,
+                recent,
+            });
+            last.links.insert((servent, neighbor), total);
+            let sum = neighbors.entry(neighbor).or_insert(NeighborRow {
+                neighbor,
+                links: 0,
+                total: Count::default(),
+                recent: Count::default(),
+            });
+            (sum.links, sum.total, sum.recent) =
+                (sum.links + 1, sum.total.plus(total), sum.recent.plus(recent));
+        }
+        let mut neighbors: Vec<_> = neighbors.into_values().collect();
+        links.sort_by_key(|row| (Reverse((row.recent.queries, row.total.queries)), row.servent));
+        neighbors.sort_by_key(|row| (Reverse((row.recent.queries, row.total.queries)), row.neighbor));
+        links.truncate(ROWS);
+        neighbors.truncate(ROWS);
+        last.all = self.totals();
+        Top {
+            open_links: self.board.open_links(),
+            total: last.all,
+            recent: last.all.since(before.all),
+            links,
+            neighbors,
+        }
+    }
+}

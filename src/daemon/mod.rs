@@ -1,0 +1,82 @@
+//! Wires the parts together, and runs them until a signal says to stop.
+
+mod reload;
+mod state;
+mod supervisor;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use tokio::sync::oneshot;
+use tracing::info;
+
+use self::reload::Reloader;
+use self::supervisor::Signals;
+use crate::admin::{Console, ControlSocket};
+use crate::cache::Callers;
+use crate::config::Config;
+use crate::downloads::Downloads;
+use crate::net::Interceptor;
+use crate::tally::Tally;
+use crate::time::Clock;
+use crate::wccp;
+
+/// `config` was read from `path`, whose text was `text`.
+pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::Result<()> {
+    // Caught before any rule goes in, so that none is left behind.
+    let signals = Signals::catch().context("cannot catch signals")?;
+    let (tally, clock) = (Tally::default(), Clock::start());
+    let saved = state::open(&config.cache.state_dir);
+    let gateway = config.gateway_with(Callers::Many, saved.as_ref().map(state::Saved::secret), &tally);
+    let downloads = Downloads::open(
+        &config.active_downloads(),
+        gateway.cache.policy.clone(),
+        gateway.steering.clone(),
+        &tally,
+    )
+    .await?;
+    let wccp = wccp::Driver::open(&config.wccp, config.wccp_password()?, config.intercept.for_wccp(), &tally)
+        .await?;
+    config.intercept.max_segment = wccp.as_ref().and_then(wccp::Driver::max_segment);
+    let interceptor = Interceptor::bind(
+        config.intercept.clone(),
+        config.links.clone(),
+        gateway.clone(),
+        downloads,
+        clock,
+        &tally,
+    )?;
+    let switchboard = interceptor.switchboard();
+    saved.into_iter().for_each(|saved| saved.restore(clock.now(), &gateway.cache));
+
+    let reloader = Reloader::new(path, text, switchboard.clone());
+    let console = Arc::new(Console::new(
+        tally,
+        switchboard.clone(),
+        wccp.as_ref().map(wccp::Driver::status),
+        Box::new(move || reloader.reload()),
+    ));
+    tokio::spawn(console.clone().keep_history());
+    tokio::spawn(console.clone().listen(&config.admin).await?);
+    let _control = ControlSocket::open(&config.admin, console.clone()).await;
+    tokio::spawn(supervisor::reassure(switchboard.intercepting()));
+    info!("hitgate {} shows its status at http://{}/", env!("CARGO_PKG_VERSION"), config.admin.listen);
+
+    // The routers go on redirecting while links drain.
+    let (ended, end) = oneshot::channel::<()>();
+    let announced = async {
+        if let Some(wccp) = wccp {
+            wccp.run(switchboard.intercepting(), async { _ = end.await }).await;
+        }
+    };
+    let intercepted = async {
+        let _ended = ended;
+        interceptor.run(async || signals.stop(&console).await).await
+    };
+    let ((), intercepted) = tokio::join!(announced, intercepted);
+    state::save(&config.cache.state_dir, clock.now(), &gateway.cache);
+    intercepted?;
+    info!("stopped");
+    Ok(())
+}

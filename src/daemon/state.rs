@@ -1,0 +1,72 @@
+//! The file in which the query cache outlasts a restart. Whatever is wrong with it means a cold start and a warning.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, BufReader, BufWriter};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use tracing::{info, warn};
+
+use crate::cache::{Cache, Secret, Snapshot};
+use crate::time::Time;
+
+const NAME: &str = "cache.snapshot";
+
+pub(super) struct Saved {
+    path: PathBuf,
+    snapshot: Snapshot<BufReader<File>>,
+}
+
+pub(super) fn open(dir: &Path) -> Option<Saved> {
+    let path = (!dir.as_os_str().is_empty()).then(|| dir.join(NAME)).filter(|path| path.exists())?;
+    let opened = File::open(&path).and_then(|file| {
+        Snapshot::open(BufReader::new(file), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+    });
+    match opened {
+        Ok(snapshot) => Some(Saved { path, snapshot }),
+        Err(error) => {
+            warn!("starting with an empty cache, because {} cannot be used: {error}", path.display());
+            None
+        }
+    }
+}
+
+impl Saved {
+    pub(super) fn secret(&self) -> Secret {
+        self.snapshot.secret
+    }
+
+    /// The file goes first, or a crash would bring back what has been purged since.
+    pub(super) fn restore(self, now: Time, cache: &Cache) {
+        match fs::remove_file(&self.path).and_then(|()| cache.restore(now, self.snapshot)) {
+            Ok(entries) => info!("took {entries} entries from {}", self.path.display()),
+            Err(error) => warn!("cannot take all entries from {}: {error}", self.path.display()),
+        }
+    }
+}
+
+pub(super) fn save(dir: &Path, now: Time, cache: &Cache) {
+    if dir.as_os_str().is_empty() {
+        return;
+    }
+    let (path, draft) = (dir.join(NAME), dir.join(NAME).with_extension("new"));
+    let write = || {
+        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+        // One that a crash left may have other permissions by now.
+        let _ = fs::remove_file(&draft);
+        let mut out = BufWriter::new(File::options().write(true).create_new(true).mode(0o600).open(&draft)?);
+        let entries =
+            cache.save(now, SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(), &mut out)?;
+        out.into_inner()?.sync_all()?;
+        fs::rename(&draft, &path)?;
+        io::Result::Ok(entries)
+    };
+    match write() {
+        Ok(entries) => info!("saved {entries} entries in {}", path.display()),
+        Err(error) => {
+            warn!("cannot save the cache in {}: {error}", path.display());
+            let _ = fs::remove_file(&draft);
+        }
+    }
+}

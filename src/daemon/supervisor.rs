@@ -1,0 +1,61 @@
+//! Signals from whoever runs the daemon, and word back to systemd.
+
+use std::io;
+use std::time::Duration;
+
+use prometheus::IntGauge;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Mutex;
+use tokio::time::{sleep, timeout};
+
+use crate::admin::Console;
+
+/// SIGTERM, SIGINT and SIGHUP.
+pub(super) struct Signals(Mutex<[Signal; 3]>);
+
+impl Signals {
+    pub(super) fn catch() -> io::Result<Self> {
+        Ok(Self(Mutex::new([
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::hangup())?,
+        ])))
+    }
+
+    /// Completes at the next signal to stop, and reloads at each SIGHUP until then.
+    pub(super) async fn stop(&self, console: &Console) {
+        let [terminate, interrupt, hangup] = &mut *self.0.lock().await;
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                // It logs its own outcome.
+                _ = hangup.recv() => drop(tokio::task::block_in_place(|| console.reload())),
+            }
+        }
+        notify(NotifyState::Stopping);
+    }
+}
+
+/// Reports readiness once the rules are in place, and then feeds the watchdog for as long as tasks get to run.
+pub(super) async fn reassure(intercepting: IntGauge) {
+    /// With rules that the operator loads, the daemon is ready before they are.
+    const RULES_PATIENCE: Duration = Duration::from_secs(5);
+    let in_place = async {
+        while intercepting.get() == 0 {
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    let _ = timeout(RULES_PATIENCE, in_place).await;
+    notify(NotifyState::Ready);
+    while let Some(patience) = sd_notify::watchdog_enabled() {
+        notify(NotifyState::Watchdog);
+        sleep(patience / 3).await;
+    }
+}
+
+fn notify(state: NotifyState<'_>) {
+    // systemd acts on a missing word by itself.
+    let _ = sd_notify::notify(&[state]);
+}

@@ -1,0 +1,90 @@
+//! What the daemon notes of a link's messages, beyond its metrics.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+use super::Switchboard;
+use crate::cache::{Neighbor, Reason};
+use crate::decisions::{Decision, excerpt};
+use crate::link::{LinkKind, PerSide, Probe};
+use crate::recall::KeptBack;
+use crate::time::Time;
+use crate::wire::{Frame, Invalidation, Query};
+
+/// One open link, as an operator sees it.
+pub(crate) struct LinkFacts {
+    pub(crate) ends: PerSide<SocketAddr>,
+    pub(crate) opened: Time,
+    pub(crate) kind: OnceLock<LinkKind>,
+    pub(crate) queries: AtomicU64,
+    pub(crate) saved: AtomicU64,
+}
+
+impl LinkFacts {
+    pub(super) fn new(ends: PerSide<SocketAddr>, opened: Time) -> Arc<Self> {
+        Arc::new(Self {
+            ends,
+            opened,
+            kind: OnceLock::new(),
+            queries: AtomicU64::new(0),
+            saved: AtomicU64::new(0),
+        })
+    }
+}
+
+pub(super) struct Watch<'a> {
+    pub(super) board: &'a Switchboard,
+    pub(super) facts: Arc<LinkFacts>,
+}
+
+impl Watch<'_> {
+    /// Only while the daemon observes, when every query goes out and its real hits are there to compare.
+    fn with_kept_back<R>(&self, work: impl FnOnce(&mut KeptBack, Neighbor) -> R) -> Option<R> {
+        self.board
+            .kept_back
+            .as_ref()
+            .map(Mutex::lock)
+            .map(|mut kept_back| work(&mut kept_back, Neighbor(self.facts.ends.outside)))
+    }
+}
+
+impl Probe for Watch<'_> {
+    fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
+        let (outcome, LinkFacts { ends, queries, saved, .. }) = (reason.outcome(), &*self.facts);
+        queries.fetch_add(1, Relaxed);
+        saved.fetch_add(outcome.stops_at_gateway().into(), Relaxed);
+        self.with_kept_back(|kept_back, neighbor| {
+            kept_back.note_outcome(self.board.clock.now(), neighbor, query.muid, outcome)
+        });
+        self.board.decisions.tell(|| Decision {
+            at: SystemTime::now(),
+            kind: "query",
+            servent: ends.inside,
+            neighbor: ends.outside,
+            outcome: outcome.into(),
+            reason: reason.into(),
+            text: Query::parse(query.payload).and_then(|query| excerpt(&query.subject())),
+        });
+    }
+
+    fn resent(&mut self, query: &Frame<'_>) {
+        self.with_kept_back(|kept_back, neighbor| kept_back.close(neighbor, query.muid));
+    }
+
+    fn served(&mut self, hit: &Frame<'_>) {
+        self.with_kept_back(|kept_back, neighbor| kept_back.note_served(neighbor, hit));
+    }
+
+    fn intercepts(&mut self, hit: &Frame<'_>) -> bool {
+        self.with_kept_back(|kept_back, neighbor| kept_back.note_captured(neighbor, hit)) == Some(true)
+    }
+
+    fn invalidated(&mut self, notice: &Invalidation<'_>) {
+        self.board.downloads.iter().for_each(|downloads| _ = downloads.purge(notice));
+    }
+}

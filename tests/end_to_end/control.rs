@@ -1,0 +1,233 @@
+//! `hitgate ctl`, reloads and stops.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use hitgate::wire::{Hit, Message};
+use hitgate_testbed::http::{Downloader, Source, hash_of, path_by_hash};
+use hitgate_testbed::lab::{Daemon, PATIENCE, Signal, eventually, inside, outside};
+use hitgate_testbed::peer::{Encoding, Pair, fresh_muid};
+use serde_json::{Value, json};
+
+use crate::{assert_says, browser, hitgate, is_intercepted, lab, output, start, stdout_of};
+
+fn ctl(daemon: &Daemon<'_>, arguments: &[&str]) -> Command {
+    let mut command = Command::new(hitgate());
+    command.arg("ctl").args(arguments).arg("--socket").arg(daemon.settings_file.with_extension("sock"));
+    command
+}
+
+fn ctl_json(daemon: &Daemon<'_>, arguments: &[&str]) -> Value {
+    serde_json::from_str(&stdout_of(ctl(daemon, arguments).arg("--json"))).unwrap()
+}
+
+/// Tells whether the query got out. The neighbour then has a file of that name.
+pub(crate) fn search(link: &mut Pair, text: &str) -> bool {
+    let arrived = link.send_out(&[Message::query(fresh_muid(), text)]).unwrap();
+    link.send_in(&arrived.iter().map(|query| query.answered_by(&Hit::listing([text]))).collect::<Vec<_>>())
+        .unwrap();
+    !arrived.is_empty()
+}
+
+fn edit(daemon: &Daemon<'_>, from: &str, to: &str) {
+    let text = fs::read_to_string(&daemon.settings_file).unwrap();
+    assert_says(&text, from);
+    fs::write(&daemon.settings_file, text.replace(from, to)).unwrap();
+}
+
+#[test]
+fn status_top_and_the_page_show_the_traffic_and_only_top_names_a_servent() {
+    let lab = lab();
+    let daemon = start(&lab, &lab.store_settings());
+    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    assert_eq!(["a", "a", "a", "b"].map(|text| search(&mut link, text)), [true, false, false, true]);
+    assert_eq!(fs::metadata(lab.path("hitgate.sock")).unwrap().permissions().mode() & 0o777, 0o660);
+    assert_eq!(ctl_json(&daemon, &["status"])["hit_ratio"], 0.5);
+    assert_says(stdout_of(&mut ctl(&daemon, &["status"])), "50.0%  of 4 queries in the last hour");
+    assert_eq!(
+        ctl_json(&daemon, &["top", "-n1"])["neighbors"][0]["total"],
+        json!({ "queries": 4, "saved": 2 })
+    );
+    assert_says(stdout_of(&mut ctl(&daemon, &["top", "-n1"])), "10.1.0.2:");
+
+    let page = daemon.get("/").unwrap();
+    assert!(!(page.clone() + &daemon.get("/status").unwrap()).contains("10.1.0.2"));
+    fs::write(lab.path("page.html"), page).unwrap();
+    let facts = "[[...document.querySelectorAll('dt')].map(name => name.textContent), document.querySelectorAll('.value')[1].textContent, \
+        document.querySelectorAll('rect.bar').length, document.querySelectorAll('[src], [href], script').length, \
+        document.documentElement.scrollWidth <= document.documentElement.clientWidth]";
+    let expected =
+        json!([["Traffic saved", "Hit ratio", "Links", "Cache memory", "Store"], "50.0%", 1, 0, true]);
+    assert_eq!(browser::evaluate(&lab.path("page.html"), 360, facts), expected);
+}
+
+#[test]
+fn tail_gives_reasons_and_shows_search_text_only_on_request_and_never_raw() {
+    let lab = lab();
+    let daemon = start(&lab, "");
+    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    search(&mut link, "secret\x1B[2J");
+    for (flag, shown) in [("--json", None), ("--show-searches", Some(r#""secret\u{1b}[2J""#))] {
+        let mut tail = ctl(&daemon, &["tail", "-n1", flag]).stdout(Stdio::piped()).spawn().unwrap();
+        assert!(eventually(PATIENCE, || !search(&mut link, "secret\x1B[2J")
+            && tail.try_wait().unwrap().is_some()));
+        let line = BufReader::new(tail.wait_with_output().unwrap().stdout.as_slice())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap();
+        assert_says(line.replace(' ', "_"), "query_in_flight");
+        assert!(shown.map_or(!line.contains("secret"), |text| line.ends_with(text)), "{line}");
+    }
+}
+
+#[test]
+fn purges_and_invalidations_reach_entries_and_downloads() {
+    let lab = lab();
+    let (daemon, source) =
+        (start(&lab, &lab.store_settings()), Source::start(&lab, (outside(3), 6346).into()).unwrap());
+    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    let (paths, urn, origin) =
+        (["/get/1/a".to_owned(), path_by_hash(b"x")], hash_of(b"x").to_string(), "07".repeat(16));
+    paths.iter().for_each(|path| source.share(path, &b"x"[..]));
+    for (order, entries, downloads) in [
+        (&["purge", "--search", "A"][..], 1, 0),
+        (&["purge", "--neighbor", "198.18.0.2"], 2, 0),
+        (&["purge", "--file", "a"], 1, 1),
+        (&["purge", "--hash", &urn], 0, 1),
+        (&["purge", "--all"], 2, 2),
+        (&["invalidate", "a", "--origin", &origin, "--version", "2"], 1, 1),
+    ] {
+        ["a", "b"].into_iter().for_each(|text| _ = search(&mut link, text));
+        paths.iter().for_each(|path| {
+            _ = Downloader::connect(&lab, inside(2), (outside(3), 6346).into())
+                .unwrap()
+                .get(path, None)
+                .unwrap()
+        });
+        assert_eq!(
+            ctl_json(&daemon, order),
+            json!({ "entries": entries, "downloads": downloads }),
+            "{order:?}"
+        );
+    }
+    assert!(search(&mut link, "a"));
+    assert_eq!(output(&mut ctl(&daemon, &["purge"])).status.code(), Some(2));
+}
+
+#[test]
+fn a_reload_applies_what_it_can_names_what_it_cannot_and_refuses_a_mistake() {
+    let lab = lab();
+    let daemon = start(&lab, "cache.coalesce = true\ncache.max_memory = '9MiB'\nintercept.ports = [6346]");
+    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    search(&mut link, "a");
+    edit(&daemon, "coalesce = true", "coalesce = 7");
+    assert_says(output(&mut ctl(&daemon, &["reload"])).stderr, "the old settings stay");
+    assert!(!search(&mut link, "a"));
+
+    edit(&daemon, "coalesce = 7", "coalesce = false");
+    edit(&daemon, "[6346]", "[6346, 7]");
+    assert_eq!(ctl_json(&daemon, &["reload"]), json!({ "needs_restart": ["intercept.ports"] }));
+    assert!(search(&mut link, "a"));
+    edit(&daemon, "9MiB", "1MiB");
+    daemon.process.signal(Signal::HUP).unwrap();
+    assert!(
+        eventually(PATIENCE, || daemon.metrics().unwrap().sum("cache_memory_limit_bytes", &[]) == 1 << 20)
+    );
+    assert_eq!(daemon.metrics().unwrap().sum("cache_entries", &[]), 1);
+}
+
+#[test]
+fn a_hundred_reloads_under_load_drop_no_link_and_lose_no_message() {
+    let lab = lab();
+    let (daemon, is_done) =
+        (start(&lab, "cache.max_memory = '8MiB'\nlinks.max_total = 100"), AtomicBool::new(false));
+    thread::scope(|scope| {
+        let load = |(host, encoding)| {
+            let (mut link, is_done) = (lab.link(inside(host), outside(host), encoding).unwrap(), &is_done);
+            scope.spawn(move || {
+                (0..100_000).take_while(|_| !is_done.load(Relaxed)).fold(0, |rounds, _| {
+                    let queries: Vec<_> = (0..20)
+                        .map(|_| Message::query(fresh_muid(), format!("{:?}", fresh_muid())))
+                        .collect();
+                    let hits: Vec<_> =
+                        queries.iter().map(|query| query.answered_by(&Hit::listing(["a"]))).collect();
+                    assert!(
+                        link.send_out(&queries).unwrap() == queries && link.send_in(&hits).unwrap() == hits
+                    );
+                    rounds + 1
+                })
+            })
+        };
+        let links = [(2, Encoding::Plain), (3, Encoding::Deflate)].map(load);
+        for (from, to) in [("8MiB", "1MiB"), ("1MiB", "8MiB")].into_iter().cycle().take(100) {
+            edit(&daemon, from, to);
+            assert_eq!(stdout_of(&mut ctl(&daemon, &["reload"])), "Reloaded.\n");
+        }
+        is_done.store(true, Relaxed);
+        assert!(links.into_iter().all(|link| link.join().unwrap() > 10));
+    });
+    assert_eq!(daemon.metrics().unwrap().sum("link_failures_total", &[]), 0);
+}
+
+#[test]
+fn a_stopping_daemon_takes_no_new_link_and_lets_open_ones_end() {
+    let lab = lab();
+    let mut daemon = start(&lab, "links.drain = '1h'");
+    let mut open = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    daemon.process.signal(Signal::TERM).unwrap();
+    assert!(eventually(PATIENCE, || daemon.log().contains("new connections go direct")));
+    assert!(
+        !is_intercepted(&lab, inside(2), outside(2)) && search(&mut open, "a") && !search(&mut open, "a")
+    );
+    drop(open);
+    assert!(eventually(PATIENCE, || !daemon.process.is_running()));
+    assert!(daemon.log().ends_with("stopped\n") && !lab.path("hitgate.sock").exists());
+}
+
+#[test]
+fn the_cache_outlasts_a_restart_unless_its_snapshot_is_damaged() {
+    let lab = lab();
+    let (settings, snapshot) = (
+        format!("cache = {{ usable_after = 0, state_dir = '{}' }}", lab.path("state").display()),
+        lab.path("state/cache.snapshot"),
+    );
+    for (damages, goes_out) in [(false, true), (true, false), (false, true)] {
+        let mut daemon = start(&lab, &settings);
+        assert_eq!(search(&mut lab.link(inside(2), outside(2), Encoding::Plain).unwrap(), "a"), goes_out);
+        daemon.process.stop().unwrap();
+        assert_eq!(fs::metadata(&snapshot).unwrap().permissions().mode() & 0o777, 0o600);
+        if damages {
+            fs::write(&snapshot, &fs::read(&snapshot).unwrap()[..60]).unwrap();
+            assert_says(start(&lab, &settings).log(), "starting with an empty cache");
+        }
+    }
+}
+
+#[test]
+fn an_observing_daemon_changes_no_byte_and_counts_what_it_would_have_saved() {
+    let lab = lab();
+    let daemon = start(&lab, &format!("cache.mode = 'observe'\n{}", lab.store_settings()));
+    let mut link = lab.link(inside(2), outside(2), Encoding::Deflate).unwrap();
+    for names in [&["one"][..], &["one", "two"]] {
+        let query = [Message::query(fresh_muid(), "a")];
+        let hit = [query[0].answered_by(&Hit::listing(names.iter().copied()))];
+        assert!(link.send_out(&query).unwrap() == query && link.send_in(&hit).unwrap() == hit);
+    }
+    let (status, metrics) = (ctl_json(&daemon, &["status"]), daemon.metrics().unwrap());
+    assert_eq!(
+        [&status["hit_ratio"], &status["recall"]],
+        [&json!(0.5), &json!({ "captured": 2, "served": 1 })]
+    );
+    assert_eq!(metrics.sum("observed_results_total", &["captured"]), 2);
+    assert_eq!(metrics.sum("wire_bytes_total", &["inside"]), metrics.sum("wire_bytes_total", &["outside"]));
+
+    // A frame over the limit ends a link that is cached, but not one that is observed.
+    let (near, far) = lab.connect(inside(2), outside(2)).unwrap();
+    Pair::shake_hands(near.try_clone().unwrap(), far.try_clone().unwrap(), Encoding::Plain).unwrap();
+    (0..2).for_each(|_| hitgate_testbed::peer::carry(&[0xFF; 99], &near, &far).unwrap());
+}
