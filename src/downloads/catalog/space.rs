@@ -1,6 +1,6 @@
 //! Who gets disk space.
 //!
-//! Eviction is LFU with dynamic ageing (Dilley, Arlitt and Perret). It ranks a file by how many times over
+//! Eviction is LFU with dynamic ageing. It ranks a file by how many times over
 //! it was served, whatever its size, and so keeps the bytes that save most bytes.
 
 use std::ops::Range;

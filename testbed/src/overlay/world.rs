@@ -15,7 +15,7 @@ const FILES: usize = 20_000;
 /// As many again are searched for that no one has.
 const WANTED_FILES: usize = 2 * FILES;
 const POPULARITY_EXPONENT: f64 = -0.8;
-/// Most users share nothing (Adar and Huberman, "Free Riding on Gnutella").
+/// Most users share nothing.
 const SHARERS: f64 = 0.3;
 const FILES_EACH: usize = 200;
 const FIREWALLED: f64 = 0.3;
@@ -23,7 +23,7 @@ const SECONDS_BETWEEN_SEARCHES: f64 = 240.0;
 const RESPELLED: f64 = 0.3;
 /// In ultrapeer mode.
 const OUT_OF_BAND: f64 = 0.5;
-/// Mean seconds. The first has the median of an hour that Saroiu, Gummadi and Gribble measured.
+/// Mean seconds. The first has a median of an hour.
 const SESSION: f64 = 5200.0;
 const ULTRAPEER_SESSION: f64 = 3.0 * SESSION;
 const ABSENCE: f64 = 1200.0;
