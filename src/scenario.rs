@@ -159,6 +159,11 @@ impl Scenario {
         self.now = self.now + span;
     }
 
+    pub(crate) fn reload(&mut self, settings: &str) {
+        let config: Config = toml::from_str(settings).unwrap();
+        self.gateway.cache.adopt(config.cache, config.consistency);
+    }
+
     /// What the daemon does once a second.
     pub(crate) fn sweep(&mut self) {
         let mut mail = Vec::new();

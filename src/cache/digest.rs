@@ -164,6 +164,10 @@ impl Digester {
 
 /// Its words in lower case and in order. Text that is not UTF-8 keeps its case, as its bytes may be no letters.
 fn normalized(text: &[u8]) -> Vec<u8> {
+    // Four spaces ask for all of a servent's files, and quotes tie words together.
+    if text.trim_ascii().is_empty() || text.contains(&b'"') {
+        return text.to_vec();
+    }
     let lower = str::from_utf8(text).map_or_else(|_| text.to_vec(), |text| text.to_lowercase().into_bytes());
     let mut words: Vec<&[u8]> =
         lower.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::digest::{MuidKey, Route};
 use super::forwarder::Forwarder;
+use crate::consistency::Policy;
 use crate::side::Side;
 use crate::time::Time;
 use crate::wire::{Frame, Hit, Muid, Ttl};
@@ -41,7 +42,7 @@ struct Answer {
 #[derive(Clone, Copy)]
 pub(super) struct ShelfLife {
     pub(super) until: Time,
-    /// One of them states no TTR, so the entry's own holds too.
+    /// `until` does not cover the TTR of one of them, so the entry's own holds too in a mode that obeys it.
     pub(super) needs_ttr: bool,
 }
 
@@ -136,9 +137,10 @@ impl Entry {
         (self.ttr_millis, self.is_a_refresh) = (millis(next_ttr(self.ttr())), false);
     }
 
-    pub(super) fn good_until(&self) -> Time {
+    pub(super) fn good_until(&self, policy: &Policy) -> Time {
         let ShelfLife { until, needs_ttr } = self.shelf_life();
-        if needs_ttr { until.min(self.opened + self.ttr()) } else { until }
+        let ttr = needs_ttr.then(|| policy.ttr_in_force(self.ttr())).flatten();
+        ttr.map_or(until, |ttr| until.min(self.opened + ttr))
     }
 
     /// The memory that it holds outside its table.

@@ -110,8 +110,13 @@ impl Forwarder {
 
     /// Whether the link stopped passing messages before `deadline`, and has not started again.
     pub(super) fn failed_before(&self, deadline: Time, now: Time) -> bool {
-        let stalled_since = Time(self.stalled_since.load(Relaxed));
-        self.closed_before(deadline) || (stalled_since < deadline && now.since(stalled_since) > STALL_GRACE)
+        self.closed_before(deadline) || self.stuck_since(now) < deadline
+    }
+
+    /// `Time::NEVER` unless a stall has outlasted its grace.
+    pub(super) fn stuck_since(&self, now: Time) -> Time {
+        let since = Time(self.stalled_since.load(Relaxed));
+        if now.since(since) > STALL_GRACE { since } else { Time::NEVER }
     }
 
     /// Marks the link as dead since `at`, and hands over everyone who waited on it.
@@ -119,6 +124,15 @@ impl Forwarder {
         let mut parties = self.parties.lock();
         self.closed_at.fetch_min(at.0, Relaxed);
         std::mem::take(&mut *parties).into_values()
+    }
+
+    /// Hands over those whose query had not had its time by `at`.
+    pub(super) fn disband_unsettled(&self, at: Time) -> Vec<Party> {
+        let mut parties = self.parties.lock();
+        let (unsettled, settled) =
+            std::mem::take(&mut *parties).into_iter().partition(|(_, party)| at < party.usable_at);
+        *parties = settled;
+        BTreeMap::into_values(unsettled).collect()
     }
 
     /// False if the link has closed or the party is full.

@@ -8,7 +8,7 @@ use super::sighting::{Certainty, Lead};
 use super::{Cache, CachedHit, Discard, Forwarder, Letter, Mail};
 use crate::consistency;
 use crate::time::Time;
-use crate::wire::{Frame, Hit, Invalidation};
+use crate::wire::{Frame, Hit, HitResult, Invalidation};
 
 /// Servents keep the route for a PUSH for 7 to 14 minutes after the hit passed.
 const PUSH_ROUTE_LIFETIME: Duration = Duration::from_secs(5 * 60);
@@ -81,14 +81,13 @@ impl Cache {
             for key in entries.listing(name) {
                 let hits = entries.get(key).map_or(&[][..], |entry| entry.hits());
                 let mut results = hits.iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results);
-                if results.any(|result| {
-                    result.name == notice.name
-                        && consistency::outdates(
-                            notice,
-                            result.version().map(|stated| (stated.origin, stated.version)),
-                        )
-                }) {
-                    self.purge(now, entries, key);
+                let stated =
+                    |result: &HitResult<'_>| result.version().map(|stated| (stated.origin, stated.version));
+                let outdated = results.find(|result| {
+                    result.name == notice.name && consistency::outdates(notice, stated(result))
+                });
+                if let Some(names_its_origin) = outdated.map(|result| stated(&result).is_some()) {
+                    self.purge(now, entries, key, names_its_origin);
                     purged += 1;
                 }
             }
@@ -142,8 +141,7 @@ impl Cache {
             if self.notices.with(name, |notices| notices.overtook(now, asked_at, result.name, version)) {
                 return Err(Discard::StaleHit);
             }
-            match version.map_or(0, |stated| stated.time_to_refresh) {
-                _ if !self.policy.obeys_ttr() => {}
+            match version.filter(|_| self.policy.obeys_ttr()).map_or(0, |stated| stated.time_to_refresh) {
                 0 => shelf_life.needs_ttr = true,
                 seconds => shelf_life.until = shelf_life.until.min(now + Duration::from_secs(seconds.into())),
             }

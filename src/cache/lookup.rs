@@ -103,13 +103,18 @@ impl Cache {
             reach,
         };
         let reason = if asked.now >= self.usable_at(entry) {
-            self.figures.served_age.observe(asked.now.since(entry.opened).as_secs_f64());
             // An ultrapeer goes on asking for a minute or so. Old-style floods are over in seconds.
             let may_grow = asked.now < entry.opened + self.settings.load().share_for
-                && matches!(asked.query.terms, Terms::Flags(_));
-            if self.settings.load().coalesce && may_grow && self.followers_have_room_to_spare() {
-                self.follow(asked, asker, entry);
+                && matches!(asked.query.terms, Terms::Flags(_))
+                && entry.takes_hits
+                && !entry.forwarder.is_closed();
+            if self.settings.load().coalesce
+                && may_grow
+                && !(self.followers_have_room_to_spare() && self.follow(asked, asker, entry))
+            {
+                return None;
             }
+            self.figures.served_age.observe(asked.now.since(entry.opened).as_secs_f64());
             if beyond == u16::MAX { Reason::UsableEntry } else { Reason::EntryForHigherTtl }
         } else if self.settings.load().coalesce && self.follow(asked, asker, entry) {
             Reason::QueryInFlight

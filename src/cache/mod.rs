@@ -38,11 +38,12 @@ pub(crate) use settings::{Mode, Scope, Settings, SpeedAdjustment};
 pub(crate) use snapshot::Snapshot;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use self::digest::Digester;
 use self::entries::Entries;
@@ -60,6 +61,7 @@ pub(crate) struct Cache {
     entries: Shards<Entries>,
     sightings: Shards<Sightings>,
     notices: Shards<Notices>,
+    open_links: Mutex<Vec<Weak<Forwarder>>>,
     follower_bytes: AtomicUsize,
     figures: Figures,
 }
@@ -121,6 +123,7 @@ impl Cache {
             entries: Shards::new(shards, || Entries::new(digester)),
             sightings: Shards::new(shards, Sightings::default),
             notices: Shards::new(shards, || Notices::new(budget / upkeep::NOTICES_SHARE / shards)),
+            open_links: Mutex::default(),
             follower_bytes: AtomicUsize::new(0),
             figures,
         }
@@ -132,6 +135,7 @@ impl Cache {
         let shares_entries = asking == Side::Inside && settings.scope == Scope::Gateway;
         (asking == Side::Inside || settings.answer_outside)
             .then(|| Arc::new(Forwarder::new(link, asking, neighbor, self.digester, shares_entries)))
+            .inspect(|link| self.open_links.lock().push(Arc::downgrade(link)))
     }
 
     /// Entries stay. Open links keep their `scope` and `answer_outside`.

@@ -78,9 +78,10 @@ impl Cache {
         None
     }
 
-    /// Drops an entry that an INVALIDATION has outdated.
-    pub(super) fn purge(&self, now: Time, entries: &mut Entries, key: EntryKey) {
-        if let Some(entry) = entries.get(key).filter(|_| self.policy.obeys_ttr()) {
+    /// Drops an entry that an INVALIDATION has outdated. Anyone can name a file, so only a result that named the
+    /// notice's origin earns a longer TTR.
+    pub(super) fn purge(&self, now: Time, entries: &mut Entries, key: EntryKey, names_its_origin: bool) {
+        if let Some(entry) = entries.get(key).filter(|_| names_its_origin && self.policy.obeys_ttr()) {
             let ttr = self.policy.ttr_after_invalidation(entry.ttr());
             entries.remember(key, History { left_at: now, ttr, results: None });
         }

@@ -22,6 +22,10 @@ impl<T: Weighed> Shards<T> {
         Self { parts, bytes: AtomicUsize::new(0), next_to_shrink: AtomicUsize::new(0) }
     }
 
+    pub(super) fn count(&self) -> usize {
+        self.parts.len()
+    }
+
     pub(super) fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }

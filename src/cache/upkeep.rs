@@ -33,11 +33,29 @@ const LARGEST_ENTRY: usize = 1 << 20;
 impl Cache {
     /// The link has passed nothing since `at`.
     pub(crate) fn close_link(&self, at: Time, link: &Forwarder, mail: &mut Vec<Mail>) {
+        let at = at.min(link.stuck_since(at));
         link.close(at).for_each(|party| self.release(at, Some(party), mail));
+    }
+
+    /// A slow reader must not keep the askers of other links waiting.
+    fn release_from_stalled_links(&self, now: Time, mail: &mut Vec<Mail>) {
+        let mut open = Vec::new();
+        self.open_links.lock().retain(|link| {
+            link.upgrade().filter(|link| !link.is_closed()).map(|link| open.push(link)).is_some()
+        });
+        for link in open {
+            let since = link.stuck_since(now);
+            if since < Time::NEVER {
+                link.disband_unsettled(since)
+                    .into_iter()
+                    .for_each(|party| self.release(since, Some(party), mail));
+            }
+        }
     }
 
     /// Frees what has expired. Nothing expired is ever served, whether this is called or not.
     pub(crate) fn expire(&self, now: Time, mail: &mut Vec<Mail>) {
+        self.release_from_stalled_links(now, mail);
         self.sightings
             .sweep(|sightings| self.forget_oldest_if(now, sightings, mail, |oldest| oldest.is_expired(now)));
         self.entries.sweep(|entries| {
@@ -45,8 +63,12 @@ impl Cache {
             oldest.is_some_and(|key| self.review(now, entries, key).is_none())
                 || entries.forget_oldest_history_if(|history| now.since(history.left_at) >= HISTORY_KEPT)
         });
-        self.notices.for_each(|notices| notices.expire(now));
-        // The budget may have been lowered.
+        // The budget may have been changed.
+        let notices_bytes = self.budget() / NOTICES_SHARE / self.notices.count();
+        self.notices.for_each(|notices| {
+            notices.expire(now);
+            notices.limit_to(notices_bytes);
+        });
         self.make_room(now, mail);
     }
 
@@ -84,7 +106,7 @@ impl Cache {
 
     /// Why the entry must not be served, if so.
     pub(super) fn flaw(&self, now: Time, entry: &Entry) -> Option<Discard> {
-        if now >= entry.good_until().min(entry.opened + self.settings.load().lifetime) {
+        if now >= entry.good_until(&self.policy).min(entry.opened + self.settings.load().lifetime) {
             return Some(Discard::Expired);
         }
         entry.failed_before(self.usable_at(entry), now).then_some(Discard::Incomplete)
@@ -153,7 +175,8 @@ impl Cache {
 
     fn forget(&self, now: Time, sightings: &mut Sightings, muid: MuidKey, mail: &mut Vec<Mail>) {
         let Some(Sighting { at, lead: Some(lead), .. }) = sightings.remove(muid) else { return };
-        if now.since(at) < self.settings.load().usable_after {
+        let settings = self.settings.load();
+        if now.since(at) < settings.usable_after.max(settings.share_for) {
             self.stop_taking_hits(now, &lead);
         }
         self.release(now, lead.forwarder.disband(lead.search), mail);

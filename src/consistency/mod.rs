@@ -63,6 +63,11 @@ impl Policy {
         self.settings().rule().min
     }
 
+    /// What holds now of a TTR that may have been learnt under other settings.
+    pub(crate) fn ttr_in_force(&self, learnt: Duration) -> Option<Duration> {
+        self.obeys_ttr().then(|| learnt.min(self.settings().rule().max))
+    }
+
     pub(crate) fn ttr_after_poll(&self, latest: Duration, versions_missed: u32) -> Duration {
         /// Lan's peers have at most twice the average. A gateway's hundreds of links would end all polling.
         const MOST_CONNECTIVITY: f64 = 2.0;

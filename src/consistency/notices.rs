@@ -53,6 +53,15 @@ impl Notices {
         if known < Some(notice.version) {
             self.seen.put(by_origin, seen);
         }
+        self.shed();
+    }
+
+    pub(crate) fn limit_to(&mut self, max_bytes: usize) {
+        self.capacity = max_bytes / Self::BYTES_EACH;
+        self.shed();
+    }
+
+    fn shed(&mut self) {
         while self.seen.len() > self.capacity {
             self.lost_at = self.seen.pop_lru().map(|(_, seen)| seen.at);
         }

@@ -14,7 +14,7 @@ use tracing::info;
 use self::reload::Reloader;
 use self::supervisor::Signals;
 use crate::admin::{Console, ControlSocket};
-use crate::cache::Callers;
+use crate::cache::{Callers, Mode};
 use crate::config::Config;
 use crate::downloads::Downloads;
 use crate::net::Interceptor;
@@ -48,7 +48,6 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
         &tally,
     )?;
     let switchboard = interceptor.switchboard();
-    saved.into_iter().for_each(|saved| saved.restore(clock.now(), &gateway.cache));
 
     let reloader = Reloader::new(path, text, switchboard.clone());
     let console = Arc::new(Console::new(
@@ -59,6 +58,8 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
     ));
     tokio::spawn(console.clone().keep_history());
     tokio::spawn(console.clone().listen(&config.admin).await?);
+    // Restoring uses up the file, so it waits until the start can no longer fail.
+    saved.into_iter().for_each(|saved| saved.restore(clock.now(), &gateway.cache));
     let _control = ControlSocket::open(&config.admin, console.clone()).await;
     tokio::spawn(supervisor::reassure(switchboard.intercepting()));
     info!("hitgate {} shows its status at http://{}/", env!("CARGO_PKG_VERSION"), config.admin.listen);
@@ -75,7 +76,10 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
         interceptor.run(async || signals.stop(&console).await).await
     };
     let ((), intercepted) = tokio::join!(announced, intercepted);
-    state::save(&config.cache.state_dir, clock.now(), &gateway.cache);
+    // An observer's entries hold the answers to queries that went out unchanged, which an active cache cannot tell.
+    if config.cache.mode == Mode::Active {
+        state::save(&config.cache.state_dir, clock.now(), &gateway.cache);
+    }
     intercepted?;
     info!("stopped");
     Ok(())

@@ -212,6 +212,10 @@ impl Link {
     /// The driver has written all that the sockets would take, so what is left is stuck.
     pub(crate) fn note_stall(&self, now: Time) {
         let is_stalled = self.outboxes.inside.len() + self.outboxes.outside.len() > 0;
+        // Throwing output away is no recovery.
+        if !is_stalled && Side::BOTH.into_iter().any(|to| self.outboxes[to].is_discarding()) {
+            return;
+        }
         Side::BOTH
             .iter()
             .flat_map(|&side| &self.forwarders[side])
@@ -234,7 +238,7 @@ impl Link {
         std::mem::take(&mut self.mail)
     }
 
-    /// This side vanished without a word, so its silence since it was last heard meant nothing.
+    /// This side vanished or reset the link. It may have read nothing since it was last heard.
     pub(crate) fn note_vanished(&mut self, side: Side) {
         self.expect_no_hits(self.last_heard[side], side);
     }

@@ -36,6 +36,10 @@ impl Outbox {
         *self = Self { discards: true, ended: self.ended, ..Self::default() };
     }
 
+    pub(super) fn is_discarding(&self) -> bool {
+        self.discards
+    }
+
     pub(super) fn push(&mut self, bytes: Bytes) {
         if bytes.is_empty() || self.discards {
             return;

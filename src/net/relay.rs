@@ -186,7 +186,7 @@ impl Relay<'_> {
 
     fn break_off(&mut self, side: Side, failure: Failure) {
         self.link.discard_output(side);
-        if failure == Failure::PeerVanished {
+        if matches!(failure, Failure::PeerVanished | Failure::PeerReset) {
             self.shadow.as_deref_mut().unwrap_or(&mut self.link).note_vanished(side);
         }
         if self.broken.is_none() {

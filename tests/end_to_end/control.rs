@@ -209,6 +209,21 @@ fn the_cache_outlasts_a_restart_unless_its_snapshot_is_damaged() {
 }
 
 #[test]
+fn a_failed_start_keeps_the_snapshot_and_an_observer_leaves_none() {
+    let lab = lab();
+    let state = format!("cache.state_dir = '{}'", lab.path("state").display());
+    let snapshot = lab.path("state/cache.snapshot");
+    start(&lab, &state).process.stop().unwrap();
+    let mut failed =
+        Daemon::launch(&lab, hitgate(), &format!("{state}\nadmin.listen = '192.0.2.1:9'")).unwrap();
+    assert!(eventually(PATIENCE, || !failed.process.is_running()));
+    assert_says(failed.log(), "192.0.2.1");
+    assert!(snapshot.exists());
+    start(&lab, &format!("{state}\ncache.mode = 'observe'")).process.stop().unwrap();
+    assert!(!snapshot.exists());
+}
+
+#[test]
 fn an_observing_daemon_changes_no_byte_and_counts_what_it_would_have_saved() {
     let lab = lab();
     let daemon = start(&lab, &format!("cache.mode = 'observe'\n{}", lab.store_settings()));

@@ -87,3 +87,39 @@ fn a_repeat_in_the_first_minute_is_answered_and_gets_the_late_hits_too() {
     gateway.reply(leader, &first, ["far.ogg"]);
     assert_eq!([early, late].map(|link| names(&gateway.received(link, Inside))), [vec!["far.ogg"], vec![]]);
 }
+
+#[test]
+fn followers_ask_for_themselves_if_the_leaders_link_stalls() {
+    let mut gateway = Scenario::new();
+    let (leader, follower) = (gateway.link("a"), gateway.link("a"));
+    gateway.stop_reading(leader, Outside);
+    gateway.send(leader, Inside, [&query("rag")]);
+    let joined = gateway.ask(follower, "rag").expect(Coalesced).query;
+    gateway.advance(secs(2));
+    gateway.sweep();
+    assert_eq!(gateway.received(follower, Outside), [joined]);
+}
+
+#[test]
+fn a_stall_that_ends_in_a_broken_link_still_spoils_the_entry() {
+    let mut gateway = Scenario::new();
+    let (stalled, next) = (gateway.link("a"), gateway.link("a"));
+    gateway.stop_reading(stalled, Outside);
+    gateway.send(stalled, Inside, [&query("rag")]);
+    gateway.advance(secs(20));
+    gateway.state(stalled).discard_output(Outside);
+    gateway.advance(secs(1));
+    gateway.close(stalled);
+    gateway.ask(next, "rag").expect_forwarded();
+}
+
+#[test]
+fn a_repeat_that_cannot_be_promised_the_late_hits_is_forwarded() {
+    let mut gateway = Scenario::new();
+    let link = gateway.link("a");
+    gateway.fill(link, "news", &listing(["a.txt"]));
+    for _ in 0..256 {
+        gateway.ask(link, "news").expect(Hit);
+    }
+    gateway.ask(link, "news").expect(Unusable);
+}

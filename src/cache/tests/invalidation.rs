@@ -7,7 +7,7 @@ fn notice(name: &str, version: u32) -> Message {
     Message::invalidation(fresh_muid(), &Invalidation { origin: ORIGIN, version, name: name.as_bytes() })
 }
 
-fn stating(origin: ServentId, version: u32, time_to_refresh: u32) -> wire::Hit<'static> {
+pub(super) fn stating(origin: ServentId, version: u32, time_to_refresh: u32) -> wire::Hit<'static> {
     let block =
         FileVersion { origin, version, last_modified: 0, time_to_refresh, is_master_copy: false }.to_ggep();
     let mut hit = listing(["minutes.txt"]);
@@ -100,4 +100,14 @@ fn each_mode_obeys_what_it_says() {
         gateway.advance(secs(45));
         gateway.ask(link, "pulled").expect(after_ttr);
     }
+}
+
+#[test]
+fn remembered_notices_shrink_with_the_budget() {
+    let mut gateway = Scenario::new();
+    let link = gateway.link("a");
+    (0..600).for_each(|number| gateway.relay(link, Outside, &notice(&number.to_string(), 2)));
+    gateway.reload("cache.max_memory = '64KiB'");
+    gateway.sweep();
+    assert!(gateway.gateway.cache.bytes() <= 64 << 10);
 }

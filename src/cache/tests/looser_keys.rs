@@ -144,3 +144,15 @@ fn a_last_hop_query_is_kept_from_a_neighbour_that_shares_nothing_and_has_no_leav
         gateway.ask_with(link, &last_hop()).expect_forwarded();
     }
 }
+
+#[test]
+fn blank_and_quoted_searches_keep_their_exact_text() {
+    for (first, other) in
+        [("    ", " "), ("    ", ""), (r#""a big dog" "a red cat""#, r#""a red dog" "a big cat""#)]
+    {
+        let mut gateway = Scenario::new();
+        let link = gateway.link("a");
+        gateway.fill(link, first, &listing(["a.ogg"]));
+        gateway.ask(link, other).expect_forwarded();
+    }
+}

@@ -1,3 +1,4 @@
+use super::invalidation::stating;
 use super::*;
 use crate::cache::LinkId;
 use crate::wire::{Invalidation, ServentId};
@@ -52,13 +53,27 @@ fn in_hybrid_mode_links_scale_the_step_up_to_twice() {
 }
 
 #[test]
-fn an_invalidation_earns_the_next_entry_a_longer_ttr() {
-    let (mut gateway, link, asked) = gateway("", 1);
-    gateway.reply(link, &asked, ["a"]);
-    gateway.relay(link, Outside, &notice("a"));
-    gateway.advance(secs(1));
-    let mut asked = gateway.ask(link, "jazz").expect_forwarded();
-    assert_eq!(served_for(&mut gateway, link, &mut asked, &["a"]), 900);
+fn only_an_invalidation_from_a_results_own_origin_earns_a_longer_ttr() {
+    for (hit, span) in [(stating(ServentId([1; 16]), 1, 0), 900), (listing(["minutes.txt"]), 300)] {
+        let (mut gateway, link, asked) = gateway("", 1);
+        gateway.reply_with(link, &asked, &hit);
+        gateway.relay(link, Outside, &notice("minutes.txt"));
+        gateway.advance(secs(1));
+        let mut asked = gateway.ask(link, "jazz").expect_forwarded();
+        assert_eq!(served_for(&mut gateway, link, &mut asked, &["a"]), span);
+    }
+}
+
+#[test]
+fn stricter_settings_reach_the_entries_that_are_there() {
+    for before in ["mode = 'push'", "ttr = 3600"] {
+        let (mut gateway, link, asked) = gateway(before, 1);
+        gateway.reply(link, &asked, ["a"]);
+        gateway.advance(secs(100));
+        gateway.ask(link, "jazz").expect(Hit);
+        gateway.reload("consistency.ttr = 60");
+        gateway.ask(link, "jazz").expect_forwarded();
+    }
 }
 
 #[test]
