@@ -74,7 +74,7 @@ impl Default for Settings {
             share_for: Duration::from_secs(60),
             min_speed: SpeedAdjustment::OneTime,
             subsume_ttl: true,
-            normalize_text: true,
+            normalize_text: false,
             scope: Scope::Neighbor,
             answer_outside: false,
             clear_out_of_band: false,

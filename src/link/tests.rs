@@ -146,10 +146,9 @@ fn a_stream_that_inflates_a_thousandfold_is_read_in_steps() {
 
 #[test]
 fn cached_replies_wait_for_a_stalled_asker_and_none_is_lost() {
-    let mut gateway = Scenario::new();
+    let mut gateway = Scenario::with("cache.share_for = 0");
     let link = gateway.link("a");
     gateway.fill(link, "popular", &Hit::listing([&"x".repeat(10_000)]));
-    gateway.advance(secs(60));
     gateway.stop_reading(link, Inside);
     gateway.send(link, Inside, &(0..1000).map(|_| query("popular")).collect::<Vec<_>>());
     assert!(queued(&mut gateway, link, Inside) < 300_000 && !gateway.state(link).wants_input(Inside));

@@ -150,7 +150,7 @@ fn blank_and_quoted_searches_keep_their_exact_text() {
     for (first, other) in
         [("    ", " "), ("    ", ""), (r#""a big dog" "a red cat""#, r#""a red dog" "a big cat""#)]
     {
-        let mut gateway = Scenario::new();
+        let mut gateway = Scenario::with("cache.normalize_text = true");
         let link = gateway.link("a");
         gateway.fill(link, first, &listing(["a.ogg"]));
         gateway.ask(link, other).expect_forwarded();

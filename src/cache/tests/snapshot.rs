@@ -7,7 +7,7 @@ use crate::wire::{Extensions, HitResult, Sha1};
 
 /// What `filled` left, saved at second 1000 of 1970. It must open in every release.
 const FORMAT_1: &[u8] = include_bytes!("format-1.snapshot");
-const SETTINGS: &str = "consistency.ttr = 100";
+const SETTINGS: &str = "cache.normalize_text = true\nconsistency.ttr = 100";
 
 fn filled() -> Scenario {
     let mut gateway = Scenario::with(SETTINGS);

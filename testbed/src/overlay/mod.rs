@@ -27,7 +27,7 @@ const PROFILES: [(&str, &str); 14] = [
     ("paper", include_str!("../../paper.toml")),
     ("default", ""),
     ("no-subsume-ttl", "cache.subsume_ttl = false"),
-    ("no-normalize-text", "cache.normalize_text = false"),
+    ("normalize-text", "cache.normalize_text = true"),
     ("scope-gateway", "cache.scope = 'gateway'"),
     ("answer-outside", "cache.answer_outside = true"),
     ("clear-out-of-band", "cache.clear_out_of_band = true"),
@@ -35,10 +35,13 @@ const PROFILES: [(&str, &str); 14] = [
     ("lifetime-5m", "cache.lifetime = '5m'"),
     ("lifetime-15m", "cache.lifetime = '15m'"),
     ("no-ttr", "consistency.mode = 'push'"),
-    ("thrifty", "cache = { clear_out_of_band = true, skip_free_riders = true, answer_outside = true }"),
+    (
+        "thrifty",
+        "cache = { normalize_text = true, clear_out_of_band = true, skip_free_riders = true, answer_outside = true }",
+    ),
     (
         "bold",
-        "cache = { clear_out_of_band = true, skip_free_riders = true, answer_outside = true, scope = 'gateway' }",
+        "cache = { normalize_text = true, clear_out_of_band = true, skip_free_riders = true, answer_outside = true, scope = 'gateway' }",
     ),
     ("boldest", include_str!("../../boldest.toml")),
 ];
