@@ -53,7 +53,7 @@ fn tproxy_chains(settings: &InterceptSettings) -> Vec<Chain> {
         "type filter hook prerouting priority mangle; policy accept;".to_owned(),
         "# Packets of the daemon's own sockets, and ICMP errors about them.".to_owned(),
         format!(
-            "meta l4proto {{ tcp, icmp, ipv6-icmp }} socket transparent 1 meta mark set meta mark | {mark} accept"
+            "meta l4proto {{ tcp, icmp, icmpv6 }} socket transparent 1 meta mark set meta mark | {mark} accept"
         ),
         "fib daddr type local accept".to_owned(),
         "# Only a first SYN is taken, not one of the daemon's own that a router sends back.".to_owned(),

@@ -53,9 +53,10 @@ fn steps(
         let selectors = match device.as_str() {
             DEVICE => vec![String::new()],
             // Only what the router redirects, since this machine may forward other things too.
+            // TCP goes by its number, as its name needs /etc/protocols.
             _ => ports
                 .iter()
-                .flat_map(|port| ["dport", "sport"].map(|end| format!(" ipproto tcp {end} {port}")))
+                .flat_map(|port| ["dport", "sport"].map(|end| format!(" ipproto 6 {end} {port}")))
                 .collect(),
         };
         let rule = |selector| {

@@ -51,7 +51,14 @@ fn is_intercepted(lab: &Lab, from: IpAddr, to: IpAddr) -> bool {
 fn squid(lab: &Lab, host: &Namespace, settings: &str) -> Process {
     let dir = lab.path("").display().to_string();
     let local = "pid_filename none\ncache_log /dev/null\naccess_log none\npinger_enable off\nnetdb_filename none\nvisible_hostname lab\ndns_nameservers 127.0.0.1";
-    fs::write(lab.path("squid.conf"), format!("{settings}\n{local}\n")).unwrap();
+    // Its package may be unpacked anywhere.
+    let program = stdout_of(Command::new("sh").args(["-c", "command -v squid"]));
+    let unlinkd = Path::new(program.trim()).with_file_name("../lib/squid/unlinkd");
+    fs::write(
+        lab.path("squid.conf"),
+        format!("{settings}\n{local}\nunlinkd_program {}\n", unlinkd.display()),
+    )
+    .unwrap();
     let squid = format!("squid -N -d1 -f {dir}/squid.conf");
     // A killed Squid leaves its shared memory behind, so it gets a folder of its own for that.
     let script = format!("chmod 777 {dir}; mount -t tmpfs none /dev/shm; {squid} -z; exec {squid}");

@@ -92,7 +92,7 @@ impl Router {
     pub fn redirect_in(lab: &Lab, device: &str, end: &str) -> Result<()> {
         lab.gateway
             .run(&format!(
-                "for port in 6346 9346; do ip rule add iif {device} ipproto tcp {end} $port lookup 9; done"
+                "for port in 6346 9346; do ip rule add iif {device} ipproto 6 {end} $port lookup 9; done"
             ))
             .map(drop)
     }
