@@ -106,13 +106,10 @@ impl Cache {
             // An ultrapeer goes on asking for a minute or so. Old-style floods are over in seconds.
             let may_grow = asked.now < entry.opened + self.settings.load().share_for
                 && matches!(asked.query.terms, Terms::Flags(_))
-                && entry.takes_hits
-                && !entry.forwarder.is_closed();
-            if self.settings.load().coalesce
-                && may_grow
-                && !(self.followers_have_room_to_spare() && self.follow(asked, asker, entry))
-            {
-                return None;
+                && entry.takes_hits;
+            // The entry is whole by the usual rule, so a crowd that finds no room is still answered.
+            if self.settings.load().coalesce && may_grow && self.followers_have_room_to_spare() {
+                self.follow(asked, asker, entry);
             }
             self.figures.served_age.observe(asked.now.since(entry.opened).as_secs_f64());
             if beyond == u16::MAX { Reason::UsableEntry } else { Reason::EntryForHigherTtl }

@@ -146,7 +146,7 @@ fn a_stream_that_inflates_a_thousandfold_is_read_in_steps() {
 
 #[test]
 fn cached_replies_wait_for_a_stalled_asker_and_none_is_lost() {
-    let mut gateway = Scenario::with("cache.share_for = 0");
+    let mut gateway = Scenario::new();
     let link = gateway.link("a");
     gateway.fill(link, "popular", &Hit::listing([&"x".repeat(10_000)]));
     gateway.stop_reading(link, Inside);

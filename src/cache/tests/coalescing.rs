@@ -114,12 +114,11 @@ fn a_stall_that_ends_in_a_broken_link_still_spoils_the_entry() {
 }
 
 #[test]
-fn a_repeat_that_cannot_be_promised_the_late_hits_is_forwarded() {
+fn a_crowd_is_answered_even_if_not_all_can_wait_for_late_hits() {
     let mut gateway = Scenario::new();
     let link = gateway.link("a");
     gateway.fill(link, "news", &listing(["a.txt"]));
-    for _ in 0..256 {
-        gateway.ask(link, "news").expect(Hit);
+    for _ in 0..300 {
+        gateway.ask(link, "news").expect_answered(["a.txt"]);
     }
-    gateway.ask(link, "news").expect(Unusable);
 }
