@@ -2,9 +2,11 @@
 
 use std::io::{Read, Write};
 
+use hitgate::wire::Message;
 use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, eventually, inside, outside};
-use hitgate_testbed::peer::Encoding;
+use hitgate_testbed::peer::{Encoding, fresh_muid};
 
+use crate::control::search;
 use crate::{MODES, assert_says, is_intercepted, lab, start};
 
 fn set_holds(lab: &Lab, set: &str, element: &str) -> bool {
@@ -62,4 +64,17 @@ fn keep_alive_finds_a_neighbour_that_vanished() {
     lab.outside.run(&format!("nft '{black_hole}'")).unwrap();
     assert!(link.inside.receiver.receive().is_err());
     assert_eq!(failures(&daemon, "peer_vanished"), 1);
+}
+
+#[test]
+fn a_query_that_the_neighbour_never_read_leaves_no_entry() {
+    let lab = lab();
+    let daemon = start(&lab, "cache.usable_after = 0");
+    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+    link.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
+    link.outside.sender.socket.peek(&mut [0]).unwrap();
+    // Closing on unread bytes sends a reset.
+    drop(link.outside);
+    assert!(eventually(PATIENCE, || failures(&daemon, "peer_reset") == 1));
+    assert!(search(&mut lab.link(inside(3), outside(2), Encoding::Plain).unwrap(), "jazz"));
 }
