@@ -13,10 +13,11 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::OwnedWriteHalf;
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
-use tokio::task::{JoinSet, block_in_place};
-use tokio::time::{interval, sleep, timeout};
+use tokio::task::block_in_place;
+use tokio::time::{interval, timeout};
 use tracing::{info, warn};
 
+use super::clients::serve_each;
 use super::protocol::{Answer, Order, Purge, Request};
 use super::top::LastLook;
 use super::{Console, Settings};
@@ -24,7 +25,6 @@ use crate::cache::Selection;
 use crate::report::live;
 use crate::wire::{Invalidation, ServentId, Sha1};
 
-const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_LEN: u64 = 64 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -70,16 +70,7 @@ async fn listen(path: &Path) -> io::Result<UnixListener> {
 }
 
 async fn accept(listener: UnixListener, console: Arc<Console>) {
-    let mut clients = JoinSet::new();
-    loop {
-        while clients.len() >= MAX_CLIENTS {
-            clients.join_next().await;
-        }
-        match listener.accept().await {
-            Ok((socket, _)) => drop(clients.spawn(serve(console.clone(), socket))),
-            Err(_) => sleep(Duration::from_millis(100)).await,
-        }
-    }
+    serve_each(|| listener.accept(), |socket| serve(console.clone(), socket)).await
 }
 
 async fn serve(console: Arc<Console>, socket: UnixStream) -> io::Result<()> {

@@ -16,13 +16,12 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus::TextEncoder;
 use prometheus::process_collector::ProcessCollector;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
+use super::clients::serve_each;
 use super::{Console, Settings};
 use crate::report::live;
 
-const MAX_CONNECTIONS: usize = 32;
 /// Each connection serves one request, so this bounds how long a stuck client holds its place.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -43,16 +42,7 @@ impl Console {
     }
 
     async fn accept(self: Arc<Self>, listener: TcpListener) {
-        let mut connections = JoinSet::new();
-        loop {
-            while connections.len() >= MAX_CONNECTIONS {
-                connections.join_next().await;
-            }
-            match listener.accept().await {
-                Ok((socket, _)) => drop(connections.spawn(self.clone().serve(socket))),
-                Err(_) => sleep(Duration::from_millis(100)).await,
-            }
-        }
+        serve_each(|| listener.accept(), |socket| self.clone().serve(socket)).await
     }
 
     async fn serve(self: Arc<Self>, socket: TcpStream) {

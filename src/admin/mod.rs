@@ -1,5 +1,6 @@
 //! What an operator sees and does: the read-only HTTP port, and the control socket.
 
+mod clients;
 mod control;
 mod http;
 mod protocol;
