@@ -10,7 +10,7 @@ use super::forwarder::Forwarder;
 use crate::consistency::Policy;
 use crate::side::Side;
 use crate::time::Time;
-use crate::wire::{Frame, Hit, Muid, Ttl};
+use crate::wire::{Frame, Hit, HitResult, Muid, Ttl};
 
 /// Most entries never get a hit or a repeat, so what those need is allocated on demand.
 pub(super) struct Entry {
@@ -93,6 +93,10 @@ impl Entry {
 
     pub(super) fn hits(&self) -> &[CachedHit] {
         self.answer.as_ref().map_or(&[], |answer| &answer.hits)
+    }
+
+    pub(super) fn results(&self) -> impl Iterator<Item = HitResult<'_>> {
+        self.hits().iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results)
     }
 
     pub(super) fn add_hit(&mut self, hit: CachedHit, results: usize, shelf_life: ShelfLife) {

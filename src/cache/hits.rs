@@ -79,14 +79,13 @@ impl Cache {
         self.notices.with(name, |notices| notices.record(now, notice));
         self.entries.for_each(|entries| {
             for key in entries.listing(name) {
-                let hits = entries.get(key).map_or(&[][..], |entry| entry.hits());
-                let mut results = hits.iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results);
                 let stated =
                     |result: &HitResult<'_>| result.version().map(|stated| (stated.origin, stated.version));
-                let outdated = results.find(|result| {
+                let is_outdated = |result: &HitResult<'_>| {
                     result.name == notice.name && consistency::outdates(notice, stated(result))
-                });
-                if let Some(names_its_origin) = outdated.map(|result| stated(&result).is_some()) {
+                };
+                let outdated = entries.get(key).and_then(|entry| entry.results().find(is_outdated));
+                if let Some(names_its_origin) = outdated.map(|result| result.version().is_some()) {
                     self.purge(now, entries, key, names_its_origin);
                     purged += 1;
                 }

@@ -27,11 +27,11 @@ pub(super) struct Lookup<'a> {
 
 impl Cache {
     pub(super) fn look_up(&self, asked: &Lookup<'_>, sighting: &mut Sighting) -> (Reason, Verdict) {
-        let (ttl, base) =
-            (asked.frame.ttl, asked.link.scope.entry(&asked.query, self.settings.load().normalize_text));
+        let settings = self.settings.load();
+        let (ttl, base) = (asked.frame.ttl, asked.link.scope.entry(&asked.query, settings.normalize_text));
         let key = base.with_ttl(ttl);
         self.entries.with(key, |entries| {
-            let higher = (ttl.0.saturating_add(1)..=HIGHEST_TTL).filter(|_| self.settings.load().subsume_ttl);
+            let higher = (ttl.0.saturating_add(1)..=HIGHEST_TTL).filter(|_| settings.subsume_ttl);
             self.consult_own(asked, entries, key, sighting)
                 .or_else(|| {
                     higher
@@ -102,18 +102,19 @@ impl Cache {
             route: asked.link.route,
             reach,
         };
+        let settings = self.settings.load();
         let reason = if asked.now >= self.usable_at(entry) {
             // An ultrapeer goes on asking for a minute or so. Old-style floods are over in seconds.
-            let may_grow = asked.now < entry.opened + self.settings.load().share_for
+            let may_grow = asked.now < entry.opened + settings.share_for
                 && matches!(asked.query.terms, Terms::Flags(_))
                 && entry.takes_hits;
             // The entry is whole by the usual rule, so a crowd that finds no room is still answered.
-            if self.settings.load().coalesce && may_grow && self.followers_have_room_to_spare() {
+            if settings.coalesce && may_grow && self.followers_have_room_to_spare() {
                 self.follow(asked, asker, entry);
             }
             self.figures.served_age.observe(asked.now.since(entry.opened).as_secs_f64());
             if beyond == u16::MAX { Reason::UsableEntry } else { Reason::EntryForHigherTtl }
-        } else if self.settings.load().coalesce && self.follow(asked, asker, entry) {
+        } else if settings.coalesce && self.follow(asked, asker, entry) {
             Reason::QueryInFlight
         } else {
             return None;
@@ -146,7 +147,7 @@ impl Cache {
             SpeedAdjustment::Incremental => asked.query.min_speed(),
         };
         let learnt = entries.histories.get(key).map(|history| history.ttr);
-        let ttr = learnt.unwrap_or(self.policy.first_ttr());
+        let ttr = learnt.unwrap_or_else(|| self.policy.first_ttr());
         entries.open(
             key,
             Entry::new(asked.now, asked.search, asked.link.clone(), speed_floor, ttr, learnt.is_some()),

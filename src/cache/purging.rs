@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use super::Cache;
 use super::digest::EntryKey;
-use super::entry::{CachedHit, Entry};
-use crate::wire::{HitResult, Sha1};
+use super::entry::Entry;
+use crate::wire::Sha1;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Selection<'a> {
@@ -27,8 +27,8 @@ impl Cache {
             Selection::Neighbor(address, port) => entry.links().any(|link| {
                 link.neighbor.0.ip() == address && port.is_none_or(|port| port == link.neighbor.0.port())
             }),
-            Selection::File(name) => lists(entry, |result| result.name == name),
-            Selection::Hash(hash) => lists(entry, |result| result.extensions.sha1() == Some(hash)),
+            Selection::File(name) => entry.results().any(|result| result.name == name),
+            Selection::Hash(hash) => entry.results().any(|result| result.extensions.sha1() == Some(hash)),
         };
         let mut purged = 0;
         self.entries.for_each(|entries| {
@@ -42,8 +42,4 @@ impl Cache {
         });
         purged
     }
-}
-
-fn lists(entry: &Entry, is_wanted: impl Fn(&HitResult<'_>) -> bool) -> bool {
-    entry.hits().iter().filter_map(CachedHit::parsed).any(|hit| hit.results.iter().any(&is_wanted))
 }

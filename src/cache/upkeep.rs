@@ -1,5 +1,6 @@
 //! How things leave the cache: by age, for room, or with their link.
 
+use std::sync::Weak;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -39,10 +40,11 @@ impl Cache {
 
     /// A slow reader must not keep the askers of other links waiting.
     fn release_from_stalled_links(&self, now: Time, mail: &mut Vec<Mail>) {
-        let mut open = Vec::new();
-        self.open_links.lock().retain(|link| {
-            link.upgrade().filter(|link| !link.is_closed()).map(|link| open.push(link)).is_some()
-        });
+        let open: Vec<_> = {
+            let mut links = self.open_links.lock();
+            links.retain(|link| link.upgrade().is_some_and(|link| !link.is_closed()));
+            links.iter().filter_map(Weak::upgrade).collect()
+        };
         for link in open {
             let since = link.stuck_since(now);
             if since < Time::NEVER {

@@ -71,13 +71,12 @@ impl Policy {
     pub(crate) fn ttr_after_poll(&self, latest: Duration, versions_missed: u32) -> Duration {
         /// Lan's peers have at most twice the average. A gateway's hundreds of links would end all polling.
         const MOST_CONNECTIVITY: f64 = 2.0;
-        let connectivity = match self.settings().mode {
-            Mode::Hybrid => {
-                self.readable_links.load(Relaxed) as f64 / f64::from(self.settings().average_links)
-            }
+        let settings = self.settings();
+        let connectivity = match settings.mode {
+            Mode::Hybrid => self.readable_links.load(Relaxed) as f64 / f64::from(settings.average_links),
             _ => 1.0,
         };
-        self.settings().rule().after_poll(latest, versions_missed, connectivity.min(MOST_CONNECTIVITY))
+        settings.rule().after_poll(latest, versions_missed, connectivity.min(MOST_CONNECTIVITY))
     }
 
     pub(crate) fn ttr_after_invalidation(&self, latest: Duration) -> Duration {

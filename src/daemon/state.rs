@@ -4,7 +4,7 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, BufReader, BufWriter};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tracing::{info, warn};
 
@@ -20,9 +20,7 @@ pub(super) struct Saved {
 
 pub(super) fn open(dir: &Path) -> Option<Saved> {
     let path = (!dir.as_os_str().is_empty()).then(|| dir.join(NAME)).filter(|path| path.exists())?;
-    let opened = File::open(&path).and_then(|file| {
-        Snapshot::open(BufReader::new(file), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
-    });
+    let opened = File::open(&path).and_then(|file| Snapshot::open(BufReader::new(file), wall_clock()));
     match opened {
         Ok(snapshot) => Some(Saved { path, snapshot }),
         Err(error) => {
@@ -56,8 +54,7 @@ pub(super) fn save(dir: &Path, now: Time, cache: &Cache) {
         // One that a crash left may have other permissions by now.
         let _ = fs::remove_file(&draft);
         let mut out = BufWriter::new(File::options().write(true).create_new(true).mode(0o600).open(&draft)?);
-        let entries =
-            cache.save(now, SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(), &mut out)?;
+        let entries = cache.save(now, wall_clock(), &mut out)?;
         out.into_inner()?.sync_all()?;
         fs::rename(&draft, &path)?;
         io::Result::Ok(entries)
@@ -69,4 +66,8 @@ pub(super) fn save(dir: &Path, now: Time, cache: &Cache) {
             let _ = fs::remove_file(&draft);
         }
     }
+}
+
+fn wall_clock() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
