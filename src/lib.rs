@@ -27,6 +27,12 @@ mod timeline;
 mod trace;
 // These are for the testbed, which is built from the same tree. They are not part of the API.
 #[doc(hidden)]
+pub mod fuzzing;
+#[doc(hidden)]
+pub mod model;
+#[doc(hidden)]
+pub mod placement;
+#[doc(hidden)]
 pub mod simulation;
 #[doc(hidden)]
 pub mod wccp;

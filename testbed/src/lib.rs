@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod capture;
+pub mod cluster;
 pub mod consistency;
 pub mod demo;
 pub mod experiment;
@@ -12,8 +13,11 @@ pub mod overlay;
 pub mod peer;
 pub mod play;
 mod plot;
+pub mod propagation;
 mod queue;
 pub mod servent;
+pub mod soak;
+pub mod squirrel;
 mod table;
 pub mod wccp;
 pub mod workload;

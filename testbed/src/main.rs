@@ -5,7 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
-use hitgate_testbed::{bench, consistency, demo, generate, overlay, play, servent, wccp};
+use hitgate_testbed::{
+    bench, cluster, consistency, demo, generate, overlay, play, propagation, servent, soak, squirrel, wccp,
+};
 
 /// Demos, benchmarks and experiments for hitgate
 #[derive(Parser)]
@@ -30,9 +32,10 @@ enum Command {
     Servent(servent::Arguments),
     /// Check that the WCCP messages of a capture parse, and encode again to the same bytes
     CheckWccp { capture: PathBuf },
-    /// Measure the real daemon, in network namespaces
-    #[command(subcommand)]
-    Bench(Benchmark),
+    /// Measure the real daemon beside its peers, in network namespaces
+    Bench(bench::Arguments),
+    /// Run mixed load and faults against the real daemon, in network namespaces
+    Soak(soak::Arguments),
 }
 
 #[derive(Subcommand)]
@@ -41,6 +44,10 @@ enum Simulation {
     Overlay(overlay::Arguments),
     /// Lan's study of push, pull and both together
     Consistency(consistency::simulation::Arguments),
+    /// The homes of downloads under churn, beside the fluid model
+    Squirrel(squirrel::Arguments),
+    /// Yin and Cao's study of PCX, CUP and DUP
+    Propagation(propagation::Arguments),
 }
 
 #[derive(Subcommand)]
@@ -53,14 +60,8 @@ enum Experiment {
 enum Demo {
     /// Two caches beside a WCCP router, of which one is killed
     Wccp(wccp::Offer),
-}
-
-#[derive(Subcommand)]
-enum Benchmark {
-    /// Time and memory for a load like the paper's hour
-    Hour,
-    /// Memory for a 4 GiB download, and the start of a store of 100,000 files
-    Store,
+    /// Three gateways that act as one cache
+    Cluster(cluster::Arguments),
 }
 
 fn main() -> Result<()> {
@@ -75,8 +76,11 @@ fn main() -> Result<()> {
         Command::Servent(arguments) => servent::run(&arguments),
         Command::Sim(Simulation::Consistency(arguments)) => consistency::simulation::run(&arguments),
         Command::Lab(Experiment::Consistency(arguments)) => consistency::lab::run(&hitgate()?, &arguments),
-        Command::Bench(Benchmark::Hour) => bench::hour::run(&hitgate()?),
-        Command::Bench(Benchmark::Store) => bench::store::run(&hitgate()?),
+        Command::Demo { variant: Some(Demo::Cluster(arguments)) } => cluster::run(&hitgate()?, &arguments),
+        Command::Sim(Simulation::Squirrel(arguments)) => squirrel::run(&arguments),
+        Command::Sim(Simulation::Propagation(arguments)) => propagation::run(&arguments),
+        Command::Bench(arguments) => bench::run(&hitgate()?, &arguments),
+        Command::Soak(arguments) => soak::run(&hitgate()?, &arguments),
     }
 }
 

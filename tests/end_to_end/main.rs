@@ -3,6 +3,7 @@
 //! Most of these make network namespaces, and fail without the right to. `./testbed/test` arranges that.
 
 mod browser;
+mod cluster;
 mod control;
 mod deployment;
 mod downloads;

@@ -19,7 +19,7 @@ const QUERIES_PER_WRITE: usize = 50;
 /// every query in flight to the end, which is the hardest case for the budget.
 const CASES: [(u64, &str); 4] = [(256, "15ms"), (256, "15s"), (64, "15ms"), (8, "15ms")];
 
-pub fn run(hitgate: &Path) -> Result<()> {
+pub(super) fn run(hitgate: &Path) -> Result<()> {
     let mut queries = vec![Vec::new(); Shape::PAPER.servents];
     Shape::PAPER.searches().for_each(|search| queries[search.servent].push(search.query()));
     let sent = (queries.iter().map(Vec::len).sum::<usize>() * NEIGHBORS_PER_SERVENT) as u64;

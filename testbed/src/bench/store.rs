@@ -18,7 +18,7 @@ const LARGE: u64 = 4 << 30;
 const BLOCK: usize = 1 << 20;
 const MANY: usize = 100_000;
 
-pub fn run(hitgate: &Path) -> Result<()> {
+pub(super) fn run(hitgate: &Path) -> Result<()> {
     let rows = [large_file(hitgate)?, many_files(hitgate)?].concat();
     println!("{}", table(["", "Measured", "Target"], rows.iter().map(|(row, _)| row.clone())));
     ensure!(rows.iter().all(|&(_, is_met)| is_met), "a target was missed");

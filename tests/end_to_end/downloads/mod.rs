@@ -2,6 +2,7 @@
 
 mod chaos;
 mod disk;
+mod homes;
 mod relaying;
 mod sharing;
 mod upstream;

@@ -1,0 +1,1 @@
+//! Ways into the parsers, for the fuzzer.

@@ -1,0 +1,1 @@
+//! Files that the gateways of a cluster fetch through each other.
