@@ -62,7 +62,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 /// Returns the number of queries.
-fn write(shape: Shape, encoding: Encoding, out: impl Write) -> Result<usize> {
+pub(crate) fn write(shape: Shape, encoding: Encoding, out: impl Write) -> Result<usize> {
     let mut pcap = PcapWriter::new(out, PcapWriter::<File>::RAW_IP)?;
     let flow = |link: usize| {
         let servent = Ipv4Addr::from_bits(0x0A01_0002 + (link / NEIGHBORS_PER_SERVENT) as u32);

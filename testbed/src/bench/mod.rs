@@ -1,27 +1,153 @@
-//! Benchmarks of the real daemon. Each checks that all its traffic arrived, and fails if a target is missed.
+//! Benchmarks of the real daemon, beside the programs that it is held against.
+//!
+//! Traffic that does not arrive as it was sent is an error. A missed target is only reported,
+//! because a busy machine can cause one.
 
-mod hour;
+mod figure;
+mod latency;
+mod load;
+mod memory;
+mod proxy;
+mod relay;
+mod replay;
+mod stalls;
 mod store;
+mod tunnel;
 
 use std::path::Path;
+use std::time::Instant;
 
-#[derive(clap::Args)]
+use anyhow::{Context, Result};
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use self::figure::Figure;
+
+/// Name, the least effort at which it runs without being named, what it measures, and how.
+type Benchmark = (&'static str, Option<Effort>, &'static str, fn(&Bench<'_>) -> Result<Vec<Figure>>);
+
+const QUICK: Option<Effort> = Some(Effort::Quick);
+const FULL: Option<Effort> = Some(Effort::Full);
+
+const BENCHMARKS: &[Benchmark] = &[
+    ("relay_cpu", QUICK, "64 links, one query a write, all misses", relay::single_misses),
+    ("paper_cpu", QUICK, "The same with the paper's share of repeats", relay::paper_mix),
+    ("batch_cpu", QUICK, "200 queries a write, all misses", relay::batches),
+    ("latency_p99", QUICK, "Delay added at ten times the paper's rate", latency::run),
+    ("tunnel_rate", QUICK, "Bulk bytes that cannot be read", tunnel::run),
+    ("replay_rate", QUICK, "The paper's hour from a capture", replay::rate),
+    ("hour", FULL, "Memory for the paper's hour, and within a smaller budget", memory::hour),
+    ("idle", FULL, "Memory for each idle link, plain and with deflate", memory::idle),
+    ("deflate", FULL, "What the cache saves on the wire of deflate links", relay::deflate_saving),
+    ("scale_links", FULL, "Time and memory for ten times the links", memory::ten_times_the_links),
+    ("scale_entries", FULL, "Time and memory for ten times the entries", memory::ten_times_the_entries),
+    ("scale_capture", FULL, "Time and memory for ten times the capture", replay::ten_times_the_capture),
+    ("stalls", FULL, "A link's longest wait during expiry, eviction, a purge and a snapshot", stalls::run),
+    ("store", None, "A 4 GiB download and a store of 100,000 files; only when named", store::run),
+];
+
+#[derive(clap::Parser)]
 pub struct Arguments {
-    #[command(subcommand)]
-    benchmark: Benchmark,
+    /// Run only these
+    #[arg(value_name = "NAME", value_parser = names())]
+    names: Vec<String>,
+    /// Print each figure's name with its ratio to the peer's, or with its value if it has no peer
+    #[arg(long)]
+    json: bool,
+    /// Do less work in fewer rounds, and by default only what has a peer; under a minute
+    #[arg(long)]
+    quick: bool,
+    /// Do just enough to show that each benchmark works
+    #[arg(long, hide = true, conflicts_with = "quick")]
+    smoke: bool,
 }
 
-#[derive(clap::Subcommand)]
-enum Benchmark {
-    /// Time and memory for a load like the paper's hour
-    Hour,
-    /// Memory for a 4 GiB download, and the start of a store of 100,000 files
-    Store,
+fn names() -> PossibleValuesParser {
+    PossibleValuesParser::new(
+        BENCHMARKS.iter().map(|&(name, _, about, _)| PossibleValue::new(name).help(about)),
+    )
 }
 
-pub fn run(hitgate: &Path, arguments: &Arguments) -> anyhow::Result<()> {
-    match arguments.benchmark {
-        Benchmark::Hour => hour::run(hitgate),
-        Benchmark::Store => store::run(hitgate),
+pub fn run(hitgate: &Path, arguments: &Arguments) -> Result<()> {
+    let effort = match arguments {
+        Arguments { smoke: true, .. } => Effort::Smoke,
+        Arguments { quick: true, .. } => Effort::Quick,
+        _ => Effort::Full,
+    };
+    let hard = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard })?;
+    let mut figures = Vec::new();
+    for &(name, least_effort, _, measure) in BENCHMARKS {
+        let is_wanted = match &arguments.names[..] {
+            [] => least_effort.is_some_and(|least| effort >= least || effort == Effort::Smoke),
+            names => names.iter().any(|wanted| wanted == name),
+        };
+        if is_wanted {
+            let start = Instant::now();
+            figures.extend(measure(&Bench { hitgate, effort }).with_context(|| format!("{name} failed"))?);
+            eprintln!("{name} took {:.1?}", start.elapsed());
+        }
     }
+    println!("{}", if arguments.json { figure::as_json(&figures) } else { figure::as_tables(&figures) });
+    Ok(())
+}
+
+/// What a benchmark is given.
+struct Bench<'a> {
+    hitgate: &'a Path,
+    effort: Effort,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Effort {
+    /// For the tests, on a build without optimisation.
+    Smoke,
+    Quick,
+    Full,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Contender {
+    Hitgate,
+    Peer,
+}
+
+impl Contender {
+    const BOTH: [Self; 2] = [Self::Hitgate, Self::Peer];
+}
+
+impl Bench<'_> {
+    /// The amount of work that suits the effort.
+    fn pick<T>(&self, full: T, quick: T, smoke: T) -> T {
+        match self.effort {
+            Effort::Full => full,
+            Effort::Quick => quick,
+            Effort::Smoke => smoke,
+        }
+    }
+
+    fn rounds(&self) -> usize {
+        self.pick(5, 3, 1)
+    }
+}
+
+/// Measures each case once a round, every other round backwards, so that a drift of the machine hits all alike.
+fn interleave<C: Copy, T, const N: usize>(
+    rounds: usize,
+    cases: [C; N],
+    mut measure: impl FnMut(C) -> Result<T>,
+) -> Result<[Vec<T>; N]> {
+    let mut samples = cases.map(|_| Vec::new());
+    for round in 0..rounds {
+        for turn in 0..N {
+            let case = if round % 2 == 0 { turn } else { N - 1 - turn };
+            samples[case].push(measure(cases[case])?);
+        }
+    }
+    Ok(samples)
+}
+
+/// One quantity of each case's samples.
+fn column<T, const N: usize>(samples: &[Vec<T>; N], quantity: impl Fn(&T) -> f64) -> [Vec<f64>; N] {
+    samples.each_ref().map(|case| case.iter().map(&quantity).collect())
 }

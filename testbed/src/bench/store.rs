@@ -10,28 +10,20 @@ use anyhow::{Result, ensure};
 use hitgate::wire::Sha1;
 use sha1::Digest;
 
+use super::Bench;
+use super::figure::{Figure, MIB, Target};
 use crate::http::{Downloader, Head, Source, path_by_hash};
 use crate::lab::{self, Daemon, Lab, eventually};
-use crate::table::{mebibytes, table};
 
 const LARGE: u64 = 4 << 30;
 const BLOCK: usize = 1 << 20;
 const MANY: usize = 100_000;
 
-pub(super) fn run(hitgate: &Path) -> Result<()> {
-    let rows = [large_file(hitgate)?, many_files(hitgate)?].concat();
-    println!("{}", table(["", "Measured", "Target"], rows.iter().map(|(row, _)| row.clone())));
-    ensure!(rows.iter().all(|&(_, is_met)| is_met), "a target was missed");
-    Ok(())
+pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
+    Ok(large_file(bench.hitgate)?.into_iter().chain(many_files(bench.hitgate)?).collect())
 }
 
-type Row = ([String; 3], bool);
-
-fn row(name: &str, measured: String, target: &str, is_met: bool) -> Row {
-    ([name.to_owned(), measured, target.to_owned()], is_met)
-}
-
-fn large_file(hitgate: &Path) -> Result<Vec<Row>> {
+fn large_file(hitgate: &Path) -> Result<Vec<Figure>> {
     let (lab, source) = (Lab::new()?, SocketAddr::new(lab::outside(2), lab::GNUTELLA_PORT));
     let mut hasher = sha1::Sha1::new();
     blocks().for_each(|block| hasher.update(block));
@@ -57,12 +49,13 @@ fn large_file(hitgate: &Path) -> Result<Vec<Row>> {
     );
     let growth = daemon.peak_memory()? - before;
     let timed = |name, took: Duration| {
-        row(name, format!("{took:.1?}, {:.1} times the kernel's", took.div_duration_f64(direct)), "", true)
+        let samples = [took, direct].map(|took| vec![took.as_secs_f64()]);
+        Figure::beside("no proxy", name, "s for 4 GiB", samples, Target::None)
     };
     Ok(vec![
-        timed("4 GiB as a miss", miss),
-        timed("4 GiB as a hit", hit),
-        row("Growth of resident memory", mebibytes(growth), "under 64 MiB", growth < 64 << 20),
+        timed("store_large_miss", miss),
+        timed("store_large_hit", hit),
+        Figure::alone("store_large_memory", "MiB more", vec![growth as f64 / MIB], Target::AtMost(64.0)),
     ])
 }
 
@@ -78,7 +71,7 @@ fn send_large(listener: &TcpListener) -> io::Result<()> {
     blocks().try_for_each(|block| socket.write_all(&block))
 }
 
-fn many_files(hitgate: &Path) -> Result<Vec<Row>> {
+fn many_files(hitgate: &Path) -> Result<Vec<Figure>> {
     let (lab, address) = (Lab::new()?, SocketAddr::new(lab::outside(2), lab::GNUTELLA_PORT));
     let files: Vec<_> = (0..MANY).map(|number| format!("file {number}\n").repeat(100).into_bytes()).collect();
     let fetch_all = |files: &[Vec<u8>]| {
@@ -112,12 +105,7 @@ fn many_files(hitgate: &Path) -> Result<Vec<Row>> {
     // The source is gone, so each of these comes from the store.
     fetch_all(&files)?;
     Ok(vec![
-        row(
-            "From a start with 100,000 files to the first hit",
-            format!("{took:.1?}"),
-            "under 5s",
-            took.as_secs() < 5,
-        ),
-        row("Resident memory with those files", mebibytes(daemon.peak_memory()?), "", true),
+        Figure::alone("store_start", "s to the first hit", vec![took.as_secs_f64()], Target::AtMost(5.0)),
+        Figure::alone("store_memory", "MiB", vec![daemon.peak_memory()? as f64 / MIB], Target::None),
     ])
 }

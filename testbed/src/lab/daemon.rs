@@ -82,9 +82,7 @@ impl<'a> Daemon<'a> {
 
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
-        Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+        self.process.peak_memory()
     }
 }
 

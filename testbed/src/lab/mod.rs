@@ -2,9 +2,11 @@
 
 mod daemon;
 mod namespace;
+mod process;
 
 pub use daemon::{Daemon, Metrics};
-pub use namespace::{Namespace, Process};
+pub use namespace::Namespace;
+pub use process::{Process, Usage};
 pub use rustix::process::Signal;
 
 use std::collections::HashMap;

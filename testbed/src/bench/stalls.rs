@@ -1,0 +1,109 @@
+//! The longest that one link's query waits while the daemon works through a full cache.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Result, anyhow, ensure};
+
+use super::figure::{Figure, Target};
+use super::load::{HURRIED, Load, misses};
+use super::{Bench, interleave, proxy};
+use crate::lab::{self, Daemon, Lab, PATIENCE, Signal, eventually};
+use crate::peer::{Encoding, Pair};
+
+#[derive(Clone, Copy)]
+enum Chore {
+    /// Shows what the machine itself does to a link.
+    Nothing,
+    Expiry,
+    Eviction,
+    Purge,
+    Snapshot,
+}
+
+const CHORES: [(Chore, &str); 5] = [
+    (Chore::Nothing, "stall_at_rest"),
+    (Chore::Expiry, "stall_expiry"),
+    (Chore::Eviction, "stall_eviction"),
+    (Chore::Purge, "stall_purge"),
+    (Chore::Snapshot, "stall_snapshot"),
+];
+
+pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
+    let samples = interleave(bench.pick(3, 1, 1), CHORES, |(chore, _)| stall_during(bench, chore))?;
+    let figure = |((chore, name), samples)| {
+        let target = if matches!(chore, Chore::Nothing) { Target::None } else { Target::AtMost(10.0) };
+        Figure::alone(name, "ms", samples, target)
+    };
+    Ok(CHORES.into_iter().zip(samples).map(figure).collect())
+}
+
+fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
+    let (lab, count) = (Lab::new()?, bench.pick(1_500_000, 320_000, 6400));
+    let settings = format!("{HURRIED}\ncache.state_dir = '{}'", lab.path("state").display());
+    let mut daemon = Daemon::start(&lab, bench.hitgate, &settings)?;
+    let mut load = Load::open(&lab, 32, Encoding::Plain)?;
+    load.push_misses(200, count)?;
+    load.check_counts(&daemon)?;
+    let (near, far) = match chore {
+        // It is written when the daemon has let go of its links, so what it could hold up is a new one.
+        Chore::Snapshot => {
+            daemon.process.signal(Signal::TERM)?;
+            ensure!(eventually(PATIENCE, || !daemon.is_healthy()), "the daemon did not stop");
+            lab.connect(lab::inside(2), lab::outside(2))?
+        }
+        _ => proxy::connect(&lab, 0)?,
+    };
+    let link = Pair::shake_hands(near, far, Encoding::Plain)?;
+    let longest = longest_wait(link, || {
+        let reload_with = |setting: &str| {
+            let settings = fs::read_to_string(&daemon.settings_file)?;
+            fs::write(&daemon.settings_file, settings.replace("[cache]", &format!("[cache]\n{setting}")))?;
+            daemon.process.signal(Signal::HUP)
+        };
+        match chore {
+            Chore::Nothing => {
+                thread::sleep(Duration::from_millis(bench.pick(1500, 1000, 10)));
+                return Ok(());
+            }
+            Chore::Expiry => reload_with("lifetime = '100ms'")?,
+            // About a twentieth of what the entries take.
+            Chore::Eviction => reload_with(&format!("max_memory = {}", (count * 8).max(64 << 10)))?,
+            Chore::Purge => {
+                let mut purge = Command::new(bench.hitgate);
+                let done =
+                    purge.args(["ctl", "purge", "--all", "--config"]).arg(&daemon.settings_file).output()?;
+                ensure!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
+            }
+            Chore::Snapshot => {
+                eventually(PATIENCE, || !daemon.process.is_running());
+                ensure!(
+                    lab.path("state/cache.snapshot").exists(),
+                    "no snapshot was saved:\n{}",
+                    daemon.log()
+                );
+                return Ok(());
+            }
+        }
+        let is_done = || daemon.metrics().is_ok_and(|now| now.sum("cache_entries", &[]) < count as u64 / 4);
+        ensure!(eventually(PATIENCE, is_done), "the entries stayed:\n{}", daemon.log());
+        Ok(())
+    })?;
+    Ok(longest.as_secs_f64() * 1000.0)
+}
+
+/// Sends one new query after another, with short pauses, for as long as `chore` takes.
+fn longest_wait(mut link: Pair, chore: impl FnOnce() -> Result<()> + Send) -> Result<Duration> {
+    thread::scope(|scope| {
+        let (chore, mut longest) = (scope.spawn(chore), Duration::ZERO);
+        for query in misses().take_while(|_| !chore.is_finished()) {
+            let start = Instant::now();
+            link.inside.sender.send([&query])?;
+            ensure!(link.outside.receiver.receive()? == query, "a query arrived changed");
+            longest = longest.max(start.elapsed());
+            thread::sleep(Duration::from_micros(500));
+        }
+        chore.join().map_err(|_| anyhow!("the chore panicked"))?.map(|()| longest)
+    })
+}

@@ -1,0 +1,98 @@
+//! A program that a lab started, and what it has used.
+
+use std::fs;
+use std::process::Child;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::eventually;
+
+/// Killed on drop.
+pub struct Process(pub(super) Child);
+
+pub struct Usage {
+    pub took: Duration,
+    pub cpu_time: Duration,
+    pub peak_memory: u64,
+}
+
+impl Process {
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.0), signal)?)
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        matches!(self.0.try_wait(), Ok(None))
+    }
+
+    /// Sends SIGTERM, and expects a clean exit.
+    pub fn stop(&mut self) -> Result<()> {
+        self.signal(Signal::TERM)?;
+        ensure!(eventually(Duration::from_secs(20), || !self.is_running()), "it did not stop");
+        self.expect_success()
+    }
+
+    /// Waits for a clean exit of its own.
+    pub fn finish(mut self) -> Result<Usage> {
+        let (start, mut peak_memory) = (Instant::now(), 0);
+        // One that has ended has no memory, but keeps its times until it is waited for.
+        while let Ok(peak) = self.peak_memory() {
+            peak_memory = peak;
+            thread::sleep(Duration::from_millis(2));
+        }
+        let cpu_time = self.cpu_time()?;
+        self.expect_success()?;
+        Ok(Usage { took: start.elapsed(), cpu_time, peak_memory })
+    }
+
+    fn expect_success(&mut self) -> Result<()> {
+        let status = self.0.wait()?;
+        ensure!(status.success(), "it ended with {status}");
+        Ok(())
+    }
+
+    /// Of all its threads, in user space and in the kernel.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.id()))?;
+        let times = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
+        let ticks = times.map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+        let coarse = Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64);
+        // The scheduler counts nanoseconds, but forgets a thread that ends. Neither count is ever too high.
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id()))?.flatten();
+        let nanoseconds = threads.filter_map(|thread| {
+            fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
+        });
+        Ok(coarse.max(Duration::from_nanos(nanoseconds.sum())))
+    }
+
+    /// In bytes.
+    pub fn resident_memory(&self) -> Result<u64> {
+        self.memory("VmRSS:")
+    }
+
+    /// The most memory that it has had resident, in bytes.
+    pub fn peak_memory(&self) -> Result<u64> {
+        self.memory("VmHWM:")
+    }
+
+    fn memory(&self, field: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(field)).context("it has ended")?;
+        Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Both fail only if it is gone already.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
