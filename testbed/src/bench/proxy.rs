@@ -74,13 +74,12 @@ pub(super) fn divert(bench: &Bench<'_>, lab: &Lab) -> Result<()> {
     let (settings, rules) = (lab.path("rules.toml"), lab.path("rules.nft"));
     fs::write(&settings, format!("intercept.inside = {INSIDE_NETWORKS}"))?;
     let (hitgate, settings, rules) = (bench.hitgate.display(), settings.display(), rules.display());
-    // The routing may be there from an earlier round. The ports keep a proxy's connections apart from its clients'.
+    // The routing may be there from an earlier round.
     lab.gateway.run(&format!(
         "'{hitgate}' rules --config '{settings}' > '{rules}'
          sed -n 's/^#  *ip //p' '{rules}' | while read -r step; do ip $step || true; done
          nft -f '{rules}'
-         nft add element inet hitgate leased_ports '{{ {GNUTELLA_PORT} }}'
-         echo 20000 32000 > /proc/sys/net/ipv4/ip_local_port_range"
+         nft add element inet hitgate leased_ports '{{ {GNUTELLA_PORT} }}'"
     ))?;
     Ok(())
 }
