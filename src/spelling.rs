@@ -26,7 +26,7 @@ pub(crate) fn duration_or_adaptive<'de, D: Deserializer<'de>>(
     })
 }
 
-fn parse_duration(text: &str) -> Option<Duration> {
+pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
     /// Sums of longer ones could overflow a clock.
     const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
     let span = match text.parse() {

@@ -3,6 +3,7 @@
 mod check;
 mod ctl;
 mod manual;
+mod model;
 mod replay;
 mod rules;
 mod run;
@@ -32,6 +33,8 @@ enum Command {
     Replay(replay::Arguments),
     /// Watch and steer the running daemon
     Ctl(ctl::Arguments),
+    /// Work out the hit probability of a cluster, or the number of gateways that it needs
+    Model(model::Arguments),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
@@ -61,6 +64,7 @@ pub fn main() -> ExitCode {
         Command::Completions { shell } => manual::print_completions(shell),
         Command::Manual { dir } => manual::write_pages(&dir),
         Command::Replay(arguments) => replay::run(&arguments),
+        Command::Model(arguments) => model::run(&arguments),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -11,7 +11,8 @@ mod view;
 
 pub(crate) use html::html;
 pub(crate) use json::json;
-pub(crate) use table::table;
+pub(crate) use table::{grid, table};
+pub(crate) use text::count;
 
 use crate::link::LinkKind;
 use crate::trace::{Findings, Unread};

@@ -23,7 +23,7 @@ pub(super) fn tabulate(view: View) -> String {
     format!("{}\n\n{}{}", view.subtitle, grid(headlines, &[1]), grid(sections, &[1, 2]))
 }
 
-pub(super) fn grid(rows: impl Iterator<Item = impl Into<Row>>, number_columns: &[usize]) -> String {
+pub(crate) fn grid(rows: impl Iterator<Item = impl Into<Row>>, number_columns: &[usize]) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_rows(rows);
     for (index, column) in table.column_iter_mut().enumerate() {
