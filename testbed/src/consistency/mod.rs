@@ -3,10 +3,10 @@
 pub mod lab;
 pub mod simulation;
 
-use rand::SeedableRng;
 use rand::distr::weighted::WeightedIndex;
-use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
+
+use crate::experiment::{share, stream};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -31,18 +31,7 @@ impl Mode {
     }
 }
 
-/// Each part of a workload draws from a stream of its own, so that runs that are compared meet the same events.
-fn stream(seed: u64, number: u64) -> ChaCha8Rng {
-    let mut random = ChaCha8Rng::seed_from_u64(seed);
-    random.set_stream(number);
-    random
-}
-
 /// Zipf's law with exponent 1.
 fn popularity(files: usize) -> WeightedIndex<f64> {
     WeightedIndex::new((1..=files).map(|rank| 1.0 / rank as f64)).expect("there are files")
-}
-
-fn share(part: u64, whole: u64) -> f64 {
-    part as f64 / whole.max(1) as f64
 }
