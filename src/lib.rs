@@ -10,6 +10,8 @@ mod consistency;
 mod daemon;
 mod decisions;
 mod downloads;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod kernel;
 mod link;
 mod machine;
@@ -26,8 +28,6 @@ mod time;
 mod timeline;
 mod trace;
 // These are for the testbed, which is built from the same tree. They are not part of the API.
-#[doc(hidden)]
-pub mod fuzzing;
 #[doc(hidden)]
 pub mod model;
 #[doc(hidden)]

@@ -11,7 +11,7 @@ mod peer;
 mod polling;
 mod session;
 mod settings;
-mod store;
+pub(crate) mod store;
 mod upstream;
 
 pub(crate) use far_end::FarEnd;

@@ -6,6 +6,8 @@ mod assignment;
 mod driver;
 pub mod element;
 mod figures;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 pub mod gre;
 mod group;
 pub mod message;

@@ -31,9 +31,9 @@ pub(super) struct Index {
 }
 
 #[derive(Default)]
-pub(super) struct Contents {
-    pub(super) records: BTreeMap<FileId, Record>,
-    pub(super) damaged_lines: usize,
+pub(crate) struct Contents {
+    pub(crate) records: BTreeMap<FileId, Record>,
+    pub(crate) damaged_lines: usize,
     lines: usize,
 }
 
@@ -75,7 +75,7 @@ impl Index {
     }
 }
 
-fn parse(mut input: impl BufRead) -> Result<Contents, Error> {
+pub(crate) fn parse(mut input: impl BufRead) -> Result<Contents, Error> {
     let mut next_line = || {
         let mut line = Vec::new();
         let len = input.by_ref().take(MAX_LINE_LEN).read_until(b'\n', &mut line)?;
@@ -99,12 +99,12 @@ fn parse(mut input: impl BufRead) -> Result<Contents, Error> {
 }
 
 /// It begins with the line break, so that it stands alone after one that was torn.
-fn line(record: &Record) -> io::Result<String> {
+pub(crate) fn line(record: &Record) -> io::Result<String> {
     let json = serde_json::to_string(record)?;
     Ok(format!("\n{} {json}", checksum(&json)))
 }
 
-fn checksum(json: &str) -> String {
+pub(crate) fn checksum(json: &str) -> String {
     let mut crc = flate2::Crc::new();
     crc.update(json.as_bytes());
     format!("{:08x}", crc.sum())

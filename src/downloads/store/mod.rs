@@ -5,7 +5,7 @@
 
 mod fetch;
 mod folder;
-mod index;
+pub(crate) mod index;
 mod keeper;
 mod reading;
 #[cfg(test)]

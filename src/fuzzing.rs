@@ -1,1 +1,0 @@
-//! Ways into the parsers, for the fuzzer.

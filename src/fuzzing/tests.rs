@@ -1,0 +1,34 @@
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::TestRunner;
+
+use super::TARGETS;
+
+#[test]
+fn each_target_has_its_fuzzer_and_accepts_its_seeds() {
+    let manifest: toml::Table = include_str!("../../fuzz/Cargo.toml").parse().unwrap();
+    let fuzzers = manifest["bin"].as_array().unwrap().iter().map(|bin| bin["name"].as_str().unwrap());
+    assert_eq!(fuzzers.collect::<Vec<_>>(), TARGETS.iter().map(|target| target.name).collect::<Vec<_>>());
+    for target in TARGETS {
+        for (number, seed) in (target.seeds)().iter().enumerate() {
+            assert!((target.check)(seed).is_some(), "{} refuses its seed {number}", target.name);
+        }
+    }
+}
+
+#[test]
+fn each_target_holds_for_damaged_seeds() {
+    for target in TARGETS {
+        let damaged = (select((target.seeds)()), vec(any::<(Index, Option<u8>)>(), 1..4));
+        let result = TestRunner::new(crate::seeded(48)).run(&damaged, |(mut input, damage)| {
+            for (at, byte) in damage {
+                let at = at.index(input.len() + 1);
+                input.splice(at..input.len().min(at + 1), byte);
+            }
+            (target.check)(&input);
+            Ok(())
+        });
+        result.unwrap_or_else(|error| panic!("{}: {error}", target.name));
+    }
+}
