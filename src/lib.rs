@@ -27,6 +27,8 @@ mod tally;
 mod time;
 mod timeline;
 mod trace;
+#[cfg(test)]
+mod transparency;
 // These are for the testbed, which is built from the same tree. They are not part of the API.
 #[doc(hidden)]
 pub mod model;
