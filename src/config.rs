@@ -13,7 +13,7 @@ use crate::link::Gateway;
 use crate::spelling::Unworkable;
 use crate::steering::{Rewrite, Steering};
 use crate::tally::Tally;
-use crate::{admin, cache, consistency, downloads, net, wccp};
+use crate::{admin, cache, cluster, consistency, downloads, net, wccp};
 
 const MAX_FILE_LEN: u64 = 1 << 20;
 
@@ -26,6 +26,7 @@ pub(crate) struct Config {
     pub(crate) consistency: consistency::Settings,
     pub(crate) downloads: downloads::Settings,
     pub(crate) wccp: wccp::Settings,
+    pub(crate) cluster: cluster::Settings,
     pub(crate) admin: admin::Settings,
 }
 
@@ -87,13 +88,47 @@ impl Config {
     }
 
     pub(crate) fn wccp_password(&self) -> Result<Option<wccp::Password>, Error> {
-        let path = &self.wccp.password_file;
-        let parse = |text: String| {
-            wccp::Password::parse(&text)
-                .ok_or(Problem::Overall("a WCCP password is one line of 1 to 8 bytes".to_owned()))
+        read_if_named(
+            &self.wccp.password_file,
+            "a WCCP password is one line of 1 to 8 bytes",
+            wccp::Password::parse,
+        )
+    }
+
+    pub(crate) fn cluster_credentials(&self) -> Result<cluster::Credentials, Error> {
+        let files = self.active_cluster();
+        let line = |least: usize| {
+            move |text: &str| {
+                Some(text.trim().to_owned()).filter(|line| line.len() >= least && !line.contains('\n'))
+            }
         };
-        let password = (!path.as_os_str().is_empty()).then(|| read(path).and_then(parse));
-        password.transpose().map_err(|problem| Error { path: path.clone(), problem })
+        let pem = |needs_key: bool| {
+            move |text: &str| {
+                let is_whole =
+                    text.contains("BEGIN CERTIFICATE") && (!needs_key || text.contains("PRIVATE KEY"));
+                is_whole.then(|| text.to_owned())
+            }
+        };
+        Ok(cluster::Credentials {
+            password: read_if_named(&files.password_file, "the engine's password is one line", line(1))?,
+            secret: read_if_named(
+                &files.secret_file,
+                "the gateways' secret is one line of 16 bytes or more",
+                line(16),
+            )?,
+            authorities: read_if_named(&files.ca_file, "it holds no certificate in PEM", pem(false))?,
+            certificate: read_if_named(
+                &files.certificate_file,
+                "it must hold a certificate and its key, in PEM",
+                pem(true),
+            )?,
+        })
+    }
+
+    /// A daemon that only observes joins no cluster, as it would have to keep queries back.
+    pub(crate) fn active_cluster(&self) -> cluster::Settings {
+        let takes_part = self.cluster.url.is_some() && self.cache.mode == cache::Mode::Active;
+        if takes_part { self.cluster.clone() } else { cluster::Settings::default() }
     }
 
     /// A daemon that only observes leaves downloads alone too.
@@ -127,6 +162,7 @@ impl Config {
         self.links.validate()?;
         self.consistency.validate()?;
         self.downloads.validate()?;
+        self.cluster.validate()?;
         self.cache.validate()
     }
 }
@@ -146,7 +182,23 @@ impl Problem {
             ),
             None => String::new(),
         };
-        Self::AtLine { line: index + 1, text: printable(text), message: printable(message) + &hint }
+        Self::AtLine {
+            line: index + 1,
+            text: printable(&without_login(text)),
+            message: printable(message) + &hint,
+        }
+    }
+}
+
+/// A URL may hold a password, and errors go to the log.
+fn without_login(line: &str) -> String {
+    match line.rsplit_once('@') {
+        Some((before, after)) if line.contains("url") || before.contains("://") => {
+            let start =
+                before.find("://").map(|at| at + 3).or(before.find('=').map(|at| at + 1)).unwrap_or(0);
+            format!("{}***@{after}", &before[..start])
+        }
+        _ => line.to_owned(),
     }
 }
 
@@ -161,6 +213,17 @@ fn printable(text: &str) -> String {
 fn offset_of(text: &str, (table, key): (&str, &str)) -> Option<usize> {
     let document = DeTable::parse(text).ok()?;
     Some(document.get_ref().get(table)?.get_ref().get(key)?.span().start)
+}
+
+/// `None` for an empty path. No error quotes the file.
+fn read_if_named<T>(
+    path: &Path,
+    wanted: &str,
+    parse: impl FnOnce(&str) -> Option<T>,
+) -> Result<Option<T>, Error> {
+    let parsed = |text: String| parse(&text).ok_or_else(|| Problem::Overall(wanted.to_owned()));
+    let value = (!path.as_os_str().is_empty()).then(|| read(path).and_then(parsed));
+    value.transpose().map_err(|problem| Error { path: path.to_owned(), problem })
 }
 
 /// Takes what editors on any system save: UTF-8 or UTF-16, with any line ending.

@@ -5,6 +5,7 @@
 mod admin;
 mod cache;
 mod cli;
+mod cluster;
 mod config;
 mod consistency;
 mod daemon;

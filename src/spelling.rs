@@ -44,9 +44,20 @@ pub(crate) fn size<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error>
 }
 
 pub(crate) fn socket_address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {
-    parsed(input, r#"an address and port such as "127.0.0.1:9347" or "[::1]:9347""#, |text| {
-        text.to_lowercase().replace("localhost:", "127.0.0.1:").parse().ok()
+    parsed(input, r#"an address and port such as "127.0.0.1:9347" or "[::1]:9347""#, parse_socket_address)
+}
+
+/// `None` for `""`.
+pub(crate) fn socket_address_or_nothing<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<SocketAddr>, D::Error> {
+    parsed(input, r#"an address and port such as "10.1.0.1:9348", or """#, |text| {
+        if text.is_empty() { Some(None) } else { parse_socket_address(text).map(Some) }
     })
+}
+
+fn parse_socket_address(text: &str) -> Option<SocketAddr> {
+    text.to_lowercase().replace("localhost:", "127.0.0.1:").parse().ok()
 }
 
 /// A name or an address, with a port. A proxy's URL will do too.

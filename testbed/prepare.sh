@@ -52,6 +52,16 @@ need_unpacked() {
         fail "cannot fetch the package $package, which has $program"
 }
 
+need_engine() {
+    command -v valkey-server >/dev/null && return
+    # In Debian the server is a link to a program of this package, which starts nothing.
+    need redis-cli:redis-tools
+    PATH=$PATH:$PWD/target/tools/usr/bin
+    command -v redis-server >/dev/null && return
+    mkdir -p target/tools/usr/bin
+    ln -sf "$(command -v redis-check-rdb)" target/tools/usr/bin/redis-server
+}
+
 rust_is_recent() {
     local least have
     least=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)

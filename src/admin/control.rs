@@ -139,11 +139,10 @@ impl Console {
             }),
         };
         info!(entries, downloads, "purged by an operator");
-        client
-            .show(json!({ "entries": entries, "downloads": downloads }), || {
-                format!("Purged {entries} entries and {downloads} downloads.\n")
-            })
-            .await
+        let is_cut_off = self.board.cluster.get().map(|cluster| cluster.status().is_cut_off);
+        let mut fields = json!({ "entries": entries, "downloads": downloads });
+        is_cut_off.into_iter().for_each(|is_cut_off| fields["is_cut_off"] = is_cut_off.into());
+        client.show(fields, || live::purged(entries, downloads, is_cut_off)).await
     }
 
     async fn watch_top(&self, count: Option<u64>, client: &mut Client) -> io::Result<()> {

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Console;
 use crate::recall::Recall;
 use crate::timeline::Timeline;
-use crate::wccp;
+use crate::{cluster, wccp};
 
 type ByName = BTreeMap<&'static str, u64>;
 
@@ -28,6 +28,7 @@ pub(crate) struct Status {
     pub(crate) download_bytes: ByName,
     pub(crate) store: Option<Usage>,
     pub(crate) routers: Vec<wccp::Status>,
+    pub(crate) cluster: Option<cluster::Status>,
     pub(crate) timeline: Timeline,
 }
 
@@ -65,6 +66,7 @@ impl Console {
                 .and_then(|downloads| downloads.figures.store_usage())
                 .map(|[items, bytes, max_bytes]| Usage { items, bytes, max_bytes }),
             routers: self.routers.as_ref().map(|routers| routers.borrow().clone()).unwrap_or_default(),
+            cluster: board.cluster.get().map(|cluster| cluster.status()),
             timeline: self.last_hour(),
         }
     }

@@ -4,24 +4,25 @@
 //! Peers do not know the secret, so they can neither force a collision nor crowd a bucket.
 
 use std::hash::{BuildHasher, Hash, Hasher, RandomState};
-use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::Neighbor;
 use crate::side::Side;
-use crate::wire::{Muid, Query, Terms, Ttl};
+use crate::wire::{Muid, Query, Ttl};
 
 /// The bits of a digest that pick its shard. Hash tables use the lowest and the highest.
 pub(super) const SHARD_BITS: u64 = 0xFFFF << 32;
+
+const SPREAD: u64 = 0x9E37_79B9_7F4A_7C15;
 
 pub(super) trait Digest: Copy + Eq {
     /// Uniformly random bits, fit for use as a hash.
     fn bits(self) -> u64;
 }
 
-/// Stands for (neighbour, TTL, query). At 96 bits no two keys will ever share one. The last 32 stand for the text alone.
+/// 88 bits that stand for (neighbour, query), so that no two will ever share them; then the TTL, and the text's tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct EntryKey([u64; 2]);
 
@@ -29,16 +30,20 @@ impl EntryKey {
     pub(super) const MIN: Self = Self([0; 2]);
     pub(super) const MAX: Self = Self([u64::MAX; 2]);
 
-    pub(super) fn text_tag(self) -> u32 {
-        self.0[1] as u32
+    pub(super) fn text_tag(self) -> TextTag {
+        TextTag(self.0[1] as u32)
     }
 
-    /// Keys that differ only in their TTL lie in one shard, so that one lock covers a look at them all.
+    /// The TTLs that servents use share a bucket, so that one lock and one cache line cover a look at them all.
     pub(super) fn with_ttl(self, ttl: Ttl) -> Self {
-        let spread = u64::from(ttl.0).wrapping_mul(0x9E37_79B9_7F4A_7C15) & !SHARD_BITS;
-        Self([self.0[0] ^ spread, self.0[1]])
+        let spread = u64::from(ttl.0 >> 3).wrapping_mul(SPREAD) & !SHARD_BITS;
+        Self([self.0[0] ^ spread, self.0[1] | u64::from(ttl.0) << 32])
     }
 }
+
+/// Stands for a search's words, whatever their case and order. A collision only widens an operator's purge.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct TextTag(u32);
 
 /// Stands for (neighbour, MUID).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,7 +64,7 @@ impl MuidKey {
 
 /// Stands for a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Route(u32);
+pub(crate) struct Route(u32);
 
 /// Stands for a file name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -104,24 +109,27 @@ impl Digester {
     }
 
     /// Bytes are spelled out, because snapshots hold digests and `Hash` may change with the compiler.
-    pub(super) fn for_neighbor(mut self, asking: Side, Neighbor(address): Neighbor) -> Self {
-        let host = match address.ip() {
-            IpAddr::V4(host) => host.to_ipv6_mapped(),
-            IpAddr::V6(host) => host,
-        };
-        [&[u8::from(asking == Side::Outside)][..], &host.octets(), &address.port().to_be_bytes()]
-            .iter()
-            .for_each(|part| self.0.write(part));
+    pub(super) fn for_neighbor(mut self, asking: Side, neighbor: Neighbor) -> Self {
+        self.0.write(&[u8::from(asking == Side::Outside)]);
+        self.0.write(&neighbor.to_bytes());
+        // A whole number of words, after which the hasher takes a MUID fastest.
+        self.0.write(&[0; 5]);
         self
     }
 
-    pub(super) fn text_tag(self, text: &[u8]) -> u32 {
-        self.tag_of_normalized(&normalized(text))
-    }
-
-    fn tag_of_normalized(self, text: &[u8]) -> u32 {
-        let (first, second) = self.0.keys();
-        Self::new(Secret([first, second])).short(text) as u32
+    /// A sum over the words, which needs no sorting and no copy.
+    pub(super) fn text_tag(self, text: &[u8]) -> TextTag {
+        let (seed, _) = self.0.keys();
+        let lower = (!text.is_ascii()).then(|| normalized(text));
+        let mix = |state: u64| (state ^ state >> 32).wrapping_mul(SPREAD) >> 32;
+        let of_word = |word: &[u8]| {
+            mix(word.iter().fold(seed, |state, byte| {
+                (state ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(SPREAD)
+            }))
+        };
+        let words =
+            lower.as_deref().unwrap_or(text).split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+        TextTag(words.map(of_word).fold(0, u64::wrapping_add) as u32)
     }
 
     pub(super) fn route(self) -> Route {
@@ -130,17 +138,13 @@ impl Digester {
 
     /// Still without its TTL.
     pub(super) fn entry(mut self, query: &Query<'_>, normalizes_text: bool) -> EntryKey {
-        let terms = match query.terms {
-            Terms::MinSpeed(_) => Terms::MinSpeed(0),
-            flags => flags,
-        };
-        self.0.write(&terms.to_bytes());
-        let words = normalized(query.text);
-        self.0.write(if normalizes_text { &words } else { query.text });
-        self.0.write(&[0]);
+        let words = normalizes_text.then(|| normalized(query.text));
+        let [first, second] = query.terms.without_speed().to_bytes();
+        self.0.write(words.as_deref().unwrap_or(query.text));
+        self.0.write(&[0, first, second]);
         self.0.write(query.extensions.0);
         let digest = self.0.finish128();
-        EntryKey([digest.h1, digest.h2 << 32 | u64::from(self.tag_of_normalized(&words))])
+        EntryKey([digest.h1, digest.h2 << 40 | u64::from(self.text_tag(query.text).0)])
     }
 
     pub(super) fn muid(self, muid: Muid) -> MuidKey {
@@ -163,7 +167,7 @@ impl Digester {
 }
 
 /// Its words in lower case and in order. Text that is not UTF-8 keeps its case, as its bytes may be no letters.
-fn normalized(text: &[u8]) -> Vec<u8> {
+pub(super) fn normalized(text: &[u8]) -> Vec<u8> {
     // Four spaces ask for all of a servent's files, and quotes tie words together.
     if text.trim_ascii().is_empty() || text.contains(&b'"') {
         return text.to_vec();

@@ -56,6 +56,18 @@ impl Entries {
         self.table.iter()
     }
 
+    /// Walks all entries in steps, between which any may come or go. `unvisited` starts at `usize::MAX`.
+    pub(super) fn next_below(&self, unvisited: &mut usize) -> Option<(EntryKey, &Entry)> {
+        self.table.next_below(unvisited)
+    }
+
+    /// What has been learnt of TTRs stays.
+    pub(super) fn take_all(&mut self) -> Self {
+        let mut taken = std::mem::replace(self, Self::new(self.digester));
+        self.histories = std::mem::take(&mut taken.histories);
+        taken
+    }
+
     pub(super) fn least_recently_used(&self) -> Option<(EntryKey, &Entry)> {
         self.table.oldest()
     }

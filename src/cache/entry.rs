@@ -18,8 +18,7 @@ pub(super) struct Entry {
     /// The search that went out, while its hits may join.
     pub(super) leader: MuidKey,
     pub(super) takes_hits: bool,
-    /// It takes the place of an earlier entry, and has yet to be compared with that.
-    pub(super) is_a_refresh: bool,
+    pub(super) chore: Chore,
     /// The link that it first went out on.
     pub(super) forwarder: Arc<Forwarder>,
     /// The minimum speed that it went out with.
@@ -28,6 +27,18 @@ pub(super) struct Entry {
     /// The last searches answered from here, each with its TTL, oldest first.
     answered: Box<[MuidKey]>,
     answer: Option<Box<Answer>>,
+}
+
+/// What is left to do with an entry once it is whole.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Chore {
+    /// With the earlier entry whose place it takes.
+    Compare,
+    /// With the cluster, if there is one.
+    Share,
+    /// It came from another gateway while late hits could still join it there.
+    FetchAgain,
+    None,
 }
 
 struct Answer {
@@ -63,14 +74,14 @@ impl Entry {
         forwarder: Arc<Forwarder>,
         speed_floor: u16,
         ttr: Duration,
-        is_a_refresh: bool,
+        chore: Chore,
     ) -> Self {
         let (ttr_millis, answered) = (millis(ttr), Box::default());
         Self {
             opened,
             leader,
             takes_hits: true,
-            is_a_refresh,
+            chore,
             forwarder,
             speed_floor,
             ttr_millis,
@@ -102,6 +113,9 @@ impl Entry {
     pub(super) fn add_hit(&mut self, hit: CachedHit, results: usize, shelf_life: ShelfLife) {
         /// A slot in the name index, whose tree nodes may be half empty.
         const INDEXED_NAME: usize = 56;
+        if self.takes_hits && self.chore == Chore::None {
+            self.chore = Chore::Share;
+        }
         let answer = self.answer_mut();
         answer.bytes += hit.payload.len() + 3 * ALLOCATION + results * INDEXED_NAME;
         answer.hits.push(hit);
@@ -138,7 +152,7 @@ impl Entry {
     }
 
     pub(super) fn conclude_refresh(&mut self, next_ttr: impl FnOnce(Duration) -> Duration) {
-        (self.ttr_millis, self.is_a_refresh) = (millis(next_ttr(self.ttr())), false);
+        (self.ttr_millis, self.chore) = (millis(next_ttr(self.ttr())), Chore::Share);
     }
 
     pub(super) fn good_until(&self, policy: &Policy) -> Time {
@@ -186,14 +200,12 @@ pub(crate) struct CachedHit {
 
 impl CachedHit {
     pub(super) fn copy_of(frame: &Frame<'_>, hit: &Hit<'_>, came_by: Route) -> Self {
+        Self::new(frame.ttl, frame.hops, Bytes::copy_from_slice(frame.payload), hit, came_by)
+    }
+
+    pub(super) fn new(ttl: Ttl, hops: u8, payload: Bytes, hit: &Hit<'_>, came_by: Route) -> Self {
         let only_by = (hit.trailer.needs_push() && !hit.trailer.names_push_proxy()).then_some(came_by);
-        Self {
-            ttl: frame.ttl,
-            hops: frame.hops,
-            speed: hit.speed,
-            only_by,
-            payload: Bytes::copy_from_slice(frame.payload),
-        }
+        Self { ttl, hops, speed: hit.speed, only_by, payload }
     }
 
     /// The hit as a reply to `asker`, with enough TTL to travel back to it.

@@ -27,6 +27,7 @@ impl Outcome {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum Discard {
+    CutOff,
     Expired,
     Incomplete,
     LowerSpeed,

@@ -4,7 +4,9 @@
 //! without a search for them.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -36,6 +38,7 @@ pub(crate) struct Forwarder {
     stalled_since: AtomicU64,
     closed_at: AtomicU64,
     parties: Mutex<BTreeMap<MuidKey, Party>>,
+    stand_in: OnceLock<Arc<Self>>,
 }
 
 /// Those who joined one query.
@@ -90,7 +93,30 @@ impl Forwarder {
             stalled_since: never(),
             closed_at: never(),
             parties: Mutex::default(),
+            stand_in: OnceLock::new(),
         }
+    }
+
+    /// For entries that were filled elsewhere: it has this link's keys, and cannot fail.
+    pub(super) fn stand_in(&self) -> Arc<Self> {
+        let made = || Self {
+            digester: self.digester,
+            route: self.route,
+            scope: self.scope,
+            ..Self::new(LinkId::NONE, self.asking, self.neighbor, self.scope, self.shares_entries)
+        };
+        self.stand_in.get_or_init(|| Arc::new(made())).clone()
+    }
+
+    pub(crate) fn id(&self) -> LinkId {
+        self.link
+    }
+
+    /// An entry that belongs to another whole gateway may have hits from any neighbour.
+    pub(super) fn may_lead_to(&self, address: IpAddr, port: Option<u16>) -> bool {
+        let Neighbor(own) = self.neighbor;
+        self.link == LinkId::NONE && self.shares_entries
+            || own.ip() == address && port.is_none_or(|port| port == own.port())
     }
 
     pub(crate) fn set_stalled(&self, now: Time, stalled: bool) {

@@ -45,8 +45,8 @@ impl Cache {
     }
 
     pub(super) fn is_futile(&self, now: Time, link: &Forwarder, query: &Frame<'_>) -> bool {
-        self.settings.load().skip_free_riders
-            && query.ttl.0 == 1
+        query.ttl.0 == 1
+            && self.settings.load().skip_free_riders
             && matches!(*link.sharing.lock(), Sharing::NothingUntil(end) if now < end)
     }
 }

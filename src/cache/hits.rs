@@ -95,6 +95,12 @@ impl Cache {
         purged
     }
 
+    /// Whether an INVALIDATION has outdated this result of a query that went out at `asked_at`.
+    pub(super) fn is_overtaken(&self, now: Time, asked_at: Time, result: &HitResult<'_>) -> bool {
+        let name = self.digester.name(result.name);
+        self.notices.with(name, |notices| notices.overtook(now, asked_at, result.name, result.version()))
+    }
+
     /// Gives a hit to the followers and the entry under one lock, so that a joiner gets it exactly once.
     fn share(
         &self,
@@ -135,12 +141,14 @@ impl Cache {
         let until = if cached.only_by.is_some() { now + PUSH_ROUTE_LIFETIME } else { Time::NEVER };
         let mut shelf_life = ShelfLife { until, needs_ttr: false };
         for result in &hit.results {
-            let version = result.version();
-            let name = self.digester.name(result.name);
-            if self.notices.with(name, |notices| notices.overtook(now, asked_at, result.name, version)) {
+            if self.is_overtaken(now, asked_at, result) {
                 return Err(Discard::StaleHit);
             }
-            match version.filter(|_| self.policy.obeys_ttr()).map_or(0, |stated| stated.time_to_refresh) {
+            match result
+                .version()
+                .filter(|_| self.policy.obeys_ttr())
+                .map_or(0, |stated| stated.time_to_refresh)
+            {
                 0 => shelf_life.needs_ttr = true,
                 seconds => shelf_life.until = shelf_life.until.min(now + Duration::from_secs(seconds.into())),
             }

@@ -4,19 +4,20 @@ use std::sync::Arc;
 
 use super::digest::{EntryKey, MuidKey};
 use super::entries::Entries;
-use super::entry::Entry;
+use super::entry::{Chore, Entry};
 use super::forwarder::Follower;
 use super::sighting::{Lead, Sighting};
-use super::{Asker, Cache, Discard, Forwarder, Reason, SpeedAdjustment, Verdict};
+use super::{Asker, Cache, Discard, Forwarder, Reason, Settings, SpeedAdjustment, Verdict};
 use crate::time::Time;
 use crate::wire::{Frame, Query, Terms, Ttl};
 
 /// Servents send no higher TTL.
-const HIGHEST_TTL: u8 = 7;
+pub(super) const HIGHEST_TTL: u8 = 7;
 
 /// A query that may be cached, and that is new to its neighbour.
 pub(super) struct Lookup<'a> {
     pub(super) now: Time,
+    pub(super) settings: &'a Settings,
     pub(super) link: &'a Arc<Forwarder>,
     pub(super) frame: &'a Frame<'a>,
     /// As it will go out, but for its minimum speed.
@@ -27,7 +28,7 @@ pub(super) struct Lookup<'a> {
 
 impl Cache {
     pub(super) fn look_up(&self, asked: &Lookup<'_>, sighting: &mut Sighting) -> (Reason, Verdict) {
-        let settings = self.settings.load();
+        let settings = asked.settings;
         let (ttl, base) = (asked.frame.ttl, asked.link.scope.entry(&asked.query, settings.normalize_text));
         let key = base.with_ttl(ttl);
         self.entries.with(key, |entries| {
@@ -50,7 +51,7 @@ impl Cache {
         key: EntryKey,
         sighting: &mut Sighting,
     ) -> Option<(Reason, Verdict)> {
-        let entry = self.review(asked.now, entries, key)?;
+        let entry = self.review_for_use(asked.now, entries, key)?;
         if entry.leader == asked.search && asked.link.shares_entries {
             let (forwarder, speed_floor) = (entry.forwarder.clone(), entry.speed_floor);
             let has_joined =
@@ -75,7 +76,7 @@ impl Cache {
         entries: &mut Entries,
         key: EntryKey,
     ) -> Option<(Reason, Verdict)> {
-        self.review(asked.now, entries, key)
+        self.review_for_use(asked.now, entries, key)
             .filter(|entry| entry.leader != asked.search && entry.speed_floor <= asked.query.min_speed())?;
         self.answer(asked, entries, key, asked.reach_of(asked.frame.ttl))
     }
@@ -102,7 +103,7 @@ impl Cache {
             route: asked.link.route,
             reach,
         };
-        let settings = self.settings.load();
+        let settings = asked.settings;
         let reason = if asked.now >= self.usable_at(entry) {
             // An ultrapeer goes on asking for a minute or so. Old-style floods are over in seconds.
             let may_grow = asked.now < entry.opened + settings.share_for
@@ -142,16 +143,14 @@ impl Cache {
         key: EntryKey,
         sighting: &mut Sighting,
     ) -> (Reason, Verdict) {
-        let speed_floor = match self.settings.load().min_speed {
+        let speed_floor = match asked.settings.min_speed {
             SpeedAdjustment::OneTime => 0,
             SpeedAdjustment::Incremental => asked.query.min_speed(),
         };
         let learnt = entries.histories.get(key).map(|history| history.ttr);
         let ttr = learnt.unwrap_or_else(|| self.policy.first_ttr());
-        entries.open(
-            key,
-            Entry::new(asked.now, asked.search, asked.link.clone(), speed_floor, ttr, learnt.is_some()),
-        );
+        let chore = if learnt.is_some() { Chore::Compare } else { Chore::Share };
+        entries.open(key, Entry::new(asked.now, asked.search, asked.link.clone(), speed_floor, ttr, chore));
         let lead = Lead { entry: key, search: asked.search, forwarder: asked.link.clone() };
         (
             if learnt.is_some() { Reason::Refresh } else { Reason::NoEntry },

@@ -13,12 +13,14 @@ mod forwarder;
 mod free_riders;
 mod hits;
 mod lookup;
+mod portable;
 mod purging;
 mod queries;
 mod reason;
 mod refresh;
 mod settings;
 mod shards;
+mod sharing;
 mod sighting;
 mod snapshot;
 mod table;
@@ -31,14 +33,16 @@ pub(crate) use entry::{Asker, CachedHit};
 pub(crate) use figures::{Discard, Figures, Outcome, Pool};
 pub(crate) use forwarder::Forwarder;
 pub(crate) use hits::Delivery;
+pub(crate) use portable::{Portable, PortableHit};
 pub(crate) use purging::Selection;
 pub(crate) use queries::Verdict;
 pub(crate) use reason::Reason;
 pub(crate) use settings::{Mode, Scope, Settings, SpeedAdjustment};
+pub(crate) use sharing::{Export, Place, Preview};
 pub(crate) use snapshot::Snapshot;
 
-use std::net::SocketAddr;
-use std::sync::atomic::AtomicUsize;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
@@ -48,6 +52,7 @@ use parking_lot::Mutex;
 use self::digest::Digester;
 use self::entries::Entries;
 use self::shards::{Shards, Weighed};
+use self::sharing::Trust;
 use self::sighting::Sightings;
 use crate::consistency::{self, Notices, Policy};
 use crate::side::Side;
@@ -63,6 +68,9 @@ pub(crate) struct Cache {
     notices: Shards<Notices>,
     open_links: Mutex<Vec<Weak<Forwarder>>>,
     follower_bytes: AtomicUsize,
+    /// `max_memory`, or more while a sweep is on its way down to a new one.
+    budget: AtomicUsize,
+    trust: Trust,
     figures: Figures,
 }
 
@@ -78,9 +86,25 @@ pub(crate) enum Callers {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Neighbor(pub(crate) SocketAddr);
 
+impl Neighbor {
+    fn to_bytes(self) -> [u8; 18] {
+        let host = match self.0.ip() {
+            IpAddr::V4(host) => host.to_ipv6_mapped(),
+            IpAddr::V6(host) => host,
+        };
+        let (host, port) = (host.octets(), self.0.port().to_be_bytes());
+        std::array::from_fn(|index| if index < 16 { host[index] } else { port[index - 16] })
+    }
+}
+
 /// Names a link for as long as the cache lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct LinkId(pub(crate) u64);
+
+impl LinkId {
+    /// Of an entry that came from a snapshot or another gateway.
+    const NONE: Self = Self(u64::MAX);
+}
 
 /// Something that one link's traffic means for another link. The driver carries it there.
 #[derive(Debug, PartialEq, Eq)]
@@ -95,6 +119,8 @@ pub(crate) enum Letter {
     Hit(Asker, CachedHit),
     /// The query that it joined came to nothing; here is its own frame back.
     SendYourOwn(Side, Bytes),
+    /// The oldest of its queries that wait for the cluster can be decided.
+    LookedUp,
 }
 
 impl Cache {
@@ -107,7 +133,7 @@ impl Cache {
     ) -> Self {
         /// Small enough that a shard's table grows in about a millisecond.
         const SHARD_BYTES: usize = 4 << 20;
-        let budget = usize::try_from(settings.max_memory).unwrap_or(usize::MAX);
+        let budget = settings.budget();
         let shards = match callers {
             Callers::One => 1,
             Callers::Many => (budget / SHARD_BYTES).clamp(1, 1024),
@@ -125,6 +151,8 @@ impl Cache {
             notices: Shards::new(shards, || Notices::new(budget / upkeep::NOTICES_SHARE / shards)),
             open_links: Mutex::default(),
             follower_bytes: AtomicUsize::new(0),
+            budget: AtomicUsize::new(budget),
+            trust: Trust::default(),
             figures,
         }
     }
@@ -141,6 +169,7 @@ impl Cache {
     /// Entries stay. Open links keep their `scope` and `answer_outside`.
     pub(crate) fn adopt(&self, settings: Settings, consistency: consistency::Settings) {
         self.policy.adopt(consistency, settings.lifetime);
+        self.budget.fetch_max(settings.budget(), Relaxed);
         self.settings.store(Arc::new(settings));
     }
 
@@ -149,7 +178,7 @@ impl Cache {
     }
 
     fn budget(&self) -> usize {
-        usize::try_from(self.settings.load().max_memory).unwrap_or(usize::MAX)
+        self.budget.load(Relaxed)
     }
 
     pub(crate) fn figures(&self) -> &Figures {

@@ -1,13 +1,14 @@
 //! What an operator can throw out of the cache.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use super::Cache;
-use super::digest::EntryKey;
-use super::entry::Entry;
-use crate::wire::Sha1;
+use super::digest::{EntryKey, TextTag};
+use super::entries::Entries;
+use super::{Cache, Forwarder};
+use crate::wire::{HitResult, Sha1};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Selection<'a> {
     All,
     /// Whatever its letter case, spacing or word order.
@@ -17,29 +18,56 @@ pub(crate) enum Selection<'a> {
     Hash(Sha1),
 }
 
+pub(super) struct Selector<'a> {
+    selection: Selection<'a>,
+    text_tag: Option<TextTag>,
+}
+
 impl Cache {
     /// Returns the number of entries dropped. It looks at every entry, so it is no work for a link's thread.
     pub(crate) fn purge_selected(&self, selection: Selection<'_>) -> usize {
-        let text_tag = if let Selection::Search(text) = selection { self.digester.text_tag(text) } else { 0 };
-        let is_selected = |key: EntryKey, entry: &Entry| match selection {
-            Selection::All => true,
-            Selection::Search(_) => key.text_tag() == text_tag,
-            Selection::Neighbor(address, port) => entry.links().any(|link| {
-                link.neighbor.0.ip() == address && port.is_none_or(|port| port == link.neighbor.0.port())
-            }),
-            Selection::File(name) => entry.results().any(|result| result.name == name),
-            Selection::Hash(hash) => entry.results().any(|result| result.extensions.sha1() == Some(hash)),
-        };
-        let mut purged = 0;
-        self.entries.for_each(|entries| {
-            let keys: Vec<_> = entries
-                .in_order_of_use()
-                .filter(|&(key, entry)| is_selected(key, entry))
-                .map(|(key, _)| key)
-                .collect();
-            purged += keys.len();
-            keys.into_iter().for_each(|key| entries.remove(key));
+        let (selector, mut purged) = (self.selector(selection), 0);
+        if selection == Selection::All {
+            // All shards are emptied before the slow work of freeing them.
+            let mut emptied = Vec::new();
+            self.entries.for_each(|entries| emptied.push(entries.take_all()));
+            return emptied.iter().map(Entries::len).sum();
+        }
+        let mut unvisited = usize::MAX;
+        self.entries.sweep(|entries| {
+            let Some((key, entry)) = entries.next_below(&mut unvisited) else {
+                unvisited = usize::MAX;
+                return false;
+            };
+            if selector.selects(key, entry.links(), entry.results()) {
+                entries.remove(key);
+                purged += 1;
+            }
+            true
         });
         purged
+    }
+
+    pub(super) fn selector<'a>(&self, selection: Selection<'a>) -> Selector<'a> {
+        let text_tag =
+            if let Selection::Search(text) = selection { Some(self.digester.text_tag(text)) } else { None };
+        Selector { selection, text_tag }
+    }
+}
+
+impl Selector<'_> {
+    pub(super) fn selects<'e>(
+        &self,
+        key: EntryKey,
+        mut links: impl Iterator<Item = &'e Arc<Forwarder>>,
+        mut results: impl Iterator<Item = HitResult<'e>>,
+    ) -> bool {
+        match self.selection {
+            Selection::All => true,
+            Selection::Search(_) => Some(key.text_tag()) == self.text_tag,
+            Selection::Neighbor(address, port) => links.any(|link| link.may_lead_to(address, port)),
+            Selection::File(name) => results.any(|result| result.name == name),
+            Selection::Hash(hash) => results.any(|result| result.extensions.sha1() == Some(hash)),
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::digest::MuidKey;
 use super::lookup::Lookup;
 use super::sighting::{Certainty, Lead, Sighting, Sightings};
-use super::{Asker, Cache, CachedHit, Forwarder, Mail, Reason};
+use super::{Asker, Cache, CachedHit, Forwarder, Mail, Reason, Settings};
 use crate::side::Side;
 use crate::time::Time;
 use crate::wire::{Frame, Query};
@@ -26,6 +26,17 @@ struct Asked<'a> {
     link: &'a Arc<Forwarder>,
     frame: &'a Frame<'a>,
     muid: MuidKey,
+}
+
+impl Settings {
+    /// The query as it would go out, if its hits then come along the link. A changed one is written to `in_band`.
+    pub(super) fn cacheable<'a>(&self, query: Query<'a>, in_band: &'a mut Vec<u8>) -> Option<Query<'a>> {
+        if !query.is_out_of_band() {
+            return Some(query);
+        }
+        *in_band = self.clear_out_of_band.then(|| query.in_band())?;
+        Query::parse(in_band).filter(|query| !query.is_out_of_band())
+    }
 }
 
 impl Cache {
@@ -94,15 +105,11 @@ impl Cache {
         sightings: &mut Sightings,
         mail: &mut Vec<Mail>,
     ) -> (Reason, Verdict) {
-        let query = Query::parse(asked.frame.payload);
-        let in_band = query
-            .filter(|query| self.settings.load().clear_out_of_band && query.is_out_of_band())
-            .map(|query| query.in_band());
-        let cacheable = in_band
-            .as_deref()
-            .and_then(Query::parse)
-            .or(query)
-            .filter(|query| !query.is_out_of_band() && !asked.link.is_closed());
+        let (query, settings, mut in_band) =
+            (Query::parse(asked.frame.payload), self.settings.load(), Vec::new());
+        let cacheable = query
+            .and_then(|query| settings.cacheable(query, &mut in_band))
+            .filter(|_| !asked.link.is_closed());
         if let Some(earlier) = self.live_sighting(asked.now, sightings, asked.muid, mail) {
             let adds_nothing = self.note_another_copy(asked, earlier);
             return if adds_nothing && cacheable.is_some() {
@@ -124,9 +131,10 @@ impl Cache {
         let (reason, verdict) = cacheable.map_or((obstacle, Verdict::Forward), |query| {
             let Asked { now, link, frame, muid } = *asked;
             let search = if link.shares_entries { link.scope.muid(frame.muid) } else { muid };
-            self.look_up(&Lookup { now, link, frame, query, search }, &mut sighting)
+            self.look_up(&Lookup { now, settings: &settings, link, frame, query, search }, &mut sighting)
         });
         if !reason.outcome().stops_at_gateway() {
+            self.shed_idle_muid(asked.now, sightings, mail);
             sightings.insert(asked.muid, sighting);
         }
         (reason, verdict)

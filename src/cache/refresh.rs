@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::digest::{Digester, EntryKey};
 use super::entries::Entries;
-use super::entry::{CachedHit, Entry};
+use super::entry::{CachedHit, Chore, Entry};
 use super::{Cache, Discard};
 use crate::consistency::Finding;
 use crate::time::Time;
@@ -48,8 +48,8 @@ impl Cache {
     /// Sets the TTR of a refreshed entry once its answer is whole, and then drops the entry if it must not be served.
     pub(super) fn review<'a>(&self, now: Time, entries: &'a mut Entries, key: EntryKey) -> Option<&'a Entry> {
         let entry = entries.get(key)?;
-        let is_whole = now >= self.usable_at(entry) && !entry.failed_before(self.usable_at(entry), now);
-        if entry.is_a_refresh && is_whole {
+        let is_whole = || now >= self.usable_at(entry) && !entry.failed_before(self.usable_at(entry), now);
+        if entry.chore == Chore::Compare && is_whole() {
             let results = Fingerprint::of(entry, self.digester);
             let missed =
                 entries.histories.remove(key).and_then(|history| Some(history.results?.differences(results)));
@@ -64,7 +64,7 @@ impl Cache {
         let Some(reason) = self.flaw(now, entry) else { return entries.get(key) };
         if reason == Discard::Expired
             && !entry.hits().is_empty()
-            && !entry.is_a_refresh
+            && entry.chore != Chore::Compare
             && self.policy.obeys_ttr()
         {
             let history = History {
@@ -76,6 +76,19 @@ impl Cache {
         }
         self.discard(entries, key, reason);
         None
+    }
+
+    /// The same for a query. An entry that may have missed a purge is left alone until one asks for it.
+    pub(super) fn review_for_use<'a>(
+        &self,
+        now: Time,
+        entries: &'a mut Entries,
+        key: EntryKey,
+    ) -> Option<&'a Entry> {
+        if self.may_have_missed_a_purge(now, entries.get(key)?) {
+            self.discard(entries, key, Discard::CutOff);
+        }
+        self.review(now, entries, key)
     }
 
     /// Drops an entry that an INVALIDATION has outdated. Anyone can name a file, so only a result that named the

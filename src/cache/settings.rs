@@ -84,6 +84,10 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub(super) fn budget(&self) -> usize {
+        usize::try_from(self.max_memory).unwrap_or(usize::MAX)
+    }
+
     pub(crate) fn validate(&self) -> Result<(), Unworkable> {
         let (lifetime, usable_after) = (format_duration(self.lifetime), format_duration(self.usable_after));
         Unworkable::unless(

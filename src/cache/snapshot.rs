@@ -8,17 +8,18 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use data_encoding::BASE64;
 use flate2::Compression;
 use flate2::bufread::GzDecoder;
 use flate2::write::GzEncoder;
 use serde::{Deserialize, Serialize};
 
-use super::digest::{EntryKey, MuidKey, Route, Secret};
-use super::entry::{CachedHit, Entry, ShelfLife};
-use super::{Cache, Forwarder, LinkId, Neighbor};
+use super::digest::{EntryKey, Route, Secret};
+use super::entry::Entry;
+use super::{Cache, Forwarder, LinkId, Neighbor, Portable, PortableHit};
 use crate::side::Side;
 use crate::time::Time;
-use crate::wire::{Frame, Hit, Muid, Ttl};
+use crate::wire::Ttl;
 
 const HEADER: &str = "hitgate cache snapshot, format ";
 const FORMAT: u32 = 1;
@@ -86,9 +87,7 @@ impl Cache {
         write_line(&mut out, &Preamble { secret: self.secret, saved_at_millis: millis(wall_clock) })?;
         let mut saved = Ok(0);
         self.entries.for_each(|entries| {
-            let whole = entries
-                .in_order_of_use()
-                .filter(|(_, entry)| now >= self.usable_at(entry) && self.flaw(now, entry).is_none());
+            let whole = entries.in_order_of_use().filter(|(_, entry)| self.is_servable(now, entry));
             for (key, entry) in whole {
                 if let Ok(count) = saved {
                     saved = write_line(&mut out, &stored(now, key, entry)).map(|()| count + 1);
@@ -108,82 +107,41 @@ impl Cache {
             let asking = if is_for_outsiders { Side::Outside } else { Side::Inside };
             let forwarder = forwarders.entry((neighbor, is_for_outsiders));
             let forwarder = forwarder.or_insert_with(|| {
-                Arc::new(Forwarder::new(LinkId(u64::MAX), asking, Neighbor(neighbor), self.digester, false))
+                Arc::new(Forwarder::new(LinkId::NONE, asking, Neighbor(neighbor), self.digester, false))
             });
-            let [age, ttr] = [age, ttr].map(Duration::from_millis);
-            let mut entry = Entry::new(
-                now - age.saturating_add(snapshot.age),
-                MuidKey::NONE,
-                forwarder.clone(),
+            let hit = |StoredHit(ttl, hops, only_by, payload)| {
+                let payload = BASE64.decode(payload.as_bytes()).unwrap_or_default().into();
+                PortableHit { ttl: Ttl(ttl), hops, only_by, payload }
+            };
+            let entry = Portable {
                 speed_floor,
-                ttr,
-                false,
-            );
-            entry.takes_hits = false;
-            let until = life
-                .map_or(Time::NEVER, |life| now + Duration::from_millis(life).saturating_sub(snapshot.age));
-            restored +=
-                usize::from(self.restore_entry(now, key, entry, ShelfLife { until, needs_ttr }, &hits));
-            self.make_room(now, &mut Vec::new());
+                age: Duration::from_millis(age).saturating_add(snapshot.age),
+                ttr: Duration::from_millis(ttr),
+                life: life.map(|life| Duration::from_millis(life).saturating_sub(snapshot.age)),
+                needs_ttr,
+                hits: hits.into_iter().map(hit).collect(),
+            };
+            let is_good = self.entries.with(key, |entries| self.settle(now, entries, key, forwarder, entry));
+            restored += usize::from(is_good);
+            self.evict_for_room(now);
         }
         Ok(restored)
-    }
-
-    fn restore_entry(
-        &self,
-        now: Time,
-        key: EntryKey,
-        entry: Entry,
-        shelf_life: ShelfLife,
-        hits: &[StoredHit],
-    ) -> bool {
-        self.entries.with(key, |entries| {
-            let route = entry.forwarder.route;
-            entries.remove(key);
-            entries.open(key, entry);
-            let is_whole = hits.iter().all(|&StoredHit(ttl, hops, only_by, ref payload)| {
-                let payload = data_encoding::BASE64.decode(payload.as_bytes()).unwrap_or_default();
-                let frame =
-                    Frame { muid: Muid([0; 16]), code: Frame::HIT, ttl: Ttl(ttl), hops, payload: &payload };
-                let add = |hit: Hit<'_>| {
-                    entries.add_hit(
-                        key,
-                        CachedHit::copy_of(&frame, &hit, only_by.unwrap_or(route)),
-                        &hit,
-                        shelf_life,
-                    )
-                };
-                Hit::parse(&payload).and_then(add).is_some()
-            });
-            let is_good = is_whole
-                && entries
-                    .get(key)
-                    .is_some_and(|entry| now >= self.usable_at(entry) && self.flaw(now, entry).is_none());
-            if !is_good {
-                entries.remove(key);
-            }
-            is_good
-        })
     }
 }
 
 fn stored(now: Time, key: EntryKey, entry: &Entry) -> StoredEntry {
-    let hit = |hit: &CachedHit| {
-        StoredHit(hit.ttl.0, hit.hops, hit.only_by, data_encoding::BASE64.encode(&hit.payload))
-    };
-    let (ShelfLife { until, needs_ttr }, link) = (entry.shelf_life(), &entry.forwarder);
-    let life = (until != Time::NEVER).then(|| millis(until.since(now)));
-    let [age, ttr] = [now.since(entry.opened), entry.ttr()].map(millis);
+    let Portable { speed_floor, age, ttr, life, needs_ttr, hits } = Portable::of(now, entry);
+    let hit = |hit: PortableHit| StoredHit(hit.ttl.0, hit.hops, hit.only_by, BASE64.encode(&hit.payload));
     StoredEntry(
         key,
-        link.neighbor.0,
-        link.asking == Side::Outside,
-        entry.speed_floor,
-        age,
-        ttr,
-        life,
+        entry.forwarder.neighbor.0,
+        entry.forwarder.asking == Side::Outside,
+        speed_floor,
+        millis(age),
+        millis(ttr),
+        life.map(millis),
         needs_ttr,
-        entry.hits().iter().map(hit).collect(),
+        hits.into_iter().map(hit).collect(),
     )
 }
 

@@ -70,6 +70,13 @@ impl<K: Digest, V> Table<K, V> {
             .map(|node| (node.key, &node.value))
     }
 
+    /// An item only ever moves to a lower position, so a walk down from the top misses none.
+    pub(super) fn next_below(&self, position: &mut usize) -> Option<(K, &V)> {
+        *position = self.len().min(*position).checked_sub(1)?;
+        let node = &self.nodes[*position as u32];
+        Some((node.key, &node.value))
+    }
+
     /// Adds the newest item. The key must not be in the table.
     pub(super) fn insert(&mut self, key: K, value: V) {
         debug_assert!(self.find(key).is_none());

@@ -21,7 +21,9 @@ const FOLLOWERS_SHARE: usize = 8;
 const ONE_ENTRY_SHARE: usize = 8;
 /// Beyond this, MUIDs whose hits have had time to come make way for entries.
 const SETTLED_MUIDS_SHARE: usize = 8;
-/// Beyond this, even MUIDs in flight do.
+/// Beyond this they go even while there is room, so that a burst leaves no memory in use.
+const IDLE_MUIDS_SHARE: usize = 4;
+/// Beyond this, even MUIDs in flight make way.
 const ALL_MUIDS_SHARE: usize = 2;
 
 /// Beyond this share of the entries' memory, what is left of expired ones makes way.
@@ -65,7 +67,7 @@ impl Cache {
             oldest.is_some_and(|key| self.review(now, entries, key).is_none())
                 || entries.forget_oldest_history_if(|history| now.since(history.left_at) >= HISTORY_KEPT)
         });
-        // The budget may have been changed.
+        self.lower_budget(now, mail);
         let notices_bytes = self.budget() / NOTICES_SHARE / self.notices.count();
         self.notices.for_each(|notices| {
             notices.expire(now);
@@ -74,12 +76,26 @@ impl Cache {
         self.make_room(now, mail);
     }
 
+    /// Goes down to a new `max_memory` in steps, so that no link finds much to evict.
+    fn lower_budget(&self, now: Time, mail: &mut Vec<Mail>) {
+        const STEP: usize = 64 << 10;
+        loop {
+            let wanted = self.settings.load().budget();
+            let next = self.budget().min(self.bytes()).saturating_sub(STEP).max(wanted);
+            self.budget.store(next, Relaxed);
+            self.make_room(now, mail);
+            if next == wanted {
+                return;
+            }
+        }
+    }
+
     /// Brings the gauges up to date.
     pub(crate) fn measure(&self) {
         let mut count = 0;
         self.entries.for_each(|entries| count += entries.len());
         self.figures.entries.set(count as i64);
-        self.figures.memory_limit.set(self.budget().try_into().unwrap_or(i64::MAX));
+        self.figures.memory_limit.set(self.settings.load().max_memory.try_into().unwrap_or(i64::MAX));
         for (pool, gauge) in self.figures.memory.iter() {
             gauge.set(self.bytes_in(pool) as i64);
         }
@@ -106,9 +122,17 @@ impl Cache {
         entry.opened + self.settings.load().usable_after
     }
 
+    pub(super) fn expires_at(&self, entry: &Entry) -> Time {
+        entry.good_until(&self.policy).min(entry.opened + self.settings.load().lifetime)
+    }
+
+    pub(super) fn is_servable(&self, now: Time, entry: &Entry) -> bool {
+        now >= self.usable_at(entry) && self.flaw(now, entry).is_none()
+    }
+
     /// Why the entry must not be served, if so.
     pub(super) fn flaw(&self, now: Time, entry: &Entry) -> Option<Discard> {
-        if now >= entry.good_until(&self.policy).min(entry.opened + self.settings.load().lifetime) {
+        if now >= self.expires_at(entry) {
             return Some(Discard::Expired);
         }
         entry.failed_before(self.usable_at(entry), now).then_some(Discard::Incomplete)
@@ -133,6 +157,21 @@ impl Cache {
                 // Only while other threads are changing the shards; they make room in turn.
                 return;
             }
+        }
+    }
+
+    /// The same for a caller that can carry no mail.
+    pub(super) fn evict_for_room(&self, now: Time) {
+        while self.bytes() > self.budget() && self.entries.shrink(|entries| self.evict(now, entries)) {}
+    }
+
+    /// To be called with each new MUID of the shard.
+    pub(super) fn shed_idle_muid(&self, now: Time, sightings: &mut Sightings, mail: &mut Vec<Mail>) {
+        if self.sightings.bytes() > self.budget() / IDLE_MUIDS_SHARE {
+            let settings = self.settings.load();
+            self.forget_oldest_if(now, sightings, mail, |oldest| {
+                now.since(oldest.at) >= settings.usable_after
+            });
         }
     }
 

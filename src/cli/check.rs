@@ -1,11 +1,13 @@
 //! `hitgate check`
 
 use super::{SettingsFile, print, tell};
+use crate::cluster::Cluster;
 use crate::machine;
 
 pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     let config = settings.load()?;
     config.wccp_password()?;
+    Cluster::check(&config.active_cluster(), &config.cluster_credentials()?)?;
     machine::warnings(&config).iter().for_each(|warning| tell(&format!("warning: {warning}")));
     let intercept = &config.intercept;
     print(&format!(

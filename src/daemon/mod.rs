@@ -15,8 +15,9 @@ use self::reload::Reloader;
 use self::supervisor::Signals;
 use crate::admin::{Console, ControlSocket};
 use crate::cache::{Callers, Mode};
+use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::downloads::Downloads;
+use crate::downloads::{self, Downloads};
 use crate::net::Interceptor;
 use crate::tally::Tally;
 use crate::time::Clock;
@@ -29,6 +30,15 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
     let (tally, clock) = (Tally::default(), Clock::start());
     let saved = state::open(&config.cache.state_dir);
     let gateway = config.gateway_with(Callers::Many, saved.as_ref().map(state::Saved::secret), &tally);
+    let obeyed = state::position(&config.cache.state_dir);
+    let cluster = Cluster::open(
+        &config.active_cluster(),
+        config.cluster_credentials()?,
+        &gateway,
+        obeyed,
+        clock,
+        &tally,
+    )?;
     let downloads = Downloads::open(
         &config.active_downloads(),
         gateway.cache.policy.clone(),
@@ -60,6 +70,10 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
     tokio::spawn(console.clone().listen(&config.admin).await?);
     // Restoring uses up the file, so it waits until the start can no longer fail.
     saved.into_iter().for_each(|saved| saved.restore(clock.now(), &gateway.cache));
+    state::set_position(&config.cache.state_dir, None);
+    if let Some(cluster) = &cluster {
+        cluster.join(&switchboard, config.downloads.mode == downloads::Mode::Store)?;
+    }
     let _control = ControlSocket::open(&config.admin, console.clone()).await;
     tokio::spawn(supervisor::reassure(switchboard.intercepting()));
     info!("hitgate {} shows its status at http://{}/", env!("CARGO_PKG_VERSION"), config.admin.listen);
@@ -76,9 +90,15 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
         interceptor.run(async || signals.stop(&console).await).await
     };
     let ((), intercepted) = tokio::join!(announced, intercepted);
+    let mut obeyed = None;
+    if let Some(cluster) = &cluster {
+        cluster.leave().await;
+        obeyed = cluster.obeyed();
+    }
     // An observer's entries hold the answers to queries that went out unchanged, which an active cache cannot tell.
     if config.cache.mode == Mode::Active {
         state::save(&config.cache.state_dir, clock.now(), &gateway.cache);
+        state::set_position(&config.cache.state_dir, obeyed);
     }
     intercepted?;
     info!("stopped");

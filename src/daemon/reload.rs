@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use crate::config::{Config, Purpose};
 use crate::net::Switchboard;
 
-const FIXED_TABLES: [&str; 4] = ["intercept", "downloads", "wccp", "admin"];
+const FIXED_TABLES: [&str; 5] = ["intercept", "downloads", "wccp", "cluster", "admin"];
 const FIXED_KEYS: [(&str, &str); 3] = [("cache", "mode"), ("cache", "state_dir"), ("consistency", "poll")];
 
 pub(super) struct Reloader {

@@ -1,7 +1,7 @@
-//! The file in which the query cache outlasts a restart. Whatever is wrong with it means a cold start and a warning.
+//! The files in which the query cache outlasts a restart. Whatever is wrong with them means a cold start.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, BufReader, BufWriter};
+use std::io::{self, BufReader, BufWriter, Read};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -9,9 +9,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use tracing::{info, warn};
 
 use crate::cache::{Cache, Secret, Snapshot};
+use crate::cluster::Position;
 use crate::time::Time;
 
 const NAME: &str = "cache.snapshot";
+const POSITION_NAME: &str = "cluster.position";
+const POSITION_HEADER: &str = "hitgate cluster position, format 1: ";
 
 pub(super) struct Saved {
     path: PathBuf,
@@ -66,6 +69,28 @@ pub(super) fn save(dir: &Path, now: Time, cache: &Cache) {
             let _ = fs::remove_file(&draft);
         }
     }
+}
+
+/// How far the cluster's purges had been obeyed at the last stop.
+pub(super) fn position(dir: &Path) -> Option<Position> {
+    let mut text = String::new();
+    File::open(position_file(dir)?).and_then(|file| file.take(256).read_to_string(&mut text)).ok()?;
+    text.strip_prefix(POSITION_HEADER)?.strip_suffix('\n')?.parse().ok()
+}
+
+/// `None` removes the file. One that outlasted a crash would have old purges carried out again.
+pub(super) fn set_position(dir: &Path, position: Option<Position>) {
+    let Some(path) = position_file(dir) else { return };
+    let _ = fs::remove_file(&path);
+    if let Some(Err(error)) =
+        position.map(|position| fs::write(&path, format!("{POSITION_HEADER}{position}\n")))
+    {
+        warn!("cannot write {}: {error}", path.display());
+    }
+}
+
+fn position_file(dir: &Path) -> Option<PathBuf> {
+    (!dir.as_os_str().is_empty()).then(|| dir.join(POSITION_NAME))
 }
 
 fn wall_clock() -> Duration {

@@ -1,9 +1,11 @@
 //! What a readable link does with each message.
 
+use std::sync::Arc;
+
 use bytes::Buf;
 
 use super::{Direction, Fault, Link, MAIL_PER_TURN, Notice, STEPS_PER_TURN, Side};
-use crate::cache::Reason;
+use crate::cache::{Forwarder, Reason};
 use crate::time::Time;
 use crate::wire::{Frame, Invalidation, Kind};
 
@@ -11,6 +13,11 @@ use crate::wire::{Frame, Invalidation, Kind};
 pub(crate) trait Probe {
     /// Any message, before anything is done with it.
     fn saw(&mut self, _from: Side, _message: &Frame<'_>) {}
+
+    /// Whether a query is to wait for a `Letter::LookedUp`. It must not unless it `may_wait`.
+    fn looks_up(&mut self, _now: Time, _link: &Arc<Forwarder>, _query: &Frame<'_>, _may_wait: bool) -> bool {
+        false
+    }
 
     /// This and the next two are about queries from inside.
     fn decided(&mut self, _query: &Frame<'_>, _reason: Reason) {}
@@ -80,6 +87,7 @@ impl Link {
         self.gateway.figures.messages[Direction::away_from(from)][kind].inc();
         probe.saw(from, frame);
         match (kind, from) {
+            (Kind::Query, Side::Inside) if self.makes_wait(now, frame, probe) => Action::Drop,
             (Kind::Query, _) => self.handle_query(now, from, frame, probe),
             (Kind::QueryHit, Side::Outside) => self.handle_hit_from_outside(now, frame, probe),
             (Kind::QueryHit, Side::Inside) => self.handle_hit_from_inside(now, frame),

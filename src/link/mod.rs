@@ -13,6 +13,7 @@ mod outbox;
 mod searches;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
 pub(crate) use crate::side::{PerSide, Side};
 pub(crate) use figures::{Direction, Figures, LinkKind, Notice};
@@ -26,6 +27,7 @@ use bytes::Bytes;
 use self::inbox::Inbox;
 use self::negotiation::{Agreement, Negotiation};
 use self::outbox::Outbox;
+use self::waiting::Waiting;
 use crate::cache::{Cache, Forwarder, LinkId, Mail, Neighbor};
 use crate::consistency::{Allowance, CountedLink};
 use crate::steering::Steering;
@@ -45,6 +47,7 @@ pub(crate) struct Link {
     outboxes: PerSide<Outbox>,
     /// Bytes of cached hits queued since each side last caught up.
     served_backlog: PerSide<usize>,
+    waiting: Waiting,
     mail: Vec<Mail>,
     last_heard: PerSide<Time>,
 }
@@ -103,6 +106,7 @@ impl Link {
             inboxes: PerSide::default(),
             outboxes: PerSide::default(),
             served_backlog: PerSide::default(),
+            waiting: Waiting::default(),
             mail: Vec::new(),
             last_heard: PerSide::default(),
         }
@@ -170,7 +174,8 @@ impl Link {
                 !speaker.is_drained() || self.is_handshake_broken_off(negotiation)
             }
             Phase::Open(_) => {
-                Side::BOTH.into_iter().any(|from| self.can_relay(from) || self.can_pass_end(from))
+                self.can_decide_waiting()
+                    || Side::BOTH.into_iter().any(|from| self.can_relay(from) || self.can_pass_end(from))
             }
         }
     }
@@ -178,6 +183,7 @@ impl Link {
     /// Does a bounded share of the work at hand. After a fault, the rest of that side's input is dropped.
     pub(crate) fn advance(&mut self, now: Time, probe: &mut impl Probe) -> Result<(), (Side, Fault)> {
         self.negotiate();
+        self.decide_waiting(now, probe);
         let mut result = Ok(());
         for from in Side::BOTH {
             match self.kind() {
@@ -328,7 +334,10 @@ impl Link {
 
     fn can_pass_end(&self, from: Side) -> bool {
         let inbox = &self.inboxes[from];
-        inbox.has_ended() && inbox.is_drained() && !self.outboxes[from.other()].has_ended()
+        inbox.has_ended()
+            && inbox.is_drained()
+            && !self.outboxes[from.other()].has_ended()
+            && (from == Side::Outside || self.waiting.is_empty())
     }
 
     fn pass_end(&mut self, now: Time, from: Side) {

@@ -15,6 +15,7 @@ impl Link {
     /// Acts on a letter. What it queues is written after the next `advance`.
     pub(crate) fn deliver(&mut self, now: Time, letter: Letter, probe: &mut impl Probe) {
         match letter {
+            Letter::LookedUp => self.waiting.release_oldest(),
             Letter::Hit(asker, _) if self.served_backlog[asker.side] >= JOINED_HITS_LIMIT => {
                 self.gateway.figures.undelivered_hits.inc()
             }

@@ -41,10 +41,15 @@ impl Post {
 
     pub(super) fn send(&self, mail: Vec<Mail>) {
         for Mail { to, letter } in mail {
-            if let Some(Err(TrySendError::Full(_))) =
-                self.mailboxes.get(&to).map(|mailbox| mailbox.0.try_send(letter))
-            {
-                self.undelivered.inc();
+            let Some(mailbox) = self.mailboxes.get(&to) else { continue };
+            match mailbox.0.try_send(letter) {
+                Err(TrySendError::Full(Letter::Hit(..))) => self.undelivered.inc(),
+                // A query depends on each of the others, and only so many queries are ever kept back.
+                Err(TrySendError::Full(letter)) => {
+                    let mailbox = mailbox.0.clone();
+                    tokio::spawn(async move { mailbox.send(letter).await.is_ok() });
+                }
+                _ => {}
             }
         }
     }

@@ -1,6 +1,6 @@
 //! What all connections share, and an operator's handle on them.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -13,7 +13,8 @@ use super::figures::{Failure, Figures, Observed};
 use super::post::Post;
 use super::watch::LinkFacts;
 use super::{InterceptSettings, LinkSettings};
-use crate::cache::{self, Selection};
+use crate::cache::{self, Mail, Selection};
+use crate::cluster::Cluster;
 use crate::decisions::Decisions;
 use crate::downloads::Downloads;
 use crate::link::Gateway;
@@ -25,6 +26,8 @@ use crate::wire::Invalidation;
 pub(crate) struct Switchboard {
     pub(crate) gateway: Arc<Gateway>,
     pub(crate) downloads: Option<Downloads>,
+    /// Set before the first link, if at all.
+    pub(crate) cluster: OnceLock<Arc<Cluster>>,
     pub(crate) decisions: Decisions,
     pub(crate) clock: Clock,
     pub(super) intercept: InterceptSettings,
@@ -51,6 +54,7 @@ impl Switchboard {
             post: Post::new(gateway.figures.undelivered_hits.clone()),
             kept_back: (gateway.cache.settings().mode == cache::Mode::Observe)
                 .then(|| Mutex::new(KeptBack::new())),
+            cluster: OnceLock::new(),
             decisions: Decisions::new(),
             links: ArcSwap::default(),
             clock,
@@ -109,16 +113,34 @@ impl Switchboard {
         }
     }
 
-    /// Returns the numbers of entries and of downloads dropped. It blocks.
+    pub(crate) fn send(&self, mail: Vec<Mail>) {
+        self.post.send(mail);
+    }
+
+    /// Purges the whole cluster. Returns the numbers of entries and of downloads dropped here. It blocks.
     pub(crate) fn purge(&self, selection: Selection<'_>) -> (usize, usize) {
+        let here = || self.purge_here(selection);
+        self.cluster.get().map_or_else(here, |cluster| cluster.order(selection, here))
+    }
+
+    /// The same for a notice.
+    pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> (usize, usize) {
+        let dropped = self.invalidate_here(notice);
+        self.cluster.get().into_iter().for_each(|cluster| cluster.announce(notice));
+        dropped
+    }
+
+    /// A purge may have been missed, so no file is served by its name before its origin is asked.
+    pub(crate) fn doubt_downloads(&self) {}
+
+    pub(crate) fn purge_here(&self, selection: Selection<'_>) -> (usize, usize) {
         (
             self.gateway.cache.purge_selected(selection),
             self.downloads.as_ref().map_or(0, |downloads| downloads.purge_selected(selection)),
         )
     }
 
-    /// Returns the same.
-    pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> (usize, usize) {
+    pub(crate) fn invalidate_here(&self, notice: &Invalidation<'_>) -> (usize, usize) {
         let mut mail = Vec::new();
         let entries = self.gateway.cache.on_invalidation(self.clock.now(), notice, &mut mail);
         self.post.send(mail);

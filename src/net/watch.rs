@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 
 use super::Switchboard;
-use crate::cache::{Neighbor, Reason};
+use crate::cache::{Forwarder, Neighbor, Reason};
 use crate::decisions::{Decision, excerpt};
 use crate::link::{LinkKind, PerSide, Probe};
 use crate::recall::KeptBack;
@@ -54,6 +54,10 @@ impl Watch<'_> {
 }
 
 impl Probe for Watch<'_> {
+    fn looks_up(&mut self, now: Time, link: &Arc<Forwarder>, query: &Frame<'_>, may_wait: bool) -> bool {
+        self.board.cluster.get().is_some_and(|cluster| cluster.consult(now, link, query, may_wait))
+    }
+
     fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
         let (outcome, LinkFacts { ends, queries, saved, .. }) = (reason.outcome(), &*self.facts);
         queries.fetch_add(1, Relaxed);
@@ -86,5 +90,6 @@ impl Probe for Watch<'_> {
 
     fn invalidated(&mut self, notice: &Invalidation<'_>) {
         self.board.downloads.iter().for_each(|downloads| _ = downloads.purge(notice));
+        self.board.cluster.get().into_iter().for_each(|cluster| cluster.pass_on(notice));
     }
 }

@@ -76,6 +76,16 @@ pub(crate) fn decision_line(
     format!("{time}  {kind}  {servent} > {neighbor}  {outcome}: {}{text}\n", reason.replace('_', " "))
 }
 
+/// `is_cut_off` is `None` outside a cluster.
+pub(crate) fn purged(entries: usize, downloads: usize, is_cut_off: Option<bool>) -> String {
+    let others = match is_cut_off {
+        None => "",
+        Some(false) => " here. The other gateways are being told",
+        Some(true) => " here. The other gateways will be told when this one reaches the engine again",
+    };
+    format!("Purged {entries} entries and {downloads} downloads{others}.\n")
+}
+
 pub(crate) fn reloaded(waiting: &[String]) -> String {
     match waiting {
         [] => "Reloaded.\n".to_owned(),
@@ -88,7 +98,9 @@ fn warnings(status: &Status) -> Vec<String> {
         status.recall.map(|_| "hitgate only observes. These figures are what it would have saved.");
     let idle = (!status.is_intercepting)
         .then_some("The kernel rules are not active, so new connections go direct. See the log.");
-    observing.into_iter().chain(idle).map(str::to_owned).collect()
+    let alone = (status.cluster.as_ref().is_some_and(|cluster| cluster.is_cut_off))
+        .then_some("The cluster's engine is out of reach, so this gateway works alone. See the log.");
+    observing.into_iter().chain(idle).chain(alone).map(str::to_owned).collect()
 }
 
 fn view(status: &Status) -> View {
@@ -133,6 +145,13 @@ fn view(status: &Status) -> View {
                 "Store",
                 bytes(store.bytes),
                 format!("of {}, for {} files", bytes(store.max_bytes), count(store.items)),
+            )
+        }),
+        status.cluster.as_ref().filter(|cluster| !cluster.is_cut_off).and_then(|cluster| {
+            headline(
+                "Gateways",
+                count(cluster.members),
+                format!("have answered {} misses", count(cluster.found)),
             )
         }),
     ];

@@ -94,6 +94,13 @@ impl Terms {
         }
     }
 
+    pub(crate) fn without_speed(self) -> Self {
+        match self {
+            Self::MinSpeed(_) => Self::MinSpeed(0),
+            flags => flags,
+        }
+    }
+
     pub(crate) fn to_bytes(self) -> [u8; 2] {
         match self {
             Self::Flags(flags) => flags.to_be_bytes(),

@@ -61,7 +61,7 @@ enum Demo {
     /// Two caches beside a WCCP router, of which one is killed
     Wccp(wccp::Offer),
     /// Three gateways that act as one cache
-    Cluster(cluster::Arguments),
+    Cluster,
 }
 
 fn main() -> Result<()> {
@@ -76,7 +76,7 @@ fn main() -> Result<()> {
         Command::Servent(arguments) => servent::run(&arguments),
         Command::Sim(Simulation::Consistency(arguments)) => consistency::simulation::run(&arguments),
         Command::Lab(Experiment::Consistency(arguments)) => consistency::lab::run(&hitgate()?, &arguments),
-        Command::Demo { variant: Some(Demo::Cluster(arguments)) } => cluster::run(&hitgate()?, &arguments),
+        Command::Demo { variant: Some(Demo::Cluster) } => cluster::run(&hitgate()?),
         Command::Sim(Simulation::Squirrel(arguments)) => squirrel::run(&arguments),
         Command::Sim(Simulation::Propagation(arguments)) => propagation::run(&arguments),
         Command::Bench(arguments) => bench::run(&hitgate()?, &arguments),

@@ -1,6 +1,11 @@
-#[derive(clap::Args)]
-pub struct Arguments {}
+//! Several gateways and their engine in one lab, and the demo of them.
 
-pub fn run(_: &std::path::Path, _: &Arguments) -> anyhow::Result<()> {
-    anyhow::bail!("this is not built yet")
-}
+mod demo;
+mod engine;
+mod load;
+mod site;
+
+pub use demo::run;
+pub use engine::{Engine, HOST};
+pub use load::under_load;
+pub use site::{Search, Site};

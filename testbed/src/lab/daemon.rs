@@ -36,7 +36,7 @@ impl<'a> Daemon<'a> {
             "intercept.inside = {INSIDE_NETWORKS}\nlinks.drain = 0\nadmin.control_socket = '{}'",
             socket.display()
         );
-        fs::write(&settings_file, merged(&usual, settings)?)?;
+        fs::write(&settings_file, Self::merged(&usual, settings)?)?;
         let process = namespace.spawn(
             Command::new(hitgate).args(["run", "--config"]).arg(&settings_file),
             File::create(&log)?,
@@ -84,15 +84,15 @@ impl<'a> Daemon<'a> {
     pub fn peak_memory(&self) -> Result<u64> {
         self.process.peak_memory()
     }
-}
 
-/// Each key of `own` takes the place of the `usual` one.
-fn merged(usual: &str, own: &str) -> Result<String> {
-    let mut tables: BTreeMap<String, toml::Table> = toml::from_str(usual)?;
-    for (name, keys) in toml::from_str::<BTreeMap<String, toml::Table>>(own)? {
-        tables.entry(name).or_default().extend(keys);
+    /// Each key of `own` takes the place of the `usual` one.
+    pub(crate) fn merged(usual: &str, own: &str) -> Result<String> {
+        let mut tables: BTreeMap<String, toml::Table> = toml::from_str(usual)?;
+        for (name, keys) in toml::from_str::<BTreeMap<String, toml::Table>>(own)? {
+            tables.entry(name).or_default().extend(keys);
+        }
+        Ok(toml::to_string(&tables)?)
     }
-    Ok(toml::to_string(&tables)?)
 }
 
 pub struct Metrics(BTreeMap<String, f64>);

@@ -14,6 +14,7 @@ use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -52,7 +53,7 @@ pub struct Lab {
     pub gateway: Namespace,
     pub outside: Namespace,
     scratch: TempDir,
-    listeners: Mutex<HashMap<SocketAddr, TcpListener>>,
+    listeners: Arc<Mutex<HashMap<SocketAddr, TcpListener>>>,
 }
 
 impl Lab {
@@ -65,13 +66,33 @@ impl Lab {
         // A proxy that poses as a servent must not take a port that the servent picks later for the same
         // neighbour. With thousands of links between few addresses, that would happen.
         gateway.run("echo 17000 32767 > /proc/sys/net/ipv4/ip_local_port_range")?;
-        Ok(Self {
-            inside: near,
-            gateway,
-            outside: far,
-            scratch: TempDir::new()?,
-            listeners: Mutex::default(),
-        })
+        Ok(Self { inside: near, gateway, outside: far, scratch: TempDir::new()?, listeners: Arc::default() })
+    }
+
+    /// Further gateways to the same outside. Number n, from 1, is 10.2.n.2 there, and has 10.1.n.2 behind it.
+    pub fn branches<const N: usize>(&self) -> Result<[Self; N]> {
+        let branches: Vec<_> = (1..=N).map(|number| self.branch(number)).collect::<Result<_>>()?;
+        Ok(branches.try_into().ok().expect("there is one for each number"))
+    }
+
+    fn branch(&self, n: usize) -> Result<Self> {
+        let (inside, gateway) = (Namespace::new()?, Namespace::new()?);
+        let forward = "echo 1 > /proc/sys/net/ipv4/ip_forward";
+        self.outside.run(&format!(
+            "ip link add branch{n} up type veth peer name wan netns {}; ip address add 10.2.{n}.1/24 dev branch{n}
+             ip route add 10.1.{n}.0/24 via 10.2.{n}.2; {forward}",
+            gateway.path()
+        ))?;
+        gateway.run(&format!(
+            "ip address add 10.2.{n}.2/24 dev wan; ip link set wan up; ip route add default via 10.2.{n}.1; {forward}
+             ip link add lan up type veth peer name eth0 netns {}; ip address add 10.1.{n}.1/24 dev lan",
+            inside.path()
+        ))?;
+        inside.run(&format!(
+            "ip address add 10.1.{n}.2/24 dev eth0; ip link set eth0 up; ip route add default via 10.1.{n}.1"
+        ))?;
+        let (outside, listeners) = (self.outside.try_clone()?, self.listeners.clone());
+        Ok(Self { inside, gateway, outside, scratch: TempDir::new()?, listeners })
     }
 
     /// One more machine, on a /24 of its own at the gateway's new `device`.

@@ -51,6 +51,11 @@ impl Namespace {
         Ok(Process(self.enter(|| tied.spawn())??))
     }
 
+    /// Another handle on the same namespace.
+    pub(super) fn try_clone(&self) -> Result<Self> {
+        Ok(Self(self.0.try_clone()?))
+    }
+
     /// How another process can name the namespace.
     pub(super) fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())

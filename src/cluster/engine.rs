@@ -1,0 +1,203 @@
+//! The way to Valkey or Redis, whether it is one server, a primary behind sentinels, or a Cluster.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use redis::aio::{AsyncPushSender, MultiplexedConnection};
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::io::tcp::TcpSettings;
+use redis::sentinel::{SentinelClientBuilder, SentinelServerType};
+use redis::{
+    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    ProtocolVersion, RedisConnectionInfo, RedisResult, TlsCertificates, TlsMode, Value,
+};
+
+use super::settings::Credentials;
+use super::url::{Layout, Url};
+
+pub(super) struct Engine {
+    pub(super) url: Url,
+    certificates: Option<TlsCertificates>,
+    /// For each answer.
+    patience: Duration,
+}
+
+#[derive(Clone)]
+pub(super) enum Connection {
+    One(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+/// A name lookup and a TLS handshake may take longer than an answer.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
+
+impl Engine {
+    /// Fails only for a certificate that cannot be read.
+    pub(super) fn new(mut url: Url, credentials: &Credentials, patience: Duration) -> RedisResult<Self> {
+        url.password = url.password.or(credentials.password.clone());
+        let certificates = url.is_tls.then(|| TlsCertificates {
+            root_cert: credentials.authorities.clone().map(String::into_bytes),
+            client_tls: (credentials.certificate.clone().map(String::into_bytes))
+                .map(|pem| ClientTlsConfig { client_cert: pem.clone(), client_key: pem }),
+        });
+        let engine = Self { url, certificates, patience };
+        engine.first_server().map(|_| engine)
+    }
+
+    pub(super) async fn connect(&self, pushes: Arc<dyn AsyncPushSender>) -> RedisResult<Connection> {
+        let client = match &self.url.layout {
+            Layout::One => self.first_server()?,
+            // Sentinels have the primary's password, or none.
+            Layout::Sentinel(name) => match self.primary(name, self.url.password.as_deref()).await {
+                Err(error) if self.url.password.is_some() => self.primary(name, None).await.or(Err(error))?,
+                found => found?,
+            },
+            Layout::Cluster => return self.cluster(pushes).await.map(Connection::Cluster),
+        };
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(CONNECT_PATIENCE))
+            .set_response_timeout(Some(self.patience))
+            .set_push_sender(pushes);
+        client.get_multiplexed_async_connection_with_config(&config).await.map(Connection::One)
+    }
+
+    /// This machine's address on the way to the engine. No packet is sent to find it.
+    pub(super) async fn facing_address(&self) -> Option<IpAddr> {
+        for (host, port) in &self.url.servers {
+            for server in tokio::net::lookup_host((host.as_str(), *port)).await.into_iter().flatten() {
+                let any: IpAddr = if server.is_ipv4() {
+                    Ipv4Addr::UNSPECIFIED.into()
+                } else {
+                    Ipv6Addr::UNSPECIFIED.into()
+                };
+                let local =
+                    UdpSocket::bind((any, 0)).and_then(|probe| probe.connect(server).and(probe.local_addr()));
+                if let Some(local) = local.ok().filter(|local| !local.ip().is_loopback()) {
+                    return Some(local.ip());
+                }
+            }
+        }
+        None
+    }
+
+    fn first_server(&self) -> RedisResult<Client> {
+        let server = self.server(&self.url.servers[0])?;
+        match self.certificates.clone() {
+            Some(certificates) => Client::build_with_tls(server, certificates),
+            None => Client::open(server),
+        }
+    }
+
+    async fn primary(&self, name: &str, sentinel_password: Option<&str>) -> RedisResult<Client> {
+        let sentinels = self.url.servers.iter().map(|server| self.address(server));
+        let mut builder = SentinelClientBuilder::new(sentinels, name, SentinelServerType::Master)?
+            .set_client_to_redis_protocol(ProtocolVersion::RESP3)
+            .set_client_to_redis_tcp_settings(without_delay())
+            .set_client_to_redis_db(self.url.database.into());
+        if let Some(user) = &self.url.user {
+            builder = builder.set_client_to_redis_username(user);
+        }
+        if let Some(password) = &self.url.password {
+            builder = builder.set_client_to_redis_password(password);
+        }
+        if let Some(password) = sentinel_password {
+            builder = builder.set_client_to_sentinel_password(password);
+        }
+        if let Some(certificates) = &self.certificates {
+            builder = builder
+                .set_client_to_redis_tls_mode(TlsMode::Secure)
+                .set_client_to_redis_certificates(certificates.clone())
+                .set_client_to_sentinel_certificates(certificates.clone());
+        }
+        builder.build()?.async_get_client().await
+    }
+
+    async fn cluster(&self, pushes: Arc<dyn AsyncPushSender>) -> RedisResult<ClusterConnection> {
+        let servers: RedisResult<Vec<_>> =
+            self.url.servers.iter().map(|server| self.server(server)).collect();
+        let mut builder = ClusterClient::builder(servers?)
+            .tcp_settings(without_delay())
+            .connection_timeout(CONNECT_PATIENCE)
+            .response_timeout(self.patience)
+            .overall_response_timeout(Some(self.patience))
+            // Enough to follow a slot that has moved.
+            .retries(2)
+            .min_retry_wait(1)
+            .max_retry_wait(10)
+            .push_sender(pushes);
+        if let Some(certificates) = self.certificates.clone() {
+            builder = builder.certs(certificates);
+        }
+        builder.build()?.get_async_connection().await
+    }
+
+    fn server(&self, server: &(String, u16)) -> RedisResult<ConnectionInfo> {
+        let mut login = RedisConnectionInfo::default()
+            .set_protocol(ProtocolVersion::RESP3)
+            .set_db(self.url.database.into());
+        if let Some(user) = &self.url.user {
+            login = login.set_username(user);
+        }
+        if let Some(password) = &self.url.password {
+            login = login.set_password(password);
+        }
+        Ok(self
+            .address(server)
+            .into_connection_info()?
+            .set_redis_settings(login)
+            .set_tcp_settings(without_delay()))
+    }
+
+    fn address(&self, (host, port): &(String, u16)) -> ConnectionAddr {
+        match self.url.is_tls {
+            true => {
+                ConnectionAddr::TcpTls { host: host.clone(), port: *port, insecure: false, tls_params: None }
+            }
+            false => ConnectionAddr::Tcp(host.clone(), *port),
+        }
+    }
+}
+
+fn without_delay() -> TcpSettings {
+    TcpSettings::default().set_nodelay(true)
+}
+
+impl Connection {
+    pub(super) async fn run(&self, command: &Cmd) -> RedisResult<Value> {
+        match self.clone() {
+            Self::One(mut server) => command.query_async(&mut server).await,
+            Self::Cluster(mut servers) => command.query_async(&mut servers).await,
+        }
+    }
+
+    /// Sends them all before it waits. There is one answer for each, `None` for a failure.
+    pub(super) async fn run_all(&self, commands: Vec<Cmd>) -> Vec<Option<Value>> {
+        let Self::One(server) = self else {
+            return join_all(commands.iter().map(|command| async { self.run(command).await.ok() })).await;
+        };
+        let (count, mut pipeline) = (commands.len(), redis::Pipeline::with_capacity(commands.len()));
+        commands.into_iter().for_each(|command| _ = pipeline.add_command(command));
+        let answers = server.clone().send_packed_commands(&pipeline, 0, count).await;
+        let mut answers: Vec<_> =
+            answers.into_iter().flatten().map(|answer| answer.extract_error().ok()).collect();
+        answers.resize(count, None);
+        answers
+    }
+
+    pub(super) async fn subscribe(&self, channel: &str) -> RedisResult<()> {
+        match self {
+            Self::One(_) => self.run(redis::cmd("SSUBSCRIBE").arg(channel)).await.map(drop),
+            Self::Cluster(servers) => servers.clone().ssubscribe(channel).await,
+        }
+    }
+
+    pub(super) async fn unsubscribe(&self, channel: &str) -> RedisResult<()> {
+        match self {
+            Self::One(_) => self.run(redis::cmd("SUNSUBSCRIBE").arg(channel)).await.map(drop),
+            Self::Cluster(servers) => servers.clone().sunsubscribe(channel).await,
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! This gateway's copy of the purge log.
+//!
+//! No purge looks for entries in the engine. Instead each shared entry names the position up to which its gateway
+//! had obeyed the log, and whoever takes it checks it against the purges since.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+
+use super::purge::{Position, Purge};
+use crate::cache::Selection;
+
+/// The engine keeps as many.
+pub(super) const LOG_LENGTH: usize = 16_384;
+/// Each is checked against every entry that is taken. Older ones count as purges of everything.
+const MAX_ORDERS: usize = 64;
+
+#[derive(Default)]
+pub(super) struct History {
+    /// Without a gap, oldest first; with the digest of its file name if the record is a notice.
+    log: VecDeque<(Position, Option<u64>)>,
+    latest_notices: HashMap<u64, Position>,
+    orders: VecDeque<(Position, Vec<u8>)>,
+    /// No entry from before this is taken.
+    floor: Option<Position>,
+    hasher: RandomState,
+}
+
+impl History {
+    pub(super) fn first(&self) -> Option<Position> {
+        self.log.front().map(|&(position, _)| position)
+    }
+
+    pub(super) fn last(&self) -> Option<Position> {
+        self.log.back().map(|&(position, _)| position)
+    }
+
+    /// `record` must be the next in the log.
+    pub(super) fn add(&mut self, position: Position, record: &[u8]) {
+        let mut name = None;
+        match Purge::from_record(record).0 {
+            Purge::Notice(notice) => {
+                self.latest_notices.insert(*name.insert(self.hasher.hash_one(notice.name)), position);
+            }
+            Purge::Order(_) => self.orders.push_back((position, record.to_vec())),
+            Purge::Unknown => self.floor = Some(position),
+        }
+        if self.orders.len() > MAX_ORDERS {
+            self.floor = self.floor.max(self.orders.pop_front().map(|(position, _)| position));
+        }
+        self.log.push_back((position, name));
+        if self.log.len() > LOG_LENGTH
+            && let Some((oldest, Some(name))) = self.log.pop_front()
+            && self.latest_notices.get(&name) == Some(&oldest)
+        {
+            self.latest_notices.remove(&name);
+        }
+    }
+
+    /// Whether no purge after `since` touches an entry that lists `names`.
+    pub(super) fn spares<'a>(
+        &self,
+        since: Position,
+        mut names: impl Iterator<Item = &'a [u8]>,
+        is_selected: impl Fn(Selection<'_>) -> bool,
+    ) -> bool {
+        let mut orders = self.orders.iter().rev().take_while(|(position, _)| *position > since);
+        self.log.binary_search_by_key(&since, |&(position, _)| position).is_ok()
+            && self.floor <= Some(since)
+            && !names.any(|name| self.latest_notices.get(&self.hasher.hash_one(name)) > Some(&since))
+            && !orders.any(|(_, record)| {
+                matches!(Purge::from_record(record).0, Purge::Order(selection) if is_selected(selection))
+            })
+    }
+}

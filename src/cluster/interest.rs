@@ -1,0 +1,45 @@
+//! Which keys this gateway is asked for often: the interest policy of Yin and Cao's DUP.
+//!
+//! The table has a fixed size and no lock. A key that finds its slot taken wears the holder's count down, so a key
+//! that is asked for often keeps its slot, and a count is never too high.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use crate::time::Time;
+
+const SLOTS: usize = 1 << 20;
+
+pub(super) struct Interest {
+    slots: Box<[AtomicU64]>,
+    threshold: u8,
+}
+
+impl Interest {
+    pub(super) fn new(threshold: u8) -> Self {
+        Self { slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(), threshold }
+    }
+
+    /// Counts one query. True if that makes more than the threshold within a lifetime, and the count then starts anew.
+    pub(super) fn note(&self, now: Time, key: u64, lifetime: Duration) -> bool {
+        // A slot has 24 bits of the key, 32 of the time of its first query in tenths of a second, and 8 of count.
+        let (slot, tag, tick) = (&self.slots[key as usize % SLOTS], key >> 40, (now.0 / 100_000) as u32);
+        let held = slot.load(Relaxed);
+        let (since, count) = ((held >> 8) as u32, held as u8);
+        let is_live = count > 0 && Duration::from_millis(100) * tick.wrapping_sub(since) < lifetime;
+        let (since, count) = match is_live {
+            true if held >> 40 == tag => (since, count),
+            true if count > 1 => {
+                slot.store(held - 1, Relaxed);
+                return false;
+            }
+            _ => (tick, 0),
+        };
+        let is_keen = count >= self.threshold;
+        slot.store(
+            if is_keen { 0 } else { tag << 40 | u64::from(since) << 8 | u64::from(count + 1) },
+            Relaxed,
+        );
+        is_keen
+    }
+}

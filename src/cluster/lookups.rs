@@ -1,0 +1,118 @@
+//! Asks the engine for what the cache lacks, and tells each link when its queries have waited long enough.
+//!
+//! One batch is on its way at a time, and the misses that come meanwhile make the next.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use redis::Value;
+use tokio::sync::mpsc::{Receiver, Sender};
+use tokio::time::timeout;
+
+use super::figures::Lookup;
+use super::publishing::Pending;
+use super::shared::SharedKey;
+use super::{Cluster, Contact};
+use crate::cache::{Letter, LinkId, Mail, Place, Preview};
+use crate::net::Switchboard;
+use crate::time::Time;
+use crate::wire::Ttl;
+
+pub(super) const MAX_WAITING: usize = 16_384;
+const MAX_BATCH: usize = 512;
+
+pub(super) struct Miss {
+    at: Time,
+    key: SharedKey,
+    place: Place,
+    ttl: Ttl,
+    /// The link on which the query waits, if it does.
+    waiting: Option<LinkId>,
+}
+
+impl Miss {
+    pub(super) fn new(at: Time, key: SharedKey, preview: &Preview<'_>, waiting: Option<LinkId>) -> Self {
+        Self { at, key, place: preview.place.clone(), ttl: preview.ttl, waiting }
+    }
+}
+
+impl Cluster {
+    pub(super) async fn look_up(
+        self: Arc<Self>,
+        board: Arc<Switchboard>,
+        mut misses: Receiver<Miss>,
+        publisher: Sender<Pending>,
+    ) {
+        let mut batch = Vec::new();
+        let release =
+            |batch: &mut Vec<Miss>, results: Vec<Lookup>| self.release(&board, &publisher, batch, results);
+        while misses.recv_many(&mut batch, MAX_BATCH).await > 0 {
+            let waiting = || batch.iter().filter(|miss| miss.waiting.is_some());
+            let left =
+                waiting().next().map(|oldest| (oldest.at + self.settings.deadline).since(self.clock.now()));
+            let (Some(left), Some(contact)) = (left, self.contact.load_full()) else {
+                release(&mut batch, Vec::new());
+                continue;
+            };
+            let commands = waiting().map(|miss| redis::cmd("HVALS").arg(self.keys.name(miss.key)).take());
+            let mut answers = pin!(contact.connection.run_all(commands.collect()));
+            if let Ok(answers) = timeout(left, &mut answers).await {
+                let results =
+                    waiting().zip(answers).map(|(miss, answer)| self.take_answer(&contact, miss, answer));
+                let results = results.collect();
+                release(&mut batch, results);
+                continue;
+            }
+            self.is_behind.store(true, Relaxed);
+            loop {
+                release(&mut batch, Vec::new());
+                tokio::select! {
+                    biased;
+                    _ = &mut answers => break,
+                    _ = misses.recv_many(&mut batch, MAX_BATCH) => {}
+                }
+            }
+            self.is_behind.store(false, Relaxed);
+        }
+    }
+
+    fn take_answer(&self, contact: &Contact, miss: &Miss, answer: Option<Value>) -> Lookup {
+        let Some(Value::Array(entries)) = answer else { return Lookup::Late };
+        for entry in &entries {
+            if let Value::BulkString(entry) = entry {
+                self.take(contact, &miss.place, entry);
+            }
+        }
+        match entries.is_empty() {
+            true => Lookup::Absent,
+            false if self.gateway.cache.covers(self.clock.now(), &miss.place, miss.ttl) => Lookup::Found,
+            false => Lookup::Unfit,
+        }
+    }
+
+    /// `results` are those of the queries that waited. One that is missing came too late.
+    fn release(
+        &self,
+        board: &Switchboard,
+        publisher: &Sender<Pending>,
+        batch: &mut Vec<Miss>,
+        results: Vec<Lookup>,
+    ) {
+        let (now, mut results, mut mail) = (self.clock.now(), results.into_iter(), Vec::new());
+        let whole_at = now + self.gateway.cache.settings().usable_after;
+        for Miss { at, key, place, ttl, waiting } in batch.drain(..) {
+            let result = waiting.map(|link| {
+                mail.push(Mail { to: link, letter: Letter::LookedUp });
+                self.figures.lookup_time.observe(now.since(at).as_secs_f64());
+                results.next().unwrap_or(Lookup::Late)
+            });
+            result.iter().for_each(|&result| self.figures.lookups[result].inc());
+            if result != Some(Lookup::Found) {
+                // If there is no room, the entry stays this gateway's own.
+                let _ = publisher.try_send(Pending { due: whole_at, key, place, ttl });
+            }
+        }
+        board.send(mail);
+    }
+}

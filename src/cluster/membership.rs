@@ -1,0 +1,246 @@
+//! Holds this gateway's lease, by rounds with the engine that also carry the purges both ways.
+//!
+//! The cache's entries are trusted for one lease from the start of the last round that read the log to its end.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use data_encoding::HEXLOWER;
+use redis::aio::AsyncPushSender;
+use redis::{ErrorKind, PushInfo, PushKind, RedisError, RedisResult, ServerErrorKind, Value};
+use tokio::time::{interval, sleep, timeout};
+use tracing::{info, warn};
+
+use super::engine::Connection;
+use super::figures::Way;
+use super::history::LOG_LENGTH;
+use super::obedience::Reading;
+use super::subscriptions::Event;
+use super::{Cluster, Contact, Roster};
+use crate::net::Switchboard;
+use crate::time::Sparingly;
+
+/// The most records that one round writes. It reads twice as many, so as to catch up.
+const PAGE: usize = 512;
+const ROUNDS_PER_LEASE: u32 = 4;
+/// A flood of purges makes the rounds fuller, not more frequent.
+const LEAST_PAUSE: Duration = Duration::from_millis(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// Covers asking each sentinel in turn.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(15);
+
+/// The engine's time, its members, its secret, and records of the log with their positions.
+type Answer = (u64, Vec<String>, Vec<u8>, Vec<(String, (Value, Vec<u8>))>);
+
+struct Member<'a> {
+    cluster: &'a Arc<Cluster>,
+    board: &'a Arc<Switchboard>,
+    keeps_files: bool,
+    /// Becomes the gateways' secret if the engine has none yet.
+    proposed_secret: Vec<u8>,
+    reading: Reading,
+}
+
+impl Cluster {
+    pub(super) async fn keep_lease(
+        self: Arc<Self>,
+        board: Arc<Switchboard>,
+        keeps_files: bool,
+        secret: [u8; 32],
+    ) {
+        let mut member = Member {
+            cluster: &self,
+            board: &board,
+            keeps_files,
+            proposed_secret: secret.to_vec(),
+            reading: Reading::default(),
+        };
+        let talking = async {
+            let complaints = Sparingly::default();
+            loop {
+                let Err(error) = member.stay_in_touch().await;
+                self.gateway.cache.distrust_from(self.clock.now());
+                let was_in_touch = self.contact.swap(None).is_some();
+                self.figures.is_cut_off.set(1);
+                self.figures.members.set(0);
+                self.roster.send_replace(None);
+                board.doubt_downloads();
+                if complaints.is_due() || was_in_touch {
+                    warn!(
+                        "going on alone, without the engine at {}: {error}{}",
+                        self.engine.url,
+                        cure(&error)
+                    );
+                }
+                sleep(RETRY_PAUSE).await;
+            }
+        };
+        let doubting = async {
+            let mut ticks = interval(self.settings.lease / ROUNDS_PER_LEASE);
+            ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+            loop {
+                ticks.tick().await;
+                if !self.gateway.cache.is_trusted(self.clock.now()) {
+                    board.doubt_downloads();
+                }
+            }
+        };
+        tokio::select! {
+            () = talking => {}
+            () = doubting => {}
+        }
+    }
+
+    /// The braces put the keys that one round needs on one server of a Cluster.
+    fn key(&self, name: &str) -> String {
+        format!("{{{}}}:{name}", self.settings.name)
+    }
+
+    fn push_sender(&self) -> Arc<dyn AsyncPushSender> {
+        let (log, round_is_due, events) =
+            (self.key("purges"), self.round_is_due.clone(), self.events.clone());
+        Arc::new(move |PushInfo { kind, data }| {
+            match (kind, <[Value; 2]>::try_from(data)) {
+                (PushKind::SMessage, Ok([Value::BulkString(channel), Value::BulkString(entry)])) => {
+                    if channel == log.as_bytes() {
+                        round_is_due.notify_one();
+                    } else if entry.len() <= super::shared::MAX_LEN {
+                        // One that is lost here is looked up when it is needed.
+                        let _ = events.try_send(Event::Sent(channel, entry));
+                    }
+                }
+                (PushKind::Disconnection, _) => round_is_due.notify_one(),
+                _ => {}
+            }
+            Ok::<_, Infallible>(())
+        })
+    }
+}
+
+impl Member<'_> {
+    async fn stay_in_touch(&mut self) -> RedisResult<Infallible> {
+        let cluster = self.cluster;
+        let connecting = async {
+            let connection = cluster.engine.connect(cluster.push_sender()).await?;
+            connection.subscribe(&cluster.key("purges")).await?;
+            RedisResult::Ok((connection, self.own_address().await))
+        };
+        let (connection, address) =
+            timeout(CONNECT_PATIENCE, connecting).await.map_err(std::io::Error::from)??;
+        while !self.round(&connection, address).await? {}
+        info!(
+            "joined {} other gateways through the engine at {}",
+            cluster.status().members.saturating_sub(1),
+            cluster.engine.url
+        );
+        if self.keeps_files && address.is_none() {
+            warn!(
+                "this gateway shares no downloads, as its address is not known; set `advertise` under [cluster]"
+            );
+        }
+        let _ =
+            timeout(cluster.settings.lease / ROUNDS_PER_LEASE, cluster.events.send(Event::Connected)).await;
+        loop {
+            let _ = timeout(cluster.settings.lease / ROUNDS_PER_LEASE, cluster.round_is_due.notified()).await;
+            while !self.round(&connection, address).await? {}
+            sleep(LEAST_PAUSE).await;
+        }
+    }
+
+    /// Where the others can fetch downloads from this gateway.
+    async fn own_address(&self) -> Option<SocketAddr> {
+        let (settings, listen) = (&self.cluster.settings, self.cluster.settings.listen);
+        match settings.advertise {
+            _ if !self.keeps_files => None,
+            Some(address) => Some(address),
+            None if !listen.ip().is_unspecified() => Some(listen),
+            None => (self.cluster.engine.facing_address().await)
+                .filter(|address| address.is_ipv4() || listen.is_ipv6())
+                .map(|address| (address, listen.port()).into()),
+        }
+    }
+
+    /// False if there is more to read or to write.
+    async fn round(&mut self, connection: &Connection, address: Option<SocketAddr>) -> RedisResult<bool> {
+        let cluster = self.cluster;
+        let (is_leaving, started) = (cluster.is_leaving.load(Relaxed), cluster.clock.now());
+        let purges = self.reading.unlogged(&mut cluster.outgoing.lock(), PAGE);
+        let position = cluster.history.lock().last();
+        let mut round = redis::cmd("EVAL");
+        round
+            .arg(include_str!("round.lua"))
+            .arg(3)
+            .arg(&["purges", "members", "secret"].map(|name| cluster.key(name))[..])
+            .arg(format!(
+                "{} {}",
+                HEXLOWER.encode(&cluster.id.0),
+                address.map(|own| own.to_string()).unwrap_or_default()
+            ))
+            .arg(if is_leaving { 0 } else { cluster.settings.lease.as_millis() as u64 })
+            .arg(&self.proposed_secret)
+            .arg(position.map_or("-".to_owned(), |position| position.to_string()))
+            .arg(2 * PAGE)
+            .arg(LOG_LENGTH)
+            .arg(&purges);
+        let (engine_time, members, secret, records): Answer =
+            redis::from_redis_value(connection.run(&round).await?)?;
+        let answered = cluster.clock.now();
+        self.reading.note_logged(purges.len());
+        cluster.figures.purges[Way::Sent].inc_by(purges.len() as u64);
+
+        let is_last_page = records.len() < 2 * PAGE;
+        let records: Option<Vec<_>> = records
+            .into_iter()
+            .map(|(position, (_, record))| Some((position.parse().ok()?, record)))
+            .collect();
+        let records = records.ok_or((ErrorKind::Parse, "the purge log has a position that is none"))?;
+        if !self.reading.obey(cluster, self.board, records, is_last_page).await {
+            return Ok(false);
+        }
+        cluster.gateway.cache.trust_until(started + cluster.settings.lease);
+        if !cluster.outgoing.lock().is_empty() && cluster.contact.load().is_none() {
+            return Ok(false);
+        }
+        cluster.contact.store(Some(Arc::new(Contact {
+            connection: connection.clone(),
+            at: answered,
+            engine_time,
+        })));
+        cluster.figures.is_cut_off.set(0);
+        cluster.figures.members.set(members.len() as i64);
+        self.proposed_secret = secret;
+        self.update_roster(address, &members);
+        let is_done = cluster.outgoing.lock().is_empty();
+        if is_leaving && is_done {
+            cluster.has_left.notify_one();
+        }
+        Ok(is_done)
+    }
+
+    fn update_roster(&self, own: Option<SocketAddr>, members: &[String]) {
+        let mut members: Vec<_> =
+            members.iter().filter_map(|member| member.split_once(' ')?.1.parse().ok()).collect();
+        members.sort_unstable();
+        members.dedup();
+        let secret =
+            self.cluster.secret.clone().map_or_else(|| self.proposed_secret.clone(), String::into_bytes);
+        let roster = own.map(|own| Arc::new(Roster { own, members, secret }));
+        self.cluster.roster.send_if_modified(|known| std::mem::replace(known, roster) != *known);
+    }
+}
+
+fn cure(error: &RedisError) -> &'static str {
+    match (error.kind(), error.code()) {
+        (ErrorKind::AuthenticationFailed, _) | (_, Some("NOAUTH" | "WRONGPASS")) => {
+            "; check the password in `password_file` or `url` under [cluster]"
+        }
+        (ErrorKind::Server(ServerErrorKind::Moved), _) => "; a Cluster needs redis+cluster:// in `url`",
+        (ErrorKind::RESP3NotSupported, _) => "; it must be Valkey, or Redis 7 or later",
+        _ if error.to_string().contains("unknown command") => "; it must be Valkey, or Redis 7 or later",
+        (_, Some("OOM")) => "; give it `maxmemory-policy volatile-ttl`",
+        _ => "",
+    }
+}

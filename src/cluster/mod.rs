@@ -1,0 +1,278 @@
+//! Several gateways as one cache, with Valkey or Redis as the engine. `docs/cluster.md` states the rules.
+//!
+//! Four tasks do the talking: `membership` holds the lease and follows the purge log, `lookups` asks for what is
+//! missing here, `publishing` shares what is whole, and `subscriptions` takes what is sent. A link waits for none
+//! of them, and a query for no longer than the deadline.
+
+mod engine;
+mod figures;
+mod fleet;
+mod history;
+mod interest;
+mod lookups;
+mod membership;
+mod obedience;
+mod outgoing;
+mod publishing;
+mod purge;
+mod settings;
+mod shared;
+mod subscriptions;
+#[cfg(test)]
+mod tests;
+mod url;
+
+pub(crate) use fleet::{Fleet, Roster};
+pub(crate) use purge::Position;
+pub(crate) use settings::{Credentials, Settings};
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::timeout;
+
+use self::engine::{Connection, Engine};
+use self::figures::{Figures, Lookup};
+use self::history::History;
+use self::interest::Interest;
+use self::lookups::Miss;
+use self::outgoing::Outgoing;
+use self::purge::{GatewayId, Purge};
+use self::shared::{KeyMaker, SharedEntry};
+use self::subscriptions::Event;
+use crate::cache::{Forwarder, Place, Selection};
+use crate::link::Gateway;
+use crate::net::Switchboard;
+use crate::tally::Tally;
+use crate::time::{Clock, Time};
+use crate::wire::{Frame, Invalidation};
+
+/// This gateway's part in a cluster.
+pub(crate) struct Cluster {
+    settings: Settings,
+    engine: Engine,
+    secret: Option<String>,
+    id: GatewayId,
+    keys: KeyMaker,
+    gateway: Arc<Gateway>,
+    clock: Clock,
+    /// `None` while this gateway is cut off.
+    contact: ArcSwapOption<Contact>,
+    /// It is locked while an entry is taken, so that each purge meets the entry either here or in the cache.
+    history: Mutex<History>,
+    outgoing: Mutex<Outgoing>,
+    /// The log has been obeyed up to here.
+    obeyed: Mutex<Option<Position>>,
+    interest: Interest,
+    misses: mpsc::Sender<Miss>,
+    events: mpsc::Sender<Event>,
+    inboxes: Mutex<Option<(mpsc::Receiver<Miss>, mpsc::Receiver<Event>)>>,
+    /// A lookup is overdue, so no query waits for another.
+    is_behind: AtomicBool,
+    is_leaving: AtomicBool,
+    round_is_due: Arc<Notify>,
+    has_left: Notify,
+    roster: watch::Sender<Option<Arc<Roster>>>,
+    figures: Figures,
+}
+
+/// What the last round with the engine left.
+struct Contact {
+    connection: Connection,
+    at: Time,
+    /// The engine's clock at that moment, in milliseconds.
+    engine_time: u64,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Status {
+    pub(crate) is_cut_off: bool,
+    pub(crate) members: u64,
+    /// Misses that the engine could answer.
+    pub(crate) found: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("cannot use `ca_file` or `certificate_file` under [cluster]: {0}")]
+    Certificate(#[from] redis::RedisError),
+    #[error("the kernel gives no random numbers")]
+    NoRandomness,
+}
+
+impl Cluster {
+    /// `None` without a `url`; the metrics exist either way. `obeyed` is the position at the last stop.
+    pub(crate) fn open(
+        settings: &Settings,
+        credentials: Credentials,
+        gateway: &Arc<Gateway>,
+        obeyed: Option<Position>,
+        clock: Clock,
+        tally: &Tally,
+    ) -> Result<Option<Arc<Self>>, Error> {
+        let figures = Figures::new(tally);
+        let Some(url) = settings.url.clone() else { return Ok(None) };
+        let id = GatewayId(random()?);
+        let (misses, missed) = mpsc::channel(lookups::MAX_WAITING);
+        let (events, happened) = mpsc::channel(subscriptions::MAX_EVENTS);
+        gateway.cache.depend_on_purges(clock.now(), settings.serve_alone);
+        figures.is_cut_off.set(1);
+        Ok(Some(Arc::new(Self {
+            engine: Engine::new(url, &credentials, settings.lease)?,
+            keys: KeyMaker::new(&settings.name, credentials.secret.as_deref().unwrap_or_default().as_bytes()),
+            secret: credentials.secret,
+            id,
+            gateway: gateway.clone(),
+            clock,
+            contact: ArcSwapOption::empty(),
+            history: Mutex::default(),
+            outgoing: Mutex::new(Outgoing::new(id)),
+            obeyed: Mutex::new(obeyed),
+            interest: Interest::new(settings.interest),
+            misses,
+            events,
+            inboxes: Mutex::new(Some((missed, happened))),
+            is_behind: AtomicBool::new(false),
+            is_leaving: AtomicBool::new(false),
+            round_is_due: Arc::default(),
+            has_left: Notify::new(),
+            roster: watch::Sender::new(None),
+            settings: settings.clone(),
+            figures,
+        })))
+    }
+
+    /// Finds what is wrong with the certificates, without a word to the engine.
+    pub(crate) fn check(settings: &Settings, credentials: &Credentials) -> Result<(), Error> {
+        settings
+            .url
+            .iter()
+            .try_for_each(|url| Ok(Engine::new(url.clone(), credentials, settings.lease).map(drop)?))
+    }
+
+    /// Starts its tasks. A gateway that `keeps_files` offers to be the home of downloads.
+    pub(crate) fn join(self: &Arc<Self>, board: &Arc<Switchboard>, keeps_files: bool) -> Result<(), Error> {
+        let Some((missed, happened)) = self.inboxes.lock().take() else { return Ok(()) };
+        board.cluster.get_or_init(|| self.clone());
+        tokio::spawn(self.clone().keep_lease(board.clone(), keeps_files, random()?));
+        tokio::spawn(self.clone().look_up(board.clone(), missed, self.start_publishing()));
+        tokio::spawn(self.clone().keep_subscriptions(happened));
+        Ok(())
+    }
+
+    /// Gives up the lease, once the last purges are logged.
+    pub(crate) async fn leave(&self) {
+        self.is_leaving.store(true, Relaxed);
+        self.round_is_due.notify_one();
+        if self.contact.load().is_some() {
+            // A lease that cannot be given up runs out.
+            let _ = timeout(self.settings.lease, self.has_left.notified()).await;
+        }
+    }
+
+    pub(crate) fn fleet(&self) -> Fleet {
+        Fleet { listen: self.settings.listen, roster: self.roster.subscribe() }
+    }
+
+    pub(crate) fn obeyed(&self) -> Option<Position> {
+        *self.obeyed.lock()
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        Status {
+            is_cut_off: self.figures.is_cut_off.get() == 1,
+            members: self.figures.members.get() as u64,
+            found: self.figures.lookups[Lookup::Found].get(),
+        }
+    }
+
+    /// Sees a query before the cache decides on it. True if it is to wait; its link is then sure to get a letter.
+    pub(crate) fn consult(
+        &self,
+        now: Time,
+        link: &Arc<Forwarder>,
+        query: &Frame<'_>,
+        may_wait: bool,
+    ) -> bool {
+        let cache = &self.gateway.cache;
+        let waits = cache.preview(now, link, query, |preview| {
+            let lifetime = cache.settings().lifetime;
+            if self.interest.note(now, preview.place.bits(), lifetime) {
+                // If this is lost, more queries will bring it again.
+                let _ = self.events.try_send(Event::Wanted(
+                    self.keys.key(preview),
+                    preview.place.clone(),
+                    now + lifetime,
+                ));
+            }
+            if !preview.is_a_miss {
+                return false;
+            }
+            let waits = may_wait && !self.is_behind.load(Relaxed) && self.contact.load().is_some();
+            let miss = Miss::new(now, self.keys.key(preview), preview, waits.then(|| link.id()));
+            let waits = self.misses.try_send(miss).is_ok() && waits;
+            self.figures.lookups[Lookup::Skipped].inc_by((!waits).into());
+            waits
+        });
+        waits == Some(true)
+    }
+
+    /// Passes on a notice that this gateway has obeyed, unless it is a copy of the last ones.
+    pub(crate) fn pass_on(&self, notice: &Invalidation<'_>) {
+        if self.outgoing.lock().is_news(self.clock.now(), notice) {
+            self.announce(notice);
+        }
+    }
+
+    pub(crate) fn announce(&self, notice: &Invalidation<'_>) {
+        self.log(Purge::Notice(*notice));
+    }
+
+    /// Has `purge_here` carry out an operator's order, and passes that on. No entry is taken meanwhile.
+    pub(crate) fn order<R>(&self, selection: Selection<'_>, purge_here: impl FnOnce() -> R) -> R {
+        {
+            let _nothing_is_being_taken = self.history.lock();
+            self.outgoing.lock().open_order();
+        }
+        let purged = purge_here();
+        self.log(Purge::Order(selection));
+        purged
+    }
+
+    fn log(&self, purge: Purge<'_>) {
+        self.outgoing.lock().add(purge);
+        self.round_is_due.notify_one();
+    }
+
+    /// Puts an entry of the engine's into the cache, if it is still true and better than what is there.
+    fn take(&self, contact: &Contact, place: &Place, bytes: &[u8]) -> bool {
+        let (now, cache) = (self.clock.now(), &self.gateway.cache);
+        let Some(SharedEntry { ttl, position, entry }) =
+            SharedEntry::parse(bytes, contact.engine_time_at(now))
+        else {
+            return false;
+        };
+        let history = self.history.lock();
+        let names = entry.results().map(|result| result.name);
+        let is_true = history
+            .spares(position, names, |selection| cache.would_select(selection, place, &entry))
+            && !self.outgoing.lock().has_open_orders();
+        is_true && cache.import(now, place, ttl, entry)
+    }
+}
+
+impl Contact {
+    fn engine_time_at(&self, now: Time) -> u64 {
+        self.engine_time.saturating_add(now.since(self.at).as_millis() as u64)
+    }
+}
+
+fn random<const N: usize>() -> Result<[u8; N], Error> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).or(Err(Error::NoRandomness))?;
+    Ok(bytes)
+}

@@ -1,0 +1,109 @@
+//! Follows the purge log, and carries out what the other gateways have put there.
+//!
+//! A page starts with the last record of the page before. If it does not, the log was flushed, has moved on too far,
+//! or has lost its end in a failover. It is then read from its start, and every entry is dropped unless the last
+//! record that was obeyed turns up.
+
+use std::sync::Arc;
+
+use tokio::task::spawn_blocking;
+use tracing::{error, warn};
+
+use super::Cluster;
+use super::figures::Way;
+use super::history::History;
+use super::outgoing::Outgoing;
+use super::purge::{Position, Purge};
+use crate::cache::Selection;
+use crate::net::Switchboard;
+
+#[derive(Default)]
+pub(super) struct Reading {
+    /// Own records that the engine has, but that have not been read back yet.
+    logged: usize,
+    /// What is being read is known to follow on from what was obeyed.
+    is_continuous: bool,
+}
+
+impl Reading {
+    pub(super) fn unlogged(&self, outgoing: &mut Outgoing, at_most: usize) -> Vec<Vec<u8>> {
+        if self.logged > 0 { Vec::new() } else { outgoing.next(at_most) }
+    }
+
+    pub(super) fn note_logged(&mut self, count: usize) {
+        self.logged += count;
+    }
+
+    /// True once the whole log is obeyed.
+    pub(super) async fn obey(
+        &mut self,
+        cluster: &Arc<Cluster>,
+        board: &Arc<Switchboard>,
+        mut page: Vec<(Position, Vec<u8>)>,
+        is_last_page: bool,
+    ) -> bool {
+        let obeyed = cluster.obeyed();
+        let (first, last) = {
+            let mut history = cluster.history.lock();
+            let known = history.last();
+            if known.is_some() && known != page.first().map(|(position, _)| *position) {
+                (*history, self.is_continuous) = (History::default(), false);
+                return false;
+            }
+            page.drain(..usize::from(known.is_some()));
+            page.iter().for_each(|(position, record)| history.add(*position, record));
+            (history.first(), history.last())
+        };
+        self.is_continuous |= page.iter().any(|(position, _)| Some(*position) == obeyed);
+        // At a first start the log is only history.
+        page.retain(|(position, _)| obeyed.is_some_and(|obeyed| *position > obeyed));
+        let has_gap = is_last_page && !self.is_continuous;
+        if has_gap && obeyed.is_some() && first <= obeyed {
+            // The others may never have seen the records that are gone.
+            cluster.log(Purge::Unknown);
+        }
+        if has_gap || !page.is_empty() {
+            let (cluster, board) = (cluster.clone(), board.clone());
+            if let Err(error) = spawn_blocking(move || cluster.carry_out(&board, &page, has_gap)).await {
+                error!("a purge failed: {error}");
+            }
+        }
+        self.is_continuous |= is_last_page;
+        if self.is_continuous {
+            *cluster.obeyed.lock() = last;
+        }
+        if is_last_page {
+            cluster.outgoing.lock().confirm(std::mem::take(&mut self.logged));
+        }
+        is_last_page
+    }
+}
+
+impl Cluster {
+    /// It blocks.
+    fn carry_out(&self, board: &Switchboard, records: &[(Position, Vec<u8>)], mut has_gap: bool) {
+        for (purge, by) in records.iter().map(|(_, record)| Purge::from_record(record)) {
+            match purge {
+                _ if by == Some(self.id) => continue,
+                Purge::Notice(notice) => {
+                    self.outgoing.lock().is_news(self.clock.now(), &notice);
+                    board.invalidate_here(&notice);
+                }
+                Purge::Order(selection) => _ = board.purge_here(selection),
+                Purge::Unknown => {
+                    has_gap = true;
+                    continue;
+                }
+            }
+            self.figures.purges[Way::Received].inc();
+        }
+        if has_gap {
+            let dropped = self.gateway.cache.purge_selected(Selection::All);
+            board.doubt_downloads();
+            if self.obeyed().is_some() {
+                self.figures.fresh_starts.inc();
+                warn!("dropped all {dropped} entries, because the engine's log may lack a purge");
+            }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Gives the engine each entry once it is whole, and again after `share_for` if late hits have joined it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::Cmd;
+use tokio::sync::mpsc::{self, Receiver, Sender};
+use tokio::time::sleep;
+
+use super::figures::Way;
+use super::shared::{MAX_LEN, SharedEntry, SharedKey};
+use super::{Cluster, Contact};
+use crate::cache::{Export, Place};
+use crate::time::Time;
+use crate::wire::Ttl;
+
+/// A key has one field for each TTL, lives as long as the last of them, and is its own channel.
+const PUBLISH: &str = "redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) \
+    if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[3]) then redis.call('PEXPIRE', KEYS[1], ARGV[3]) end \
+    return redis.call('SPUBLISH', KEYS[1], ARGV[2])";
+
+/// Entries that get whole within this time go together. It also covers the moment that their link took to open them.
+const GATHERING: Duration = Duration::from_millis(10);
+const MAX_BATCH: usize = 256;
+/// Each of the two queues may take `max_memory` divided by this, on top of it.
+const QUEUE_SHARE: u64 = 16;
+
+pub(super) struct Pending {
+    pub(super) due: Time,
+    pub(super) key: SharedKey,
+    pub(super) place: Place,
+    pub(super) ttl: Ttl,
+}
+
+impl Cluster {
+    pub(super) fn start_publishing(self: &Arc<Self>) -> Sender<Pending> {
+        let room = self.gateway.cache.settings().max_memory / QUEUE_SHARE / size_of::<Pending>() as u64;
+        let [(first, when_whole), (second, when_grown)] =
+            [(); 2].map(|()| mpsc::channel(room.clamp(1, 1 << 28) as usize));
+        tokio::spawn(self.clone().publish(when_whole, first.clone(), Some(second.clone())));
+        tokio::spawn(self.clone().publish(when_grown, second, None));
+        first
+    }
+
+    /// What is not whole yet goes to the end of its `own` queue, and what may still grow to the `next`.
+    async fn publish(
+        self: Arc<Self>,
+        mut queue: Receiver<Pending>,
+        own: Sender<Pending>,
+        next: Option<Sender<Pending>>,
+    ) {
+        let mut head = queue.recv().await;
+        while let Some(first) = &head {
+            let wait = (first.due + GATHERING).since(self.clock.now());
+            if !wait.is_zero() {
+                sleep(wait).await;
+            }
+            let (now, contact, mut commands) = (self.clock.now(), self.contact.load_full(), Vec::new());
+            // Read before the entries are, so that each has met the purges up to here.
+            let position = self.obeyed();
+            for _ in 0..MAX_BATCH {
+                let Some(pending) = head.take_if(|pending| pending.due <= now) else { break };
+                head = queue.try_recv().ok();
+                let (Some(contact), Some(position)) = (&contact, position) else { continue };
+                // Whatever finds no room in a queue is not shared.
+                match self.gateway.cache.export(now, &pending.place, pending.ttl) {
+                    Export::Nothing => {}
+                    Export::NotBefore(due) => _ = own.try_send(Pending { due, ..pending }),
+                    Export::Whole { entry, settled_at } => {
+                        let shared = SharedEntry { ttl: pending.ttl, position, entry };
+                        commands.extend(self.publish_command(now, contact, pending.key, &shared));
+                        if let Some(next) = next.as_ref().filter(|_| now < settled_at) {
+                            let _ = next.try_send(Pending { due: settled_at, ..pending });
+                        }
+                    }
+                }
+            }
+            match contact.filter(|_| !commands.is_empty()) {
+                Some(contact) => {
+                    let stored = contact.connection.run_all(commands).await.into_iter().flatten().count();
+                    self.figures.entries[Way::Sent].inc_by(stored as u64);
+                }
+                None => tokio::task::yield_now().await,
+            }
+            if head.is_none() {
+                head = queue.recv().await;
+            }
+        }
+    }
+
+    fn publish_command(
+        &self,
+        now: Time,
+        contact: &Contact,
+        key: SharedKey,
+        shared: &SharedEntry,
+    ) -> Option<Cmd> {
+        let bytes =
+            Some(shared.to_vec(contact.engine_time_at(now))).filter(|bytes| bytes.len() <= MAX_LEN)?;
+        let life = shared.entry.life?.as_millis().max(1) as u64;
+        Some(
+            redis::cmd("EVAL")
+                .arg(PUBLISH)
+                .arg(1)
+                .arg(self.keys.name(key))
+                .arg(shared.ttl.0)
+                .arg(bytes)
+                .arg(life)
+                .take(),
+        )
+    }
+}

@@ -1,0 +1,89 @@
+//! A purge as the engine's log holds it. `docs/cluster.md` has the format.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
+use std::str::FromStr;
+
+use crate::cache::Selection;
+use crate::wire::{Invalidation, Sha1};
+
+const FORMAT: u8 = 1;
+
+/// Tells one run of one gateway from all others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct GatewayId(pub(super) [u8; 8]);
+
+/// A record's place in the log: the engine's milliseconds, and a count within them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Position(pub(super) u64, pub(super) u64);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Purge<'a> {
+    Notice(Invalidation<'a>),
+    /// An operator's.
+    Order(Selection<'a>),
+    /// Some purge was lost, or is in a format that this release does not know, so no entry can be trusted.
+    Unknown,
+}
+
+impl<'a> Purge<'a> {
+    pub(super) fn to_record(self, by: GatewayId) -> Vec<u8> {
+        let (kind, body) = match self {
+            Self::Notice(notice) => (b'I', notice.to_vec()),
+            Self::Order(Selection::All) => (b'A', Vec::new()),
+            Self::Order(Selection::Search(text)) => (b'S', text.to_vec()),
+            Self::Order(Selection::File(name)) => (b'F', name.to_vec()),
+            Self::Order(Selection::Hash(hash)) => (b'H', hash.0.to_vec()),
+            Self::Order(Selection::Neighbor(address, port)) => {
+                let address = match address {
+                    IpAddr::V4(address) => address.to_ipv6_mapped(),
+                    IpAddr::V6(address) => address,
+                };
+                (
+                    b'N',
+                    address.octets().into_iter().chain(port.into_iter().flat_map(u16::to_be_bytes)).collect(),
+                )
+            }
+            Self::Unknown => (b'?', Vec::new()),
+        };
+        [&[FORMAT][..], &by.0, &[kind], &body].concat()
+    }
+
+    /// Also tells who logged it.
+    pub(super) fn from_record(record: &'a [u8]) -> (Self, Option<GatewayId>) {
+        Self::parse(record).map_or((Self::Unknown, None), |(purge, by)| (purge, Some(by)))
+    }
+
+    fn parse(record: &'a [u8]) -> Option<(Self, GatewayId)> {
+        let (by, rest) = record.strip_prefix(&[FORMAT])?.split_first_chunk()?;
+        let purge = match rest.split_first()? {
+            (b'I', body) => Self::Notice(Invalidation::parse(body)?),
+            (b'A', _) => Self::Order(Selection::All),
+            (b'S', text) => Self::Order(Selection::Search(text)),
+            (b'F', name) => Self::Order(Selection::File(name)),
+            (b'H', hash) => Self::Order(Selection::Hash(Sha1(hash.try_into().ok()?))),
+            (b'N', body) => {
+                let (&address, port) = body.split_first_chunk::<16>()?;
+                let port = port.try_into().ok().map(u16::from_be_bytes);
+                Self::Order(Selection::Neighbor(Ipv6Addr::from(address).to_canonical(), port))
+            }
+            _ => Self::Unknown,
+        };
+        Some((purge, GatewayId(*by)))
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.0, self.1)
+    }
+}
+
+impl FromStr for Position {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (millis, count) = text.split_once('-').ok_or(())?;
+        Ok(Self(millis.parse().map_err(drop)?, count.parse().map_err(drop)?))
+    }
+}

@@ -1,0 +1,104 @@
+//! An entry as the engine holds it, and its key there. `docs/cluster.md` has the format.
+
+use std::time::Duration;
+
+use bytes::BufMut;
+use hmac::{Hmac, KeyInit, Mac};
+use nom::Parser;
+use nom::combinator::all_consuming;
+use nom::multi::{length_data, many0};
+use nom::number::complete::{be_u16, be_u32, be_u64, u8};
+use sha2::Sha256;
+
+use super::purge::Position;
+use crate::cache::{Portable, PortableHit, Preview};
+use crate::wire::Ttl;
+
+/// It is part of every key too, so that releases with different formats leave each other's entries alone.
+const FORMAT: u8 = 1;
+/// Larger entries stay with their gateway, so that none holds up the lookups behind it.
+pub(super) const MAX_LEN: usize = 256 << 10;
+
+/// Stands for a neighbour and a query, whatever its TTL, on every gateway.
+#[derive(Clone, Copy)]
+pub(super) struct SharedKey([u8; 18]);
+
+pub(super) struct KeyMaker {
+    digest: Hmac<Sha256>,
+    prefix: String,
+}
+
+impl KeyMaker {
+    pub(super) fn new(cluster: &str, secret: &[u8]) -> Self {
+        let digest = Hmac::new_from_slice(secret).expect("HMAC takes a key of any length");
+        Self { digest, prefix: format!("{cluster}:{FORMAT}:") }
+    }
+
+    pub(super) fn key(&self, preview: &Preview<'_>) -> SharedKey {
+        let mut digest = self.digest.clone();
+        preview.spell(|bytes| digest.update(bytes));
+        let digest = digest.finalize().into_bytes();
+        SharedKey(std::array::from_fn(|index| digest[index]))
+    }
+
+    /// Of the entry, and of the channel on which it is sent.
+    pub(super) fn name(&self, key: SharedKey) -> String {
+        let mut name = self.prefix.clone();
+        data_encoding::BASE64URL_NOPAD.encode_append(&key.0, &mut name);
+        name
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct SharedEntry {
+    pub(super) ttl: Ttl,
+    /// Its gateway had obeyed the log up to here.
+    pub(super) position: Position,
+    pub(super) entry: Portable,
+}
+
+impl SharedEntry {
+    /// `now` is the engine's time in milliseconds, so that the gateways' own clocks need not agree.
+    pub(crate) fn to_vec(&self, now: u64) -> Vec<u8> {
+        let Portable { speed_floor, age, ttr, life, needs_ttr, hits } = &self.entry;
+        let mut out = vec![FORMAT, self.ttl.0, u8::from(*needs_ttr)];
+        out.put_u16(*speed_floor);
+        out.put_u32(ttr.as_millis().try_into().unwrap_or(u32::MAX));
+        let expires = life.map_or(u64::MAX, |life| now.saturating_add(life.as_millis() as u64));
+        for number in [self.position.0, self.position.1, now.saturating_sub(age.as_millis() as u64), expires]
+        {
+            out.put_u64(number);
+        }
+        for hit in hits {
+            out.put_slice(&[hit.ttl.0, hit.hops]);
+            out.put_u32(hit.payload.len() as u32);
+            out.put_slice(&hit.payload);
+        }
+        out
+    }
+
+    /// `None` also if it has expired, or comes from the future.
+    pub(crate) fn parse(bytes: &[u8], now: u64) -> Option<Self> {
+        /// Each gateway knows the engine's time only to within a round trip.
+        const CLOCK_SLACK: u64 = 1000;
+        let bytes = bytes.strip_prefix(&[FORMAT]).filter(|_| bytes.len() <= MAX_LEN)?;
+        let hit = (u8::<_, ()>, u8, length_data(be_u32)).map(|(ttl, hops, payload): (u8, u8, &[u8])| {
+            PortableHit { ttl: Ttl(ttl), hops, only_by: None, payload: payload.to_vec().into() }
+        });
+        let fields = (u8, u8, be_u16, be_u32, be_u64, be_u64, be_u64, be_u64, many0(hit));
+        let (_, (ttl, needs_ttr, speed_floor, ttr, millis, count, opened, expires, hits)) =
+            all_consuming(fields).parse(bytes).ok()?;
+        (opened <= now.saturating_add(CLOCK_SLACK) && now < expires).then(|| Self {
+            ttl: Ttl(ttl),
+            position: Position(millis, count),
+            entry: Portable {
+                speed_floor,
+                age: Duration::from_millis(now.saturating_sub(opened)),
+                ttr: Duration::from_millis(ttr.into()),
+                life: Some(Duration::from_millis(expires - now)),
+                needs_ttr: needs_ttr != 0,
+                hits,
+            },
+        })
+    }
+}

@@ -1,0 +1,174 @@
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use super::history::LOG_LENGTH;
+use super::*;
+use crate::cache::{Callers, LinkId, Neighbor, Portable, PortableHit};
+use crate::config::Config;
+use crate::scenario::{query, secs};
+use crate::side::Side;
+use crate::wire::{Hit, ServentId, Sha1, Ttl};
+
+const OWN: GatewayId = GatewayId(*b"gateway1");
+
+fn notice(name: &[u8]) -> Purge<'_> {
+    Purge::Notice(Invalidation { origin: ServentId([7; 16]), version: 2, name })
+}
+
+fn history_of(purges: &[Purge<'_>]) -> History {
+    let mut history = History::default();
+    purges.iter().zip(0..).for_each(|(purge, at)| history.add(Position(at, 0), &purge.to_record(OWN)));
+    history
+}
+
+fn spares(history: &History, since: u64, name: &[u8]) -> bool {
+    history.spares(Position(since, 0), [name].into_iter(), |selection| selection == Selection::File(name))
+}
+
+#[test]
+fn format_1_of_an_entry_stays_as_it_is() {
+    let hits = vec![PortableHit { ttl: Ttl(3), hops: 2, only_by: None, payload: b"hit".to_vec().into() }];
+    let entry = |age, life, hits| SharedEntry {
+        ttl: Ttl(4),
+        position: Position(5, 6),
+        entry: Portable {
+            speed_floor: 56,
+            age: secs(age),
+            ttr: secs(60),
+            life: Some(secs(life)),
+            needs_ttr: true,
+            hits,
+        },
+    };
+    let stored = "010401 0038 0000ea60 0000000000000005 0000000000000006 0000000000014c08 0000000000023668 0302 00000003 686974";
+    let stored = data_encoding::HEXLOWER.decode(stored.replace(' ', "").as_bytes()).unwrap();
+    let later = SharedEntry::parse(&stored, 110_000).unwrap();
+    assert_eq!(later, entry(25, 35, hits));
+    assert_eq!(later.to_vec(110_000), stored);
+
+    let newer = [&[2], &stored[1..]].concat();
+    for (bytes, now) in
+        [(&stored[..], 145_000), (&stored, 80_000), (&stored[..stored.len() - 1], 110_000), (&newer, 110_000)]
+    {
+        assert_eq!(SharedEntry::parse(bytes, now), None);
+    }
+}
+
+#[test]
+fn format_1_of_a_key_is_the_same_on_every_gateway_with_the_same_secret() {
+    let name = |secret: &[u8], neighbor: u8| {
+        let gateway = Config::default().gateway(Callers::One, &Tally::default());
+        let link =
+            gateway.cache.open_link(LinkId(0), Side::Inside, Neighbor(([198, 18, 0, neighbor], 6346).into()));
+        let keys = KeyMaker::new("hitgate", secret);
+        gateway.cache.preview(Time::START, &link.unwrap(), &query("jazz").frame(), |preview| {
+            keys.name(keys.key(preview))
+        })
+    };
+    assert_eq!(name(b"", 2).unwrap(), "hitgate:1:00F3DRXJrwLRwmx1gbBiQ-cK");
+    assert!(name(b"secret", 2) != name(b"", 2) && name(b"", 3) != name(b"", 2));
+}
+
+#[test]
+fn every_purge_comes_back_from_its_record_and_a_strange_one_purges_all() {
+    let orders = [
+        Selection::All,
+        Selection::Search(b"jazz"),
+        Selection::File(b"\xFF"),
+        Selection::Hash(Sha1([1; 20])),
+        Selection::Neighbor(Ipv4Addr::new(198, 18, 0, 2).into(), Some(6346)),
+        Selection::Neighbor("fd00::1".parse().unwrap(), None),
+    ];
+    for purge in orders.map(Purge::Order).into_iter().chain([notice(b"a.ogg"), Purge::Unknown]) {
+        assert_eq!(Purge::from_record(&purge.to_record(OWN)), (purge, Some(OWN)));
+    }
+    assert_eq!(Purge::from_record(b"\x01gateway1Fa.ogg").0, Purge::Order(Selection::File(b"a.ogg")));
+    for strange in [&b""[..], b"\x02gateway1Fa.ogg", b"\x01gateway1H123", b"\x01gateway1Z"] {
+        assert_eq!(Purge::from_record(strange).0, Purge::Unknown);
+    }
+}
+
+#[test]
+fn only_purges_after_an_entrys_position_count() {
+    let history =
+        history_of(&[Purge::Unknown, notice(b"a"), Purge::Order(Selection::File(b"b")), notice(b"c")]);
+    let spared = |name| [0, 1, 2, 3, 4].map(|since| spares(&history, since, name));
+    assert_eq!(spared(b"a"), [false, true, true, true, false]);
+    assert_eq!(spared(b"b"), [false, false, true, true, false]);
+    assert_eq!(spared(b"d"), [true, true, true, true, false]);
+}
+
+#[test]
+fn an_entry_from_before_what_is_remembered_is_not_taken() {
+    let many_orders = [Purge::Order(Selection::File(b"b")); 66];
+    let cases = [&[notice(b"b"), Purge::Unknown][..], &many_orders, &[notice(b"b"); LOG_LENGTH + 1]];
+    for purges in cases {
+        let history = history_of(purges);
+        assert!(!spares(&history, 0, b"a") && spares(&history, 1, b"a"));
+    }
+}
+
+#[test]
+fn a_flood_of_notices_ends_in_one_purge_of_everything_and_spares_an_order() {
+    let mut outgoing = Outgoing::new(OWN);
+    (0..10_000).for_each(|_| outgoing.add(notice(b"a")));
+    outgoing.open_order();
+    outgoing.add(Purge::Order(Selection::All));
+    let records = outgoing.next(usize::MAX);
+    let last: Vec<_> = records[4096..].iter().map(|record| Purge::from_record(record).0).collect();
+    assert_eq!(last, [Purge::Order(Selection::All), Purge::Unknown]);
+    assert!(outgoing.has_open_orders());
+    outgoing.confirm(records.len());
+    assert!(outgoing.is_empty() && !outgoing.has_open_orders());
+}
+
+#[test]
+fn the_copies_of_a_flooded_notice_are_passed_on_once() {
+    let (mut outgoing, Purge::Notice(notice)) = (Outgoing::new(OWN), notice(b"a")) else { unreachable!() };
+    assert_eq!([0, 1, 3].map(|at| outgoing.is_news(Time::START + secs(at), &notice)), [true, false, true]);
+}
+
+#[test]
+fn interest_needs_more_queries_than_the_threshold_within_a_lifetime() {
+    let (interest, rival) = (Interest::new(2), 7 | 1 << 60);
+    let note = |at, key| interest.note(Time::START + secs(at), key, Duration::from_secs(60));
+    assert_eq!([0, 30, 61, 62, 63, 64].map(|at| note(at, 7)), [false, false, false, false, true, false]);
+    assert_eq!([7, rival, 7, 7].map(|key| note(65, key)), [false, false, false, true]);
+}
+
+#[test]
+fn an_entry_moves_between_caches_with_its_expiry() {
+    let open = |settings| {
+        let gateway = toml::from_str::<Config>(settings).unwrap().gateway(Callers::One, &Tally::default());
+        let link = gateway
+            .cache
+            .open_link(LinkId(0), Side::Inside, Neighbor(([198, 18, 0, 2], 6346).into()))
+            .unwrap();
+        (gateway, link)
+    };
+    for (files, life) in [(&["jazz.ogg"][..], 60), (&[], 100)] {
+        let ((a, from_a), (b, from_b), asked) = (open("cache.lifetime = 100"), open(""), query("jazz"));
+        let at = |seconds: u64| Time::START + secs(10_000 + seconds);
+        let place = |gateway: &Gateway, link| {
+            gateway.cache.preview(at(0), link, &asked.frame(), |seen| seen.place.clone())
+        };
+        let (here, there) = (place(&a, &from_a).unwrap(), place(&b, &from_b).unwrap());
+        a.cache.on_query(at(0), &from_a, &asked.frame(), &mut Vec::new());
+        for file in files {
+            a.cache.on_hit(
+                at(1),
+                &from_a,
+                &asked.answered_by(&Hit::listing([file])).frame(),
+                &mut Vec::new(),
+            );
+        }
+        use crate::cache::Export::*;
+        assert!(matches!(a.cache.export(at(14), &here, asked.ttl), NotBefore(due) if due == at(15)));
+        let Whole { entry, .. } = a.cache.export(at(20), &here, asked.ttl) else { panic!("it is not whole") };
+        assert!(matches!(a.cache.export(at(20), &here, asked.ttl), Nothing));
+        assert!(b.cache.import(at(20), &there, asked.ttl, entry));
+        assert!(matches!(b.cache.export(at(20), &there, asked.ttl), Nothing));
+        assert_eq!([Ttl(3), Ttl(5)].map(|ttl| b.cache.covers(at(20), &there, ttl)), [true, false]);
+        assert_eq!([life - 1, life].map(|age| b.cache.covers(at(age), &there, asked.ttl)), [true, false]);
+    }
+}

@@ -1,0 +1,126 @@
+//! Each layout of the engine, with a password and TLS.
+
+use std::fs;
+
+use hitgate_testbed::cluster::{Engine, HOST, Search, Site};
+use hitgate_testbed::lab::{Lab, PATIENCE, Signal, eventually};
+
+use super::{ctl, sites};
+use crate::{hitgate, lab};
+
+const PASSWORD: &str = "open-sesame";
+
+/// The settings for the servers, the arguments for their client, and the settings for the gateways.
+fn secured(lab: &Lab) -> (impl Fn(u16) -> String, String, String) {
+    let folder = lab.path("").display().to_string();
+    let new_key = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
+    lab.outside
+        .run(&format!(
+            "cd {folder}; {new_key} -subj /CN=authority -keyout ca.key -out ca.pem
+             {new_key} -subj /CN=host -keyout host.key -out host.crt -CA ca.pem -CAkey ca.key \
+                 -addext subjectAltName=IP:{HOST} -addext basicConstraints=CA:FALSE
+             cat host.crt host.key > host.pem"
+        ))
+        .unwrap();
+    fs::write(lab.path("password"), format!("\u{FEFF}{PASSWORD}\r\n")).unwrap();
+    let client = format!("--tls --cacert {folder}/ca.pem --cert {folder}/host.crt --key {folder}/host.key");
+    let gateways = format!(
+        "cluster.password_file = '{folder}/password'\ncluster.ca_file = '{folder}/ca.pem'\n\
+         cluster.certificate_file = '{folder}/host.pem'\ncluster.interest = 1\n"
+    );
+    let server = move |port| {
+        format!(
+            "port 0\ntls-port {port}\ntls-cert-file {folder}/host.crt\ntls-key-file {folder}/host.key\n\
+             tls-ca-cert-file {folder}/ca.pem\ntls-replication yes\n"
+        )
+    };
+    (server, client, gateways)
+}
+
+fn with_password() -> String {
+    format!("requirepass {PASSWORD}\nmasterauth {PASSWORD}\n")
+}
+
+/// A lookup, a purge and a subscription for each text.
+fn assert_act_as_one([a, b]: &[Site<'_>; 2], texts: &[&str]) {
+    let (mut from_a, mut from_b) = (a.link().unwrap(), b.link().unwrap());
+    for text in texts {
+        let count = |metric, labels: &[&str]| b.count(metric, labels).unwrap();
+        let (subscriptions, entries) =
+            (count("cluster_subscriptions", &[]), count("cluster_entries_total", &["received"]));
+        a.fill(&mut from_a, text, &["old.ogg"]).unwrap();
+        for _ in 0..2 {
+            assert_eq!(b.search(&mut from_b, text, &[]).unwrap(), Search::answered(["old.ogg"]));
+        }
+        b.await_count("cluster_subscriptions", &[], subscriptions + 1).unwrap();
+        ctl(a, &["purge", "--all"]);
+        b.await_count("cache_entries", &[], 0).unwrap();
+        a.fill(&mut from_a, text, &["new.ogg"]).unwrap();
+        b.await_count("cluster_entries_total", &["received"], entries + 1).unwrap();
+    }
+}
+
+#[test]
+fn one_server_and_a_wrong_password() {
+    let lab = lab();
+    let ((server, _, gateways), [first, second, third]) = (secured(&lab), lab.branches().unwrap());
+    let _engine = Engine::start(&lab, 6379, &(server(6379) + &with_password())).unwrap();
+    assert_act_as_one(
+        &sites(&[first, second], &format!("{gateways}cluster.url = 'rediss://{HOST}/2'")),
+        &["jazz"],
+    );
+
+    let files = gateways.split_once('\n').unwrap().1;
+    let c =
+        Site::start(&third, 3, hitgate(), &format!("{files}cluster.url = 'rediss://:guess@{HOST}'")).unwrap();
+    assert!(eventually(PATIENCE, || c.daemon.log().contains("check the password")), "{}", c.daemon.log());
+    assert!(!c.daemon.log().contains("guess"));
+}
+
+#[test]
+fn sentinels_and_a_failover() {
+    let lab = lab();
+    let ((server, client, gateways), branches) = (secured(&lab), lab.branches().unwrap());
+    let start = |port, more: &str| Engine::start(&lab, port, &(server(port) + more)).unwrap();
+    let primary = start(7001, &(with_password() + "repl-diskless-sync-delay 0"));
+    let replica =
+        start(7002, &format!("{}replicaof {HOST} 7001\nreplica-announce-ip {HOST}", with_password()));
+    let is_linked = || replica.ask(&format!("{client} -a {PASSWORD} role")).unwrap().contains("connected");
+    assert!(eventually(PATIENCE, is_linked));
+    let watching = format!(
+        "sentinel monitor main {HOST} 7001 1\nsentinel auth-pass main {PASSWORD}\nsentinel down-after-milliseconds main 1500"
+    );
+    let _sentinel = start(26379, &watching);
+    // The first sentinel that is listed is dead.
+    let sites =
+        sites(&branches, &format!("{gateways}cluster.url = 'rediss+sentinel://{HOST}:1,{HOST}/main'"));
+    assert_act_as_one(&sites, &["jazz"]);
+
+    primary.process.signal(Signal::KILL).unwrap();
+    for cut_off in [1, 0] {
+        sites.iter().for_each(|site| site.await_count("cluster_cut_off", &[], cut_off).unwrap());
+    }
+    sites[1].await_count("cluster_subscriptions", &[], 1).unwrap();
+    assert_act_as_one(&sites, &["blues"]);
+}
+
+#[test]
+fn a_cluster_of_three_servers() {
+    let lab = lab();
+    let ((server, client, gateways), branches) = (secured(&lab), lab.branches().unwrap());
+    let clustered =
+        format!("{}cluster-enabled yes\ntls-cluster yes\ncluster-announce-ip {HOST}", with_password());
+    let servers =
+        [7001, 7002, 7003].map(|port| Engine::start(&lab, port, &(server(port) + &clustered)).unwrap());
+    let ask =
+        |server: &Engine<'_>, what: &str| server.ask(&format!("{client} -a {PASSWORD} {what}")).unwrap();
+    ask(&servers[0], &format!("--cluster create {HOST}:7001 {HOST}:7002 {HOST}:7003 --cluster-yes"));
+    assert!(eventually(PATIENCE, || servers
+        .iter()
+        .all(|one| ask(one, "cluster info").contains("cluster_state:ok"))));
+    let sites =
+        sites(&branches, &format!("{gateways}cluster.url = 'rediss+cluster://{HOST}:7001,{HOST}:7002'"));
+    assert_act_as_one(&sites, &["jazz", "blues", "tango", "choir"]);
+    let keeping = servers.iter().filter(|one| ask(one, "keys 'hitgate:*'").contains("hitgate")).count();
+    assert!(keeping > 1, "the entries are not spread over the servers");
+}
