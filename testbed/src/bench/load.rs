@@ -18,9 +18,6 @@ use crate::workload::{self, NEIGHBORS_PER_SERVENT, Shape};
 /// Minutes pass in milliseconds here, so the cache's waits shrink with them.
 pub(super) const HURRIED: &str = "cache.usable_after = '15ms'\ncache.share_for = '60ms'";
 
-/// So many hits fit the sockets' buffers.
-const MAX_UNREAD_HITS: usize = 64;
-
 pub(super) struct Load {
     links: Vec<Link>,
     pub(super) sent: u64,
@@ -118,11 +115,9 @@ impl Link {
         Ok(self.under_way.len() - earlier)
     }
 
+    /// A repeat must not overtake the first query's hits, or the hurried cache may answer it without them.
     fn catch_up(&mut self) -> Result<()> {
-        if self.owed_hits.len() > MAX_UNREAD_HITS {
-            return self.settle();
-        }
-        self.await_misses()
+        if self.owed_hits.is_empty() { self.await_misses() } else { self.settle() }
     }
 
     /// Plays the neighbour.
@@ -164,12 +159,14 @@ impl Link {
     }
 }
 
-/// Queries of 85 bytes that no one has asked before. As in the workload, 99% of them have no hits.
+/// Queries that no one has asked before, and that have no hits.
 pub(super) fn misses() -> impl Iterator<Item = Message> {
-    std::iter::repeat_with(|| {
-        let muid = fresh_muid();
-        let unique = u128::from_le_bytes(muid.0) as u64;
-        let text = format!("{:05} {unique:016x} the quiet hours of a long afternoons", unique % 99_991);
-        Message::query(muid, text)
-    })
+    std::iter::repeat_with(|| new_query(0))
+}
+
+/// 85 bytes. It has hits if the workload's text with this number has.
+pub(super) fn new_query(text: u16) -> Message {
+    let muid = fresh_muid();
+    let unique = u128::from_le_bytes(muid.0) as u64;
+    Message::query(muid, format!("{text:05} {unique:016x} the quiet hours of a long afternoons"))
 }

@@ -7,7 +7,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::figure::{Figure, Target};
-use super::load::{HURRIED, Load, misses};
+use super::load::{HURRIED, Load, new_query};
 use super::proxy::Proxy;
 use super::{Bench, Contender, interleave};
 use crate::lab::{Daemon, Lab};
@@ -57,11 +57,12 @@ fn cpu_for_each_query(
 
 fn with_repeats(link: usize) -> impl Iterator<Item = Message> {
     let (mut random, mut asked) = (ChaCha8Rng::seed_from_u64(link as u64), Vec::<Message>::new());
-    misses().map(move |new| match asked.choose(&mut random).filter(|_| random.random_bool(REPEATS)) {
+    std::iter::repeat_with(move || match asked.choose(&mut random).filter(|_| random.random_bool(REPEATS)) {
         Some(earlier) => Message { muid: fresh_muid(), ..earlier.clone() },
         None => {
-            asked.push(new.clone());
-            new
+            let query = new_query(random.random());
+            asked.push(query.clone());
+            query
         }
     })
 }
