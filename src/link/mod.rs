@@ -146,6 +146,13 @@ impl Link {
         self.inboxes[from].push(bytes);
     }
 
+    /// The driver itself has moved these bytes of a tunnel, while `wants_input` held.
+    pub(crate) fn note_passed_by(&self, from: Side, len: usize) {
+        for side in Side::BOTH {
+            self.gateway.figures.wire_bytes[side][Direction::away_from(from)].inc_by(len as u64);
+        }
+    }
+
     pub(crate) fn receive_end(&mut self, from: Side) {
         self.inboxes[from].end();
     }

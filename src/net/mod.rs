@@ -9,6 +9,7 @@ mod relay;
 mod rules;
 mod settings;
 mod sockets;
+mod splice;
 mod switchboard;
 mod watch;
 

@@ -17,9 +17,10 @@ use tracing::debug;
 
 use super::Switchboard;
 use super::figures::Failure;
+use super::splice::{self, Moved};
 use super::watch::{LinkFacts, Watch};
 use crate::cache::Letter;
-use crate::link::{Fault, Link, PerSide, Side};
+use crate::link::{Fault, Link, LinkKind, PerSide, Side};
 use crate::time::Time;
 
 /// After one side broke off, the other gets this long to take what was sent before,
@@ -28,6 +29,8 @@ const DELIVERY_GRACE: Duration = Duration::from_secs(60);
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
 
 const MAX_HELD_BY_SHADOW: usize = 64 << 10;
+/// Smaller reads are cheaper to copy than to splice.
+const BULK_READ: usize = 16 << 10;
 const TURNS_PER_POLL: usize = 8;
 /// The most slices that Linux takes in one write.
 const IOV_MAX: usize = 1024;
@@ -57,6 +60,7 @@ pub(super) async fn relay(
         watch: Watch { board, facts },
         sockets,
         mailbox,
+        is_bulky: PerSide::default(),
         shut_down: PerSide::default(),
         broken: None,
         deadline: pin!(sleep(handshake_timeout)),
@@ -76,6 +80,8 @@ struct Relay<'a> {
     watch: Watch<'a>,
     sockets: PerSide<TcpStream>,
     mailbox: Receiver<Letter>,
+    /// Whether the last read was a large one.
+    is_bulky: PerSide<bool>,
     shut_down: PerSide<bool>,
     /// The first side that failed.
     broken: Option<Side>,
@@ -85,8 +91,9 @@ struct Relay<'a> {
 
 impl Relay<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let now = self.board.clock.now();
         for _ in 0..TURNS_PER_POLL {
-            let may_go_on = self.turn(cx);
+            let may_go_on = self.turn(cx, now);
             if self.shut_down.inside && self.shut_down.outside || self.is_overdue(cx) {
                 return Poll::Ready(());
             }
@@ -99,8 +106,7 @@ impl Relay<'_> {
     }
 
     /// One read and one write for each side. False once everything waits for a wake-up.
-    fn turn(&mut self, cx: &mut Context<'_>) -> bool {
-        let now = self.board.clock.now();
+    fn turn(&mut self, cx: &mut Context<'_>, now: Time) -> bool {
         let mut progressed = self.link.is_ready() || self.is_shadow_busy();
         while let Poll::Ready(Some(letter)) = self.mailbox.poll_recv(cx) {
             self.shadow.as_deref_mut().unwrap_or(&mut self.link).deliver(now, letter, &mut self.watch);
@@ -140,14 +146,37 @@ impl Relay<'_> {
     }
 
     fn read(&mut self, cx: &mut Context<'_>, now: Time, from: Side) -> Poll<()> {
-        match ready!(poll_read(&mut self.sockets[from], cx)) {
-            Ok(bytes) => self.receive(now, from, Some(bytes).filter(|bytes| !bytes.is_empty())),
-            Err(error) => {
-                self.receive(now, from, None);
-                self.break_off(from, Failure::from(error));
-            }
+        if let Err(error) = ready!(self.try_read(cx, now, from)) {
+            self.receive(now, from, None);
+            self.break_off(from, Failure::from(error));
         }
         Poll::Ready(())
+    }
+
+    fn try_read(&mut self, cx: &mut Context<'_>, now: Time, from: Side) -> Poll<io::Result<()>> {
+        let to = from.other();
+        if self.is_bulky[from] && self.is_sound_tunnel() {
+            ready!(self.sockets[from].poll_read_ready(cx))?;
+            if let Some(Moved { written, rest }) = splice::forward(&self.sockets[from], &self.sockets[to])? {
+                self.is_bulky[from] = *written.as_ref().unwrap_or(&0) >= BULK_READ;
+                self.link.receive(now, from, rest);
+                match written {
+                    Ok(len) => self.link.note_passed_by(from, len),
+                    Err(error) => self.break_off(to, Failure::from(error)),
+                }
+                return Poll::Ready(Ok(()));
+            }
+        }
+        let bytes = ready!(poll_read(&mut self.sockets[from], cx))?;
+        self.is_bulky[from] = bytes.len() >= BULK_READ;
+        self.receive(now, from, Some(bytes).filter(|bytes| !bytes.is_empty()));
+        Poll::Ready(Ok(()))
+    }
+
+    /// No one here reads its bytes, and both sides still take them.
+    fn is_sound_tunnel(&self) -> bool {
+        let kind = self.shadow.as_deref().unwrap_or(&self.link).kind();
+        kind.is_some_and(|kind| kind != LinkKind::Gnutella) && self.broken.is_none()
     }
 
     /// `None` is the end of the stream.

@@ -15,6 +15,7 @@ mod metrics;
 mod paper;
 mod replay;
 mod start_up;
+mod tunnels;
 mod wccp;
 
 use std::fs::{self, File};
