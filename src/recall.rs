@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use lru::LruCache;
@@ -25,8 +26,8 @@ pub(crate) struct Recall {
 }
 
 pub(crate) struct KeptBack {
-    /// Oldest first.
-    queries: LruCache<(Neighbor, Muid), Results, RandomState>,
+    /// Oldest first, by a keyed digest of neighbour and MUID.
+    queries: LruCache<u64, Results>,
     bytes: usize,
     hasher: RandomState,
     pub(crate) recall: Recall,
@@ -52,27 +53,28 @@ impl Results {
 
 impl KeptBack {
     pub(crate) fn new() -> Self {
-        let queries = LruCache::unbounded_with_hasher(RandomState::new());
+        let queries = LruCache::unbounded();
         Self { queries, bytes: 0, hasher: RandomState::new(), recall: Recall::default() }
     }
 
     pub(crate) fn note_outcome(&mut self, now: Time, neighbor: Neighbor, muid: Muid, outcome: Outcome) {
+        let key = self.key(neighbor, muid);
         match outcome {
-            Outcome::Hit | Outcome::Coalesced if !self.queries.contains(&(neighbor, muid)) => {
+            Outcome::Hit | Outcome::Coalesced if !self.queries.contains(&key) => {
                 let results = Results { asked_at: now, fates: HashMap::new() };
                 self.bytes += results.bytes();
-                self.queries.put((neighbor, muid), results);
+                self.queries.put(key, results);
                 self.forget_while(|oldest| now.since(oldest.asked_at) >= OPEN_FOR);
             }
             // Its hits belong to the first copy, whatever became of that.
             Outcome::Hit | Outcome::Coalesced | Outcome::Duplicate => {}
-            Outcome::Miss | Outcome::Unusable | Outcome::Bypass => self.close(neighbor, muid),
+            Outcome::Miss | Outcome::Unusable | Outcome::Bypass => self.forget(key),
         }
     }
 
     /// The MUID went out after all, so its further hits are real ones.
     pub(crate) fn close(&mut self, neighbor: Neighbor, muid: Muid) {
-        self.bytes -= self.queries.pop(&(neighbor, muid)).map_or(0, |results| results.bytes());
+        self.forget(self.key(neighbor, muid));
     }
 
     pub(crate) fn note_served(&mut self, neighbor: Neighbor, hit: &Frame<'_>) {
@@ -100,7 +102,7 @@ impl KeptBack {
         frame: &Frame<'_>,
         count: impl Fn(&mut Fate, &mut Recall),
     ) -> bool {
-        let Some(results) = self.queries.peek_mut(&(neighbor, frame.muid)) else { return false };
+        let Some(results) = self.queries.peek_mut(&self.key(neighbor, frame.muid)) else { return false };
         self.bytes -= results.bytes();
         if let Some(hit) = Hit::parse(frame.payload) {
             for result in &hit.results {
@@ -112,6 +114,18 @@ impl KeptBack {
         self.bytes += results.bytes();
         self.forget_while(|_| false);
         true
+    }
+
+    fn key(&self, Neighbor(address): Neighbor, muid: Muid) -> u64 {
+        let host = match address.ip() {
+            IpAddr::V4(host) => host.to_ipv6_mapped(),
+            IpAddr::V6(host) => host,
+        };
+        self.hasher.hash_one((u128::from_le_bytes(muid.0), host.to_bits(), address.port()))
+    }
+
+    fn forget(&mut self, key: u64) {
+        self.bytes -= self.queries.pop(&key).map_or(0, |results| results.bytes());
     }
 
     /// Also while it holds too much.

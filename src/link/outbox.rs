@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::mem::take;
 
 use bytes::{Buf, Bytes};
-use flate2::{Compress, Compression, FlushCompress};
+use zlib_rs::{Deflate, DeflateConfig, DeflateFlush};
 
 use crate::wire::Frame;
 
@@ -24,10 +24,7 @@ pub(super) struct Outbox {
 impl Outbox {
     pub(super) fn start_deflating(&mut self) {
         if !self.discards {
-            self.deflater = Some(Box::new(Deflater {
-                stream: Compress::new(Compression::default(), true),
-                unflushed: false,
-            }));
+            self.deflater = Some(Box::new(Deflater::new()));
         }
     }
 
@@ -114,32 +111,42 @@ impl Outbox {
 }
 
 struct Deflater {
-    stream: Compress,
+    stream: Deflate,
     unflushed: bool,
 }
 
 impl Deflater {
+    /// An 8 KiB window and short blocks take half the memory of zlib's defaults. Messages are small
+    /// and each is flushed, so little is lost.
+    fn new() -> Self {
+        let config = DeflateConfig { window_bits: 13, mem_level: 5, ..DeflateConfig::default() };
+        Self { stream: Deflate::new_with_config(config), unflushed: false }
+    }
+
     fn write(&mut self, input: &[u8], out: &mut Vec<u8>) {
         self.unflushed = true;
-        self.run(input, out, FlushCompress::None);
+        self.run(input, out, DeflateFlush::NoFlush);
     }
 
     fn flush(&mut self, out: &mut Vec<u8>) {
         if take(&mut self.unflushed) {
-            self.run(&[], out, FlushCompress::Sync);
+            self.run(&[], out, DeflateFlush::SyncFlush);
         }
     }
 
     /// A call that fills `out` may have more to give, so only one that leaves room is the last.
-    fn run(&mut self, mut input: &[u8], out: &mut Vec<u8>, flush: FlushCompress) {
+    fn run(&mut self, mut input: &[u8], out: &mut Vec<u8>, flush: DeflateFlush) {
         loop {
-            out.reserve(input.len() / 2 + 512);
-            let read_before = self.stream.total_in();
+            let (start, room) = (out.len(), input.len() / 2 + 512);
+            let (read_before, written_before) = (self.stream.total_in(), self.stream.total_out());
+            out.resize(start + room, 0);
             self.stream
-                .compress_vec(input, out, flush)
+                .compress(input, &mut out[start..], flush)
                 .expect("deflate takes any input while its stream is open");
+            let written = (self.stream.total_out() - written_before) as usize;
+            out.truncate(start + written);
             input = &input[(self.stream.total_in() - read_before) as usize..];
-            if input.is_empty() && out.len() < out.capacity() {
+            if input.is_empty() && written < room {
                 return;
             }
         }

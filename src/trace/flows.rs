@@ -1,7 +1,8 @@
 //! The TCP connections of a capture, each followed from its first packet to its last.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::SocketAddr;
+use std::hash::{Hash, Hasher};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use lru::LruCache;
@@ -22,7 +23,20 @@ const IDLE_LIMIT: Duration = Duration::from_secs(120);
 const READABLE_IDLE_LIMIT: Duration = Duration::from_secs(2 * 3600);
 
 /// Both ends, the lower first.
-type FlowKey = (SocketAddr, SocketAddr);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct FlowKey(SocketAddr, SocketAddr);
+
+impl Hash for FlowKey {
+    /// In few large pieces, which is several times faster than field by field.
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        for end in [self.0, self.1] {
+            match end.ip() {
+                IpAddr::V4(host) => hasher.write_u64(u64::from(host.to_bits()) << 16 | u64::from(end.port())),
+                IpAddr::V6(_) => end.hash(hasher),
+            }
+        }
+    }
+}
 
 pub(super) struct Flows {
     settings: InterceptSettings,
@@ -55,7 +69,7 @@ impl Flows {
     }
 
     pub(super) fn push(&mut self, segment: &Segment<'_>, bench: &mut Bench) {
-        let key = (segment.from.min(segment.to), segment.from.max(segment.to));
+        let key = FlowKey(segment.from.min(segment.to), segment.from.max(segment.to));
         let belongs_to_known =
             self.table.get(&key).is_some_and(|flow| !flow.is_replaced_by(bench.now, segment));
         if !belongs_to_known {

@@ -1,9 +1,10 @@
 //! What Patro and Hu's views need to know of the captured traffic itself, whatever the cache does with it.
 
-use std::collections::{BTreeMap, HashMap};
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::net::{IpAddr, SocketAddr};
 
+use foldhash::quality::FixedState;
 use serde::Serialize;
 
 use crate::link::{Direction, PerSide, Side};
@@ -18,7 +19,7 @@ const MAX_SERVENTS: usize = 1 << 16;
 pub(super) struct Study {
     message_bytes: Series<Direction, Series<Kind, u64>>,
     ttls: BTreeMap<u8, u64>,
-    servents: HashMap<IpAddr, u32>,
+    servents: BTreeMap<IpAddr, u32>,
     samples: Vec<Sample>,
     /// One search in two to the power of this is sampled.
     thinning: u32,
@@ -58,7 +59,7 @@ impl Study {
         }
         *self.ttls.entry(message.ttl.0).or_default() += 1;
         // Not keyed, so that one capture always gives one report. No table is indexed by it.
-        let hasher = BuildHasherDefault::<DefaultHasher>::default();
+        let hasher = FixedState::default();
         let search = hasher.hash_one((message.payload, message.ttl));
         if search.leading_zeros() < self.thinning || self.servents.len() == MAX_SERVENTS {
             return;
@@ -93,13 +94,11 @@ impl Study {
 
     /// As in the paper, further copies of one MUID are no repeats.
     fn locality(&self, servents: usize) -> Locality {
-        let (mut with, mut without, mut neighbors) = ((0, 0), (0, 0), Vec::new());
+        let (mut with, mut without, mut copies, mut neighbors) = ((0, 0), (0, 0), Vec::new(), Vec::new());
         for search in self.samples.chunk_by(|a, b| a.search == b.search) {
-            let mut copies: Vec<_> = search
-                .iter()
-                .filter(|sample| (sample.servent as usize) < servents)
-                .map(|sample| (sample.muid, sample.neighbor))
-                .collect();
+            let among_first = search.iter().filter(|sample| (sample.servent as usize) < servents);
+            copies.clear();
+            copies.extend(among_first.map(|sample| (sample.muid, sample.neighbor)));
             copies.dedup();
             neighbors.clear();
             neighbors.extend(copies.iter().map(|&(_, neighbor)| neighbor));
