@@ -17,6 +17,7 @@ pub mod propagation;
 mod queue;
 pub mod servent;
 pub mod soak;
+pub mod squid;
 pub mod squirrel;
 mod table;
 pub mod wccp;

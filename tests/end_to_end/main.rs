@@ -18,13 +18,12 @@ mod start_up;
 mod tunnels;
 mod wccp;
 
-use std::fs::{self, File};
-use std::net::{IpAddr, TcpStream};
+use std::net::IpAddr;
 use std::path::Path;
 use std::process::{Command, Output};
 
 use hitgate::wire::Message;
-use hitgate_testbed::lab::{Daemon, Lab, Namespace, PATIENCE, Process, eventually};
+use hitgate_testbed::lab::{Daemon, Lab};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 
 const WITHOUT_PRIVILEGE: &str =
@@ -48,28 +47,6 @@ fn is_intercepted(lab: &Lab, from: IpAddr, to: IpAddr) -> bool {
     let query = Message::query(fresh_muid(), format!("{:?}", fresh_muid()));
     let mut link = lab.link(from, to, Encoding::Plain).unwrap();
     link.send_out(&[query.clone(), query]).unwrap().len() == 1
-}
-
-/// Returns once it listens on port 3128.
-fn squid(lab: &Lab, host: &Namespace, settings: &str) -> Process {
-    let dir = lab.path("").display().to_string();
-    let local = "pid_filename none\ncache_log /dev/null\naccess_log none\npinger_enable off\nnetdb_filename none\nvisible_hostname lab\ndns_nameservers 127.0.0.1";
-    // Its package may be unpacked anywhere.
-    let program = stdout_of(Command::new("sh").args(["-c", "command -v squid"]));
-    let unlinkd = Path::new(program.trim()).with_file_name("../lib/squid/unlinkd");
-    fs::write(
-        lab.path("squid.conf"),
-        format!("{settings}\n{local}\nunlinkd_program {}\n", unlinkd.display()),
-    )
-    .unwrap();
-    let squid = format!("squid -N -d1 -f {dir}/squid.conf");
-    // A killed Squid leaves its shared memory behind, so it gets a folder of its own for that.
-    let script = format!("chmod 777 {dir}; mount -t tmpfs none /dev/shm; {squid} -z; exec {squid}");
-    let log = File::create(lab.path("squid.log")).unwrap();
-    let process = host.spawn(Command::new("unshare").args(["--mount", "sh", "-c", &script]), log).unwrap();
-    let listens = || host.enter(|| TcpStream::connect("127.0.0.1:3128")).unwrap().is_ok();
-    assert!(eventually(PATIENCE, listens), "{}", fs::read_to_string(lab.path("squid.log")).unwrap());
-    process
 }
 
 /// A missing program fails the test; none is skipped.

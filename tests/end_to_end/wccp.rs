@@ -9,7 +9,7 @@ use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, Signal, eventually, inside, ou
 use hitgate_testbed::peer::{Encoding, carry};
 use hitgate_testbed::wccp::{CacheHost, Method, Offer, Router, Transport, check_round_trip, demo};
 
-use crate::{assert_says, hitgate, is_intercepted, lab, squid, stdout_of};
+use crate::{assert_says, hitgate, is_intercepted, lab, stdout_of};
 
 const L2: Offer = Offer { forwarding: Transport::L2, returning: Transport::L2, ..Offer::GRE };
 const NEIGHBOR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
@@ -196,7 +196,7 @@ fn our_router_understands_squids_announcement_and_its_password() {
          wccp2_service_info 80 protocol=tcp flags=dst_ip_hash priority=7 ports=6346,9346\n",
         Router::ADDRESS
     );
-    let _squid = squid(&lab, &host.namespace, &settings);
+    let _squid = hitgate_testbed::squid::start(&lab, &host.namespace, &settings).unwrap();
     let flags = Service::HASHES_DESTINATION | Service::HAS_PORTS;
     let service = Service {
         is_dynamic: 1,

@@ -3,6 +3,7 @@
 //! Traffic that does not arrive as it was sent is an error. A missed target is only reported,
 //! because a busy machine can cause one.
 
+mod downloads;
 mod figure;
 mod latency;
 mod load;
@@ -35,6 +36,8 @@ const BENCHMARKS: &[Benchmark] = &[
     ("batch_cpu", QUICK, "200 queries a write, all misses", relay::batches),
     ("latency_p99", QUICK, "Delay added at ten times the paper's rate", latency::run),
     ("tunnel_rate", QUICK, "Bulk bytes that cannot be read", tunnel::run),
+    ("download_rate", QUICK, "Hits on stored files, small and large", downloads::hits),
+    ("download_miss_rate", QUICK, "Misses, stored as they pass", downloads::misses),
     ("replay_rate", QUICK, "The paper's hour from a capture", replay::rate),
     ("hour", FULL, "Memory for the paper's hour, and within a smaller budget", memory::hour),
     ("idle", FULL, "Memory for each idle link, plain and with deflate", memory::idle),

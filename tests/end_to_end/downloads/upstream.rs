@@ -1,7 +1,9 @@
 //! Debian's Squid as the attached cache, with the shipped configuration.
 
+use hitgate_testbed::squid;
+
 use super::*;
-use crate::{assert_says, squid};
+use crate::assert_says;
 
 const SETTINGS: &str = "downloads = { mode = 'upstream', upstream = '127.0.0.1:3128' }";
 
@@ -10,8 +12,11 @@ fn squid_serves_the_second_download_and_is_passed_when_it_cannot_help() {
     let (lab, file) = (lab(), content(1, 3 << 20));
     let cache = format!("{} 100 1 1", lab.path("cache").display());
     let shipped = include_str!("../../../deploy/squid.conf").replace("/var/spool/squid 10240 16 256", &cache);
-    let (squid, daemon, origin) =
-        (squid(&lab, &lab.gateway, &shipped), start(&lab, SETTINGS), source(&lab, 2, &[&file]));
+    let (squid, daemon, origin) = (
+        squid::start(&lab, &lab.gateway, &shipped).unwrap(),
+        start(&lab, SETTINGS),
+        source(&lab, 2, &[&file]),
+    );
     let mut downloader = client(&lab, 2);
     assert!(downloader.get(&path_by_hash(&file), Some(1000..file.len())).unwrap() == file[1000..]);
     assert!(downloader.get(&path_by_hash(&file), Some(0..1000)).unwrap() == file[..1000]);
