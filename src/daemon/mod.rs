@@ -17,8 +17,9 @@ use crate::admin::{Console, ControlSocket};
 use crate::cache::{Callers, Mode};
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::downloads::{self, Downloads};
-use crate::net::Interceptor;
+use crate::downloads::{self, Downloads, Origins};
+use crate::net::{self, Interceptor};
+use crate::side::Side;
 use crate::tally::Tally;
 use crate::time::Clock;
 use crate::wccp;
@@ -39,13 +40,18 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
         clock,
         &tally,
     )?;
-    let downloads = Downloads::open(
+    let mut downloads = Downloads::open(
         &config.active_downloads(),
         gateway.cache.policy.clone(),
         gateway.steering.clone(),
         &tally,
     )
     .await?;
+    if let (Some(downloads), Some(cluster)) = (&mut downloads, &cluster) {
+        let origins =
+            Origins { ports: config.intercept.all_ports(), inside: config.intercept.inside.clone() };
+        downloads.join(cluster.fleet(), origins, net::meter(&gateway, Side::Outside)).await?;
+    }
     let wccp = wccp::Driver::open(&config.wccp, config.wccp_password()?, config.intercept.for_wccp(), &tally)
         .await?;
     config.intercept.max_segment = wccp.as_ref().and_then(wccp::Driver::max_segment);
@@ -93,6 +99,12 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
     let mut obeyed = None;
     if let Some(cluster) = &cluster {
         cluster.leave().await;
+        if let Some(downloads) = &switchboard.downloads {
+            tokio::select! {
+                () = downloads.hand_over(config.downloads.hand_over) => {}
+                () = signals.stop(&console) => {}
+            }
+        }
         obeyed = cluster.obeyed();
     }
     // An observer's entries hold the answers to queries that went out unchanged, which an active cache cannot tell.

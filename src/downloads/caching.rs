@@ -1,16 +1,16 @@
 //! Answers a request with the store's help: from it, or from the source and into it.
 
 use std::io;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use tokio::time::Instant;
-
 use super::Outcome;
+use super::body::Body;
 use super::catalog::ListingKey;
 use super::far_end::Answer;
+use super::homes::Preface;
 use super::http::{Content, Request, Resource, Wanted};
-use super::session::{Next, Session, Via};
+use super::session::{Asker, Next, Session, Via};
 use super::store::{Fetch, Filling, Plan, Reading, Store};
 
 /// Below this, breaking off a source's transfer saves less than dialling it again would cost.
@@ -18,53 +18,64 @@ const WORTH_CUTTING: u64 = 64 << 10;
 
 /// A request that the store may answer.
 #[derive(Clone, Copy)]
-struct Download<'a> {
-    store: &'a Arc<Store>,
-    request: &'a Request,
-    resource: Resource,
+pub(super) struct Download<'a> {
+    pub(super) store: &'a Arc<Store>,
+    pub(super) request: &'a Request,
+    pub(super) resource: Resource,
+    pub(super) wanted: Wanted,
+}
+
+impl Download<'_> {
+    /// What follows a reply that did not come over the servent's own connection to the source.
+    pub(super) fn next(self) -> Next {
+        if self.request.keeps_alive() { Next::Request(None) } else { Next::Close }
+    }
 }
 
 impl Session<'_> {
-    pub(super) async fn answer_with_store(
-        &mut self,
-        store: &Arc<Store>,
-        request: &Request,
-        resource: Resource,
-        wanted: Wanted,
-    ) -> io::Result<Next> {
-        let (download, steering) = (Download { store, request, resource }, &self.downloads.steering);
+    pub(super) async fn answer_with_store(&mut self, download: Download<'_>) -> io::Result<Next> {
+        let Download { store, request, resource, wanted } = download;
         let (mut fetch, stale) = match store.plan(self.source.address, resource, wanted).await {
             Plan::Serve(reading) => {
                 let outcome = if reading.is_shared() { Outcome::Shared } else { Outcome::Hit };
+                self.decided(request, outcome);
                 return self.serve(download, reading, outcome).await;
             }
             Plan::Fetch(fetch, stale) => (fetch, stale),
         };
+        // A place in the source's queue, or a slot there, is worth more than a second copy costs.
+        let has_place = self.source.peer.is_some() && self.asked_of_source == Some(resource);
+        if let Some(homes) = self.downloads.homes.as_ref().filter(|_| !has_place) {
+            // Boxed, so that a hit does not carry the room for it.
+            fetch = match Box::pin(self.ask_members(homes, download, fetch, stale.is_some())).await? {
+                ControlFlow::Break(next) => return Ok(next),
+                ControlFlow::Continue(fetch) => fetch,
+            };
+        }
+        if !request.is_head {
+            self.asked_of_source = Some(resource);
+        }
+        let steering = &self.downloads.steering;
         let conditions = stale.as_ref().map(|stale| stale.stamp.conditions()).unwrap_or_default();
         let answer = self.ask_source(&request.for_origin(steering, &conditions)).await;
         let mut answer = answer.inspect_err(|_| stale.iter().for_each(|_| store.note_unreachable()))?;
         if let (Some(stale), Some(reply)) = (stale, answer.reply.as_ref().filter(|reply| reply.status == 304))
         {
             if let Some(reading) = fetch.confirm(stale, reply, wanted).await {
+                self.decided(request, Outcome::Revalidated);
                 return self.serve(download, reading, Outcome::Revalidated).await;
             }
             fetch = store.fetch(self.source.address, resource, wanted);
             answer = self.ask_source(&request.for_origin(steering, "")).await?;
         }
-        match self.admit(download, wanted, fetch, &answer) {
+        match self.admit(download, fetch, &answer) {
             Some((filling, content)) => self.fill(download, &answer, filling, &content).await,
             None => self.relay(Via::Source, request, answer).await,
         }
     }
 
-    fn admit(
-        &self,
-        download: Download<'_>,
-        wanted: Wanted,
-        fetch: Fetch,
-        answer: &Answer,
-    ) -> Option<(Filling, Content)> {
-        let Download { store, request, resource } = download;
+    fn admit(&self, download: Download<'_>, fetch: Fetch, answer: &Answer) -> Option<(Filling, Content)> {
+        let Download { store, request, resource, wanted } = download;
         let reply = answer.reply.as_ref()?;
         if matches!(reply.status, 404 | 410) {
             fetch.refute();
@@ -84,93 +95,92 @@ impl Session<'_> {
         filling: Filling,
         content: &Content,
     ) -> io::Result<Next> {
-        self.servent.send(&answer.raw).await?;
-        if content.span.end - content.span.start >= WORTH_CUTTING
-            && let Some(reading) = filling.already_held(content).await
-        {
+        let head = self.prefaced(Preface::Reply { outcome: Outcome::Miss, checksum: None }, &answer.raw);
+        let file = filling.file();
+        let held = match content.span.end - content.span.start {
+            WORTH_CUTTING.. => filling.already_held(content).await,
+            _ => None,
+        };
+        let next = if let Some(reading) = held {
             // The source's head has shown that its body is what the store has.
             drop(filling);
             self.source.peer = None;
             self.decided(download.request, Outcome::Revalidated);
-            return self.send_body(download, reading, Outcome::Revalidated).await;
-        }
-        self.decided(download.request, Outcome::Miss);
-        self.stream(content.span.start, &content.span, Some(filling)).await?;
-        Ok(Next::Request(Some(Via::Source)))
+            self.send_stored(download, head, reading, Outcome::Revalidated).await?
+        } else {
+            self.decided(download.request, Outcome::Miss);
+            self.servent.send(&head).await?;
+            self.stream(content.span.clone(), &mut Body::of(content, download.store), Some(filling)).await?;
+            Next::Request(Some(Via::Source))
+        };
+        self.downloads.homes.iter().for_each(|homes| homes.pass_on(file));
+        Ok(next)
     }
 
-    async fn serve(
-        &mut self,
-        download: Download<'_>,
-        reading: Reading,
-        outcome: Outcome,
-    ) -> io::Result<Next> {
-        self.decided(download.request, outcome);
-        self.servent.send(reading.head(download.request).as_bytes()).await?;
-        self.send_body(download, reading, outcome).await
-    }
-
-    async fn send_body(
+    pub(super) async fn serve(
         &mut self,
         download: Download<'_>,
         mut reading: Reading,
         outcome: Outcome,
     ) -> io::Result<Next> {
-        if !download.request.is_head {
-            while let Some(piece) = reading.next_piece().await {
-                self.servent.send(&piece).await?;
-                self.downloads.figures.bytes[outcome].inc_by(piece.len() as u64);
-            }
-            while !reading.rest.is_empty() {
-                self.resume(download, &mut reading).await?;
-            }
-        }
-        Ok(if download.request.keeps_alive() { Next::Request(None) } else { Next::Close })
+        let request = download.request;
+        let head = match self.asker {
+            Asker::Servent { .. } => reading.head(request).into_bytes(),
+            Asker::Member { .. } => Preface::before_stored(&mut reading, request, outcome),
+        };
+        self.send_stored(download, head, reading, outcome).await
     }
 
-    /// The store failed in the middle of a reply, so the source is asked for the rest.
-    async fn resume(&mut self, download: Download<'_>, reading: &mut Reading) -> io::Result<()> {
-        let Download { store, request, resource } = download;
-        let Range { start, end } = reading.rest;
-        let wanted = Wanted::Span { start, end };
-        let fetch = store.fetch(self.source.address, resource, wanted);
-        let answer = self.ask_source(&request.for_span(&self.downloads.steering, &reading.rest)).await?;
-        let content = answer.reply.and_then(|reply| reply.content(resource, wanted));
-        let content =
-            content.filter(|content| reading.is_continued_by(content)).ok_or(io::ErrorKind::UnexpectedEof)?;
-        let useful = start..end.min(content.span.end);
-        self.stream(content.span.start, &useful, fetch.admit(&content)).await?;
-        if useful.end < content.span.end {
-            self.source.peer = None;
+    async fn send_stored(
+        &mut self,
+        download: Download<'_>,
+        head: Vec<u8>,
+        mut reading: Reading,
+        outcome: Outcome,
+    ) -> io::Result<Next> {
+        if download.request.is_head {
+            self.servent.send(&head).await?;
+        } else if let Some(mut body) = reading.send(head, self.recipient(outcome)).await? {
+            drop(reading);
+            Box::pin(self.resume(download, &mut body)).await?;
         }
-        reading.rest.start = useful.end;
+        Ok(download.next())
+    }
+
+    /// The store or another gateway failed in the middle of a reply, so the source is asked for the rest.
+    pub(super) async fn resume(&mut self, download: Download<'_>, body: &mut Body) -> io::Result<()> {
+        let Download { store, request, resource, .. } = download;
+        while !body.rest.is_empty() {
+            let wanted = Wanted::Span { start: body.rest.start, end: body.rest.end };
+            let fetch = store.fetch(self.source.address, resource, wanted);
+            self.asked_of_source = Some(resource);
+            let answer = self.ask_source(&request.for_span(&self.downloads.steering, &body.rest)).await?;
+            let content = answer.reply.and_then(|reply| reply.content(resource, wanted));
+            let content = content
+                .filter(|content| body.is_continued_by(content, store))
+                .ok_or(io::ErrorKind::UnexpectedEof)?;
+            let end = body.rest.end.min(content.span.end);
+            self.stream(content.span.start..end, body, fetch.admit(&content)).await?;
+            if end < content.span.end {
+                self.source.peer = None;
+            }
+        }
         Ok(())
     }
 
-    /// Reads a body that starts at `position` of its file, and sends `useful` to the servent.
+    /// Reads `span` of a file from the source.
     async fn stream(
         &mut self,
-        mut position: u64,
-        useful: &Range<u64>,
+        mut span: Range<u64>,
+        body: &mut Body,
         mut filling: Option<Filling>,
     ) -> io::Result<()> {
-        let source = self.source.connected().await?;
-        while position < useful.end {
-            let piece = self.servent.unless_gone(source.piece(useful.end - position)).await?;
-            let part = &piece[useful.start.saturating_sub(position).min(piece.len() as u64) as usize..];
-            position += piece.len() as u64;
-            let stored = async { filling.take()?.write(piece.clone()).await };
-            let sent = async {
-                let began = Instant::now();
-                self.servent.send(part).await.map(|()| began.elapsed())
-            };
-            let delay;
-            // The last piece is stored first, so that the servent's next request finds it.
-            (filling, delay) =
-                if position == useful.end { (stored.await, sent.await) } else { tokio::join!(stored, sent) };
-            let delay = delay?;
-            filling.iter_mut().for_each(|filling| filling.note_delay(delay));
-            self.downloads.figures.bytes[Outcome::Miss].inc_by(part.len() as u64);
+        while !span.is_empty() {
+            let source = self.source.connected().await?;
+            let piece = self.servent.unless_gone(source.piece(span.end - span.start)).await?;
+            let position = span.start;
+            span.start += piece.len() as u64;
+            body.pass(position, piece, &mut filling, self.recipient(Outcome::Miss)).await?;
         }
         Ok(())
     }

@@ -3,12 +3,17 @@
 use std::sync::Arc;
 
 use prometheus::{IntCounter, IntGauge};
+use serde::{Deserialize, Serialize};
 
+use super::homes::HomeFigures;
 use crate::consistency::Finding;
 use crate::tally::{Counters, Tally};
 
 /// What became of a request. `docs/downloads.md` has the rules.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::VariantArray, strum::IntoStaticStr,
+)]
+#[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum Outcome {
     Hit,
@@ -27,6 +32,7 @@ pub(crate) struct Figures {
     pub(crate) bytes: Counters<Outcome>,
     pub(super) upstream_failures: IntCounter,
     pub(super) store: StoreFigures,
+    pub(super) homes: Arc<HomeFigures>,
 }
 
 #[derive(Clone)]
@@ -64,6 +70,7 @@ impl Figures {
                 "hitgate_upstream_failures_total",
                 "Requests that went direct because the upstream cache failed them.",
             ),
+            homes: Arc::new(HomeFigures::new(tally)),
             store: StoreFigures {
                 files: tally.gauge("hitgate_store_files", "Whole and partial files in the store."),
                 size: tally.gauge("hitgate_store_size_bytes", "Disk space that counts against max_size."),

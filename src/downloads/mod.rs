@@ -2,10 +2,12 @@
 //!
 //! The destination is always the address that the servent dialled. `docs/downloads.md` states the rules.
 
+mod body;
 mod caching;
 pub(crate) mod catalog;
 mod far_end;
 mod figures;
+mod homes;
 pub(crate) mod http;
 mod peer;
 mod polling;
@@ -16,34 +18,44 @@ mod upstream;
 
 pub(crate) use far_end::FarEnd;
 pub(crate) use figures::{Figures, Outcome};
+pub(crate) use homes::Origins;
 pub(crate) use peer::{Meter, Peer};
 pub(crate) use settings::{Mode, Settings};
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, getrlimit};
+use tokio::net::TcpListener;
 
 use self::catalog::Catalog;
+use self::homes::{Homes, Host};
 use self::polling::Poller;
-use self::session::Session;
+use self::session::{Asker, Session};
 use self::store::Store;
 use self::upstream::Upstream;
 use crate::cache::Selection;
+use crate::cluster::Fleet;
 use crate::consistency::{Policy, Poll};
 use crate::decisions::Decisions;
 use crate::steering::Steering;
 use crate::tally::Tally;
 use crate::wire::Invalidation;
 
+#[derive(Clone)]
 pub(crate) struct Downloads {
     backend: Backend,
+    homes: Option<Arc<Homes>>,
     steering: Arc<Steering>,
-    pub(crate) figures: Figures,
+    pub(crate) figures: Arc<Figures>,
 }
 
+#[derive(Clone)]
 enum Backend {
     Store(Arc<Store>, Option<Arc<Poller>>),
-    Upstream(Upstream),
+    Upstream(Arc<Upstream>),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,6 +64,8 @@ pub(crate) enum Error {
     Store(#[from] store::Error),
     #[error("cannot find the upstream cache {0}: {1}; correct `upstream` under [downloads]")]
     Upstream(String, io::Error),
+    #[error("cannot listen for other gateways on {0}: {1}; correct `listen` under [cluster]")]
+    Listen(SocketAddr, io::Error),
 }
 
 impl Downloads {
@@ -62,7 +76,7 @@ impl Downloads {
         steering: Arc<Steering>,
         tally: &Tally,
     ) -> Result<Option<Self>, Error> {
-        let figures = Figures::new(tally);
+        let figures = Arc::new(Figures::new(tally));
         let backend = match settings.mode {
             Mode::Off => return Ok(None),
             Mode::Store => {
@@ -74,11 +88,34 @@ impl Downloads {
             Mode::Upstream => {
                 let resolved = Upstream::resolve(&settings.upstream, figures.upstream_failures.clone()).await;
                 Backend::Upstream(
-                    resolved.map_err(|error| Error::Upstream(settings.upstream.clone(), error))?,
+                    resolved.map_err(|error| Error::Upstream(settings.upstream.clone(), error))?.into(),
                 )
             }
         };
-        Ok(Some(Self { backend, steering, figures }))
+        Ok(Some(Self { backend, homes: None, steering, figures }))
+    }
+
+    /// Shares the store, if there is one, with the other gateways. `outside` counts what is fetched for them.
+    pub(crate) async fn join(&mut self, fleet: Fleet, origins: Origins, outside: Meter) -> Result<(), Error> {
+        if let (Some(_), address) = (self.store(), fleet.listen) {
+            let listener = TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))?;
+            self.host(listener, fleet, origins, outside);
+        }
+        Ok(())
+    }
+
+    fn host(&mut self, listener: TcpListener, fleet: Fleet, origins: Origins, outside: Meter) {
+        let Backend::Store(store, _) = &self.backend else { return };
+        let homes = Homes::new(fleet, store.clone(), self.figures.homes.clone());
+        self.homes = Some(homes.clone());
+        tokio::spawn(Host::new(self.clone(), homes, origins, outside).listen(listener));
+    }
+
+    /// Gives the stored files to the members that become their homes, for at most `patience`.
+    pub(crate) async fn hand_over(&self, patience: Duration) {
+        if let Some(homes) = &self.homes {
+            homes.hand_over(patience).await;
+        }
     }
 
     /// Serves one connection to its end. `outside` counts the bytes of any further one that this takes.
@@ -94,8 +131,8 @@ impl Downloads {
             Backend::Upstream(upstream) => upstream.far_end_for(address.ip(), outside),
             Backend::Store(..) => None,
         };
-        let served =
-            Session { downloads: self, servent, address, source, upstream, outside, decisions }.run().await;
+        let session = Session::new(self, servent, Asker::Servent { address, decisions }, source, outside);
+        let served = Session { upstream, ..session }.run().await;
         if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) {
             // The source closed early, and the servent gets all that came before.
             servent.hang_up().await;
@@ -106,12 +143,19 @@ impl Downloads {
 
     /// Returns the number of names dropped.
     pub(crate) fn purge(&self, notice: &Invalidation<'_>) -> usize {
+        self.homes.iter().for_each(|homes| homes.note_purge());
         self.store().map_or(0, |store| store.purge(notice))
     }
 
     /// Returns the number of files dropped.
     pub(crate) fn purge_selected(&self, selection: Selection<'_>) -> usize {
+        self.homes.iter().for_each(|homes| homes.note_purge());
         self.store().map_or(0, |store| store.purge_selected(selection))
+    }
+
+    /// A purge may have been missed, so every name has to be confirmed by its source before it is served again.
+    pub(crate) fn doubt_names(&self) {
+        self.store().iter().for_each(|store| store.doubt_names());
     }
 
     fn store(&self) -> Option<&Store> {
@@ -120,4 +164,10 @@ impl Downloads {
             Backend::Upstream(_) => None,
         }
     }
+}
+
+/// How many there may be of something that takes descriptors, beside those of the links.
+fn share_of_open_files() -> usize {
+    // The daemon raises its limit to the hard one.
+    (getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX) / 64).clamp(4, 4096) as usize
 }

@@ -1,11 +1,13 @@
 //! One socket of a download, with the bytes that were read ahead on it.
 
+use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use prometheus::IntCounter;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
@@ -102,6 +104,16 @@ impl Peer {
         Ok(self.take(most.min(self.unread.len())))
     }
 
+    /// The stream must not end first.
+    pub(super) async fn exactly(&mut self, len: usize) -> io::Result<Bytes> {
+        while self.unread.len() < len {
+            if self.read_more(HEAD_READ_LEN).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(self.take(len))
+    }
+
     /// A line with its end; `None` if none comes soon.
     pub(super) async fn line(&mut self) -> io::Result<Option<Bytes>> {
         loop {
@@ -122,6 +134,17 @@ impl Peer {
         timeout(IDLE_LIMIT, self.socket.write_all(bytes)).await??;
         self.meter.written.inc_by(bytes.len() as u64);
         Ok(())
+    }
+
+    pub(super) async fn writable(&self) -> io::Result<()> {
+        timeout(IDLE_LIMIT, self.socket.writable()).await?
+    }
+
+    /// Sends what the socket takes of `span` now. It waits for the disk if those bytes are not in memory.
+    pub(super) fn send_file(&self, file: &File, span: &Range<u64>) -> io::Result<u64> {
+        let (mut position, len) = (span.start, (span.end - span.start) as usize);
+        let send = || Ok(rustix::fs::sendfile(&self.socket, file, Some(&mut position), len)? as u64);
+        self.socket.try_io(Interest::WRITABLE, send).inspect(|&len| self.meter.written.inc_by(len))
     }
 
     /// Ends the stream, and gives the peer a moment to end its own. Closing on unread bytes would reset it.
@@ -148,6 +171,26 @@ impl Peer {
         let len = timeout(IDLE_LIMIT, self.socket.read_buf(&mut self.unread)).await??;
         self.meter.read.inc_by(len as u64);
         Ok(len)
+    }
+}
+
+#[cfg(test)]
+impl Meter {
+    pub(super) fn unregistered() -> Self {
+        let counter = || IntCounter::new("bytes", "Bytes.").unwrap();
+        Self { read: counter(), written: counter() }
+    }
+}
+
+#[cfg(test)]
+impl Peer {
+    /// Both ends of a connection on loopback.
+    pub(super) async fn pair() -> (Self, Self) {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        [near, listener.accept().await.unwrap().0]
+            .map(|end| Self::new(end, &[], Meter::unregistered()))
+            .into()
     }
 }
 

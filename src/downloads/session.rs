@@ -8,8 +8,11 @@ use std::time::SystemTime;
 
 use prometheus::IntCounter;
 
+use super::body::Recipient;
+use super::caching::Download;
 use super::far_end::{Answer, FarEnd};
-use super::http::{Framing, Request};
+use super::homes::{Preface, Visit};
+use super::http::{Framing, Request, Resource};
 use super::peer::{Meter, Peer};
 use super::{Backend, Downloads, Outcome};
 use crate::decisions::{Decision, Decisions, excerpt};
@@ -17,12 +20,26 @@ use crate::decisions::{Decision, Decisions, excerpt};
 pub(super) struct Session<'a> {
     pub(super) downloads: &'a Downloads,
     pub(super) servent: &'a mut Peer,
-    pub(super) address: SocketAddr,
-    pub(super) decisions: &'a Decisions,
+    pub(super) asker: Asker<'a>,
     pub(super) source: FarEnd,
+    /// The last file that the source was asked for on this connection.
+    pub(super) asked_of_source: Option<Resource>,
+    pub(super) visit: Option<Visit>,
     pub(super) upstream: Option<FarEnd>,
     /// Counts the bytes of further connections.
     pub(super) outside: &'a Meter,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Asker<'a> {
+    Servent {
+        address: SocketAddr,
+        decisions: &'a Decisions,
+    },
+    /// Another gateway, in a servent's place. It gets files and nothing else.
+    Member {
+        may_dial: bool,
+    },
 }
 
 /// What follows a reply.
@@ -40,12 +57,34 @@ pub(super) enum Via {
     Upstream,
 }
 
-impl Session<'_> {
+impl<'a> Session<'a> {
+    pub(super) fn new(
+        downloads: &'a Downloads,
+        servent: &'a mut Peer,
+        asker: Asker<'a>,
+        source: FarEnd,
+        outside: &'a Meter,
+    ) -> Self {
+        Self {
+            downloads,
+            servent,
+            asker,
+            source,
+            asked_of_source: None,
+            visit: None,
+            upstream: None,
+            outside,
+        }
+    }
+
     pub(super) async fn run(mut self) -> io::Result<()> {
         let mut next = Next::Request(None);
         loop {
             next = match next {
-                Next::Request(answered_by) => self.next_request(answered_by).await?,
+                Next::Request(answered_by) => {
+                    self.next_request(answered_by.filter(|_| !self.is_for_member())).await?
+                }
+                Next::Tunnel(_) if self.is_for_member() => Next::Close,
                 Next::Tunnel(via) => {
                     let (servent, far_end, bytes) = self.ends(via);
                     return servent.tunnel(far_end.connected().await?, bytes).await;
@@ -68,13 +107,24 @@ impl Session<'_> {
             return Ok(Next::Tunnel(Via::Source));
         };
         let steering = &self.downloads.steering;
-        let Some(request) = Request::parse(head, raw.clone()) else {
+        let request = Request::parse(head, raw.clone());
+        if self.is_for_member() && !request.as_ref().is_some_and(|request| self.is_for_sharing(request)) {
+            return Ok(Next::Close);
+        }
+        let Some(request) = request else {
             self.source.connected().await?.send(&Request::without_cache_port(&raw, steering)).await?;
             return Ok(Next::Tunnel(Via::Source));
         };
         match (&self.downloads.backend, request.file, &mut self.upstream) {
             (Backend::Store(store, poller), Some((resource, wanted)), _) => {
-                let next = self.answer_with_store(store, &request, resource, wanted).await;
+                let download = Download { store, request: &request, resource, wanted };
+                if let Asker::Member { may_dial: false } = self.asker {
+                    return match store.held(self.source.address, resource, wanted).await {
+                        Some(reading) => Box::pin(self.serve(download, reading, Outcome::Hit)).await,
+                        None => Ok(Next::Close),
+                    };
+                }
+                let next = self.answer_with_store(download).await;
                 poller
                     .iter()
                     .for_each(|poller| poller.watch(self.source.address, resource, &request, self.outside));
@@ -125,6 +175,11 @@ impl Session<'_> {
 
     /// Passes a reply on as it is.
     pub(super) async fn relay(&mut self, via: Via, request: &Request, answer: Answer) -> io::Result<Next> {
+        if self.is_for_member() {
+            // It may be a place in a queue, which the servent must get on a connection of its own.
+            self.source.peer = None;
+            return Ok(Next::Close);
+        }
         self.decided(request, via.outcome());
         let (servent, far_end, bytes) = self.ends(via);
         let far = far_end.connected().await?;
@@ -138,7 +193,6 @@ impl Session<'_> {
     }
 
     pub(super) fn decided(&self, request: &Request, outcome: Outcome) {
-        self.downloads.figures.requests[outcome].inc();
         let reason = match outcome {
             Outcome::Hit => "stored",
             Outcome::Revalidated => "confirmed_by_source",
@@ -148,16 +202,45 @@ impl Session<'_> {
             Outcome::Bypass => "reply_not_stored",
             Outcome::Upstream => "attached_cache",
         };
-        let (servent, neighbor) = (self.address, self.source.address);
-        self.decisions.tell(|| Decision {
+        self.decided_because(request, outcome, reason);
+    }
+
+    /// A member's requests are counted by that member.
+    pub(super) fn decided_because(&self, request: &Request, outcome: Outcome, reason: &'static str) {
+        let Asker::Servent { address, decisions } = self.asker else { return };
+        self.downloads.figures.requests[outcome].inc();
+        decisions.tell(|| Decision {
             at: SystemTime::now(),
             kind: "download",
-            servent,
-            neighbor,
+            servent: address,
+            neighbor: self.source.address,
             outcome: outcome.into(),
             reason,
             text: excerpt(request.target()),
         });
+    }
+
+    pub(super) fn recipient(&mut self, outcome: Outcome) -> Recipient<'_> {
+        let bytes = (!self.is_for_member()).then(|| &self.downloads.figures.bytes[outcome]);
+        Recipient { peer: self.servent, bytes }
+    }
+
+    /// `head` as the asker takes it.
+    pub(super) fn prefaced(&self, preface: Preface, head: &[u8]) -> Vec<u8> {
+        if self.is_for_member() { preface.before(head) } else { head.to_vec() }
+    }
+
+    pub(super) fn is_for_member(&self) -> bool {
+        matches!(self.asker, Asker::Member { .. })
+    }
+
+    fn is_for_sharing(&self, request: &Request) -> bool {
+        request.file.is_some_and(|(resource, _)| match resource {
+            Resource::Hash(_) => true,
+            Resource::Name { .. } => {
+                self.downloads.homes.as_ref().is_some_and(|homes| homes.hears_of_purges())
+            }
+        })
     }
 
     fn ends(&mut self, via: Via) -> (&mut Peer, &mut FarEnd, &IntCounter) {

@@ -1,6 +1,7 @@
 //! The table `[downloads]`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::Deserialize;
 
@@ -19,6 +20,8 @@ pub(crate) struct Settings {
     pub(crate) max_size: u64,
     #[serde(deserialize_with = "spelling::host_and_port")]
     pub(crate) upstream: String,
+    #[serde(deserialize_with = "spelling::duration")]
+    pub(crate) hand_over: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
@@ -37,6 +40,7 @@ impl Default for Settings {
             dir: "/var/cache/hitgate".into(),
             max_size: 10 << 30,
             upstream: "127.0.0.1:3128".into(),
+            hand_over: Duration::from_secs(30),
         }
     }
 }

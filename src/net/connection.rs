@@ -15,7 +15,7 @@ use tracing::debug;
 use super::figures::Failure;
 use super::{Switchboard, relay, sockets};
 use crate::downloads::{Downloads, FarEnd, Meter, Peer};
-use crate::link::{Direction, LinkKind, PerSide, Side};
+use crate::link::{Direction, Gateway, LinkKind, PerSide, Side};
 use crate::wire::Opening;
 
 /// A servent speaks at once. If it does not, the far end may be one that speaks first.
@@ -168,10 +168,14 @@ impl Connection {
     }
 
     fn meter(&self, side: Side) -> Meter {
-        let bytes = &self.board.gateway.figures.wire_bytes[side];
-        Meter {
-            read: bytes[Direction::away_from(side)].clone(),
-            written: bytes[Direction::away_from(side.other())].clone(),
-        }
+        meter(&self.board.gateway, side)
+    }
+}
+
+pub(crate) fn meter(gateway: &Gateway, side: Side) -> Meter {
+    let bytes = &gateway.figures.wire_bytes[side];
+    Meter {
+        read: bytes[Direction::away_from(side)].clone(),
+        written: bytes[Direction::away_from(side.other())].clone(),
     }
 }

@@ -13,6 +13,7 @@ mod splice;
 mod switchboard;
 mod watch;
 
+pub(crate) use connection::meter;
 pub(crate) use rules::{remove as remove_rules, ruleset};
 pub(crate) use settings::{InterceptSettings, LinkSettings};
 pub(crate) use switchboard::Switchboard;

@@ -131,7 +131,9 @@ impl Switchboard {
     }
 
     /// A purge may have been missed, so no file is served by its name before its origin is asked.
-    pub(crate) fn doubt_downloads(&self) {}
+    pub(crate) fn doubt_downloads(&self) {
+        self.downloads.iter().for_each(Downloads::doubt_names);
+    }
 
     pub(crate) fn purge_here(&self, selection: Selection<'_>) -> (usize, usize) {
         (

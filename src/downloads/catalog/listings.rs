@@ -19,7 +19,12 @@ const MAX_INHERITED_TTRS: usize = 16_384;
 
 impl Catalog {
     pub(crate) fn offer(&self, now: Time, key: ListingKey) -> Option<Offer> {
-        self.listed(key).map(|(record, listing)| Offer::of(now, record, listing))
+        self.listed(key).map(|(record, listing)| self.offer_of(now, record, listing))
+    }
+
+    /// Every name is possibly stale from `now` on, also one whose reply is still on its way.
+    pub(crate) fn doubt_names(&mut self, now: Time) {
+        self.doubted_at = now;
     }
 
     /// Notes what a source sent in reply to a request made at `asked_at`, and tells where its bytes go.
@@ -35,7 +40,7 @@ impl Catalog {
             } else if record.is_verified || content.stamp.tells_versions_apart() {
                 // Only a validator or a hash can show that old bytes and new are of one version.
                 return self.confirm(asked_at, key, place, content.stated_ttr).map(|_| place);
-            } else if record.hash.is_some() && asked_at < listing.fresh_until {
+            } else if record.hash.is_some() && asked_at < self.fresh_until(listing) {
                 return Some(place);
             }
         }
@@ -58,6 +63,7 @@ impl Catalog {
             sender,
             stamp: content.stamp.clone(),
             fresh_until,
+            asked_at,
             learnt_ttr: Some(learnt_ttr),
         });
         if let Some(oldest) = (listings.len() > MAX_LISTINGS).then(|| listings[0].key) {
@@ -85,6 +91,7 @@ impl Catalog {
         }
         let time_to_refresh = self.policy.download_ttr(stated_ttr, learnt);
         (listing.fresh_until, listing.learnt_ttr) = (asked_at + time_to_refresh, Some(learnt));
+        listing.asked_at = asked_at;
         Some(time_to_refresh)
     }
 

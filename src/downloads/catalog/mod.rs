@@ -4,11 +4,13 @@
 //! in anyone's name once the whole file has matched its hash.
 
 mod listings;
+mod parcels;
 mod record;
 mod space;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use parcels::{Parcel, Subject};
 pub(crate) use record::{FileId, ListingKey, Record, Sender};
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -40,6 +42,8 @@ pub(crate) struct Catalog {
     trash: Vec<FileId>,
     /// The TTRs of names that were found changed, for their next listings.
     inherited_ttrs: LruCache<ListingKey, Duration>,
+    /// What a source said of a name before then may have been purged unheard.
+    doubted_at: Time,
     figures: StoreFigures,
 }
 
@@ -67,14 +71,9 @@ pub(crate) struct Offer {
 }
 
 impl Offer {
-    fn of(now: Time, record: &Record, listing: &Listing) -> Self {
-        Self {
-            place: Place { file: record.id, sender: listing.sender },
-            size: record.size,
-            hash: record.hash,
-            stamp: listing.stamp.clone(),
-            time_to_refresh: Some(listing.fresh_until.since(now)),
-        }
+    fn of_verified(record: &Record) -> Self {
+        let place = Place { file: record.id, sender: Sender::ANONYMOUS };
+        Self { place, size: record.size, hash: record.hash, stamp: Stamp::default(), time_to_refresh: None }
     }
 }
 
@@ -100,6 +99,7 @@ impl Catalog {
             counter: Sender::ANONYMOUS.0,
             trash: Vec::new(),
             inherited_ttrs: LruCache::unbounded(),
+            doubted_at: Time::START,
             figures: figures.store.clone(),
         }
     }
@@ -123,17 +123,15 @@ impl Catalog {
             Resource::Name { .. } => None,
         };
         if let Some(record) = by_hash.filter(|record| record.is_verified) {
-            let place = Place { file: record.id, sender: Sender::ANONYMOUS };
-            let (size, hash) = (record.size, record.hash);
-            return Lookup::Held(Offer { place, size, hash, stamp: Stamp::default(), time_to_refresh: None });
+            return Lookup::Held(Offer::of_verified(record));
         }
         let otherwise =
             if by_hash.is_some_and(Record::awaits_verdict) { Lookup::Verifying } else { Lookup::Absent };
         let Some((record, listing)) = self.listed(ListingKey::new(source, resource)) else {
             return otherwise;
         };
-        let offer = Offer::of(now, record, listing);
-        match (record.holds(&wanted.within(record.size), listing.sender), now < listing.fresh_until) {
+        let offer = self.offer_of(now, record, listing);
+        match (record.holds(&wanted.within(record.size), listing.sender), now < self.fresh_until(listing)) {
             (true, true) => Lookup::Held(offer),
             _ if record.awaits_verdict() => Lookup::Verifying,
             (true, false) => Lookup::Stale(offer),
@@ -156,6 +154,10 @@ impl Catalog {
             record.is_verified = true;
             record.extents.clear();
         });
+    }
+
+    pub(crate) fn note_checksum(&mut self, file: FileId, checksum: Sha1) {
+        self.change(file, |record| record.checksum = Some(checksum));
     }
 
     pub(crate) fn remove(&mut self, file: FileId) {
@@ -195,6 +197,21 @@ impl Catalog {
         Some((record, record.listings.iter().find(|listing| listing.key == key)?))
     }
 
+    fn offer_of(&self, now: Time, record: &Record, listing: &Listing) -> Offer {
+        Offer {
+            place: Place { file: record.id, sender: listing.sender },
+            size: record.size,
+            hash: record.hash,
+            stamp: listing.stamp.clone(),
+            time_to_refresh: Some(self.fresh_until(listing).since(now)),
+        }
+    }
+
+    fn fresh_until(&self, listing: &Listing) -> Time {
+        let is_doubted = listing.key.name.is_some() && listing.asked_at < self.doubted_at;
+        if is_doubted { Time::START } else { listing.fresh_until }
+    }
+
     /// `None` if the content cannot be the file that it claims to be.
     fn file_for(&mut self, now: Time, content: &Content) -> Option<FileId> {
         let is_vouched_for = |known: &Record| known.listings.iter().any(|listing| now < listing.fresh_until);
@@ -213,6 +230,7 @@ impl Catalog {
             size: content.size,
             hash: content.hash,
             is_verified: false,
+            checksum: None,
             extents: Default::default(),
             listings: Vec::new(),
             bytes_served: 0,

@@ -23,6 +23,9 @@ pub(crate) struct Record {
     pub(crate) hash: Option<Sha1>,
     /// All of it matched its hash. It then has no need of `extents`.
     pub(crate) is_verified: bool,
+    /// The SHA-1 of a whole file that has no `hash`, by which other gateways check it.
+    #[serde(default, skip_serializing_if = "Option::is_none", with = "urn")]
+    pub(crate) checksum: Option<Sha1>,
     /// Who sent which bytes. A byte is written once, so what was read or hashed cannot change.
     pub(super) extents: RangeMap<u64, Sender>,
     pub(super) listings: Vec<Listing>,
@@ -52,6 +55,9 @@ pub(super) struct Listing {
     /// Not stored: a daemon that was down has missed INVALIDATIONs, and must ask again.
     #[serde(skip)]
     pub(super) fresh_until: Time,
+    /// When the request went out that it rests on.
+    #[serde(skip)]
+    pub(super) asked_at: Time,
     /// What its history suggests. `None` after a restart, when it starts from the least again.
     #[serde(skip)]
     pub(super) learnt_ttr: Option<Duration>,
@@ -71,6 +77,11 @@ impl ListingKey {
             Resource::Hash(hash) => Self { name: None, target: Digest::of(&hash.0), source },
             Resource::Name { name, target } => Self { name: Some(name), target, source },
         }
+    }
+
+    pub(super) fn to_bytes(self) -> Vec<u8> {
+        let target = self.target.0.into_iter().flat_map(u64::to_le_bytes);
+        target.chain(self.source.to_string().into_bytes()).collect()
     }
 
     /// No key with this name is lower.
@@ -107,9 +118,28 @@ impl Record {
 
     /// Whether all its bytes are there and only the check of its hash is left.
     pub(crate) fn awaits_verdict(&self) -> bool {
-        self.hash.is_some()
-            && self.extents.gaps(&(0..self.size)).next().is_none()
+        self.hash.is_some() && self.is_written()
+    }
+
+    /// Whether all its bytes are there, and have not been hashed, or have no hash to match.
+    pub(crate) fn is_written(&self) -> bool {
+        self.extents.gaps(&(0..self.size)).next().is_none()
             && self.extents.iter().all(|(_, &sender)| sender != Sender::PENDING)
+    }
+
+    /// Whether all its bytes are there, or are being written.
+    pub(crate) fn is_whole(&self) -> bool {
+        self.is_verified || self.extents.gaps(&(0..self.size)).next().is_none()
+    }
+
+    /// Whether nothing is left to write or to check.
+    pub(crate) fn is_finished(&self) -> bool {
+        self.is_verified || self.hash.is_none() && self.is_written()
+    }
+
+    /// What its bytes were found to hash to.
+    pub(crate) fn sha1(&self) -> Option<Sha1> {
+        self.hash.filter(|_| self.is_verified).or(self.checksum)
     }
 
     /// Whether `span` may be served in the name of `sender`.
@@ -135,17 +165,17 @@ impl Record {
     }
 }
 
-mod urn {
+pub(super) mod urn {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
     use crate::wire::Sha1;
 
-    pub(super) fn serialize<S: Serializer>(hash: &Option<Sha1>, out: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<S: Serializer>(hash: &Option<Sha1>, out: S) -> Result<S::Ok, S::Error> {
         hash.map(|hash| hash.to_string()).serialize(out)
     }
 
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Sha1>, D::Error> {
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Sha1>, D::Error> {
         let parse = |urn: String| Sha1::from_urn(urn.as_bytes()).ok_or_else(|| Error::custom("not a URN"));
         Option::deserialize(input)?.map(parse).transpose()
     }

@@ -191,6 +191,33 @@ fn an_invalidation_takes_a_name_but_not_the_file_behind_its_hash() {
 }
 
 #[test]
+fn doubt_makes_names_stale_until_their_source_is_asked_again() {
+    let mut story = Story::with_room_for(9);
+    let named = Content { stamp: versioned(1), ..content(name("a"), 0..SIZE) };
+    story.receive(1, name("a"), &named);
+    story.receive(1, hash(1), &content(hash(1), 0..9));
+    story.catalog.doubt_names(story.now + secs(1));
+    story.receive(1, name("a"), &named);
+    story.now = story.now + secs(2);
+    assert!(matches!(story.look_up(1, name("a"), 0..9), Lookup::Stale(_)) && story.serves(1, hash(1), 0..9));
+    story.receive(1, name("a"), &named);
+    assert!(story.serves(1, name("a"), 0..9));
+}
+
+#[test]
+fn another_gateways_bytes_are_served_only_once_the_whole_is_verified() {
+    let mut story = Story::with_room_for(9);
+    assert_eq!(story.catalog.admit_copy(story.now, &content(name("a"), 0..SIZE)), None);
+    let place = story.catalog.admit_copy(story.now, &content(hash(1), 0..SIZE)).unwrap();
+    let gaps = story.catalog.reserve(place, &(0..SIZE)).unwrap();
+    assert!(story.catalog.commit(place, &gaps) && !story.serves(1, hash(1), 0..9));
+    assert_eq!(story.catalog.parcels(story.now, place.file), []);
+    story.catalog.conclude(place.file, true);
+    assert!(story.serves(1, hash(1), 0..9));
+    assert_eq!(story.catalog.parcels(story.now, place.file)[0].0.subject, Subject::Hash([1; 20]));
+}
+
+#[test]
 fn a_file_that_saves_bytes_outlasts_a_run_of_unwanted_ones_but_not_for_ever() {
     let mut story = Story::with_room_for(3);
     let popular = story.store_whole(hash(0)).unwrap();

@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,9 +14,10 @@ use tokio::sync::watch;
 use tracing::warn;
 
 use super::{Reading, State, Store};
-use crate::downloads::catalog::{FileId, ListingKey, Offer, Place};
+use crate::downloads::catalog::{FileId, ListingKey, Offer, Place, Record};
 use crate::downloads::http::{Content, Reply, Wanted};
 use crate::time::Time;
+use crate::wire::Sha1;
 
 /// A fetch as others see it.
 pub(super) struct Flight {
@@ -109,15 +111,9 @@ impl Fetch {
             place
         };
         self.store.news.notify_waiters();
-        let store = self.store.clone();
-        Some(Filling {
-            store,
-            place,
-            position: content.span.start,
-            file: None,
-            held_up: Duration::ZERO,
-            shared: Some(self),
-        })
+        let mut filling = Filling::new(&self.store, place, content.span.start);
+        filling.shared = Some(self);
+        Some(filling)
     }
 }
 
@@ -139,6 +135,25 @@ pub(in crate::downloads) struct Filling {
 }
 
 impl Filling {
+    pub(super) fn new(store: &Arc<Store>, place: Place, position: u64) -> Self {
+        Self { store: store.clone(), place, position, file: None, held_up: Duration::ZERO, shared: None }
+    }
+
+    /// No other request follows it.
+    pub(in crate::downloads) fn unshared(mut self) -> Self {
+        self.shared = None;
+        self
+    }
+
+    pub(in crate::downloads) fn file(&self) -> FileId {
+        self.place.file
+    }
+
+    /// See [`Store::settled`].
+    pub(in crate::downloads) async fn settled(&self) -> bool {
+        self.store.settled(self.place.file).await
+    }
+
     /// The store's own copy of the body, if it has the whole file. The servent then needs its slot at the source no more.
     pub(in crate::downloads) async fn already_held(&self, content: &Content) -> Option<Reading> {
         let is_held = self.store.state.lock().catalog.holds(self.place, &(0..content.size));
@@ -203,7 +218,9 @@ impl Store {
             return self.folder.remove(place.file).map(|()| None);
         }
         written?;
-        if state.catalog.commit(place, &gaps) {
+        let awaits_verdict = state.catalog.commit(place, &gaps);
+        let is_written = !gaps.is_empty() && state.catalog.get(place.file).is_some_and(Record::is_written);
+        if awaits_verdict || is_written && self.sums_names.load(Relaxed) {
             let store = self.clone();
             tokio::task::spawn_blocking(move || store.verify(place.file));
         }
@@ -211,16 +228,19 @@ impl Store {
     }
 
     /// Blocks. Hashes what the disk gives back, not what was meant to be written.
-    fn verify(&self, file: FileId) {
-        let Some(expected) = self.state.lock().catalog.get(file).and_then(|record| record.hash) else {
-            return;
-        };
+    pub(super) fn verify(&self, file: FileId) {
+        let known = self.state.lock().catalog.get(file).map(|record| (record.hash, record.checksum));
+        let Some((hash, checksum)) = known else { return };
         match self.folder.read(file).and_then(sha1_of) {
             Ok(found) => {
-                self.state.lock().catalog.conclude(file, found == expected.0);
-                if found != expected.0 && self.warnings.is_due() {
+                let is_right = hash.or(checksum).is_none_or(|expected| expected == found);
+                match hash {
+                    None if is_right => self.state.lock().catalog.note_checksum(file, found),
+                    _ => self.state.lock().catalog.conclude(file, is_right),
+                }
+                if !is_right && self.warnings.is_due() {
                     warn!(
-                        "a download did not match its SHA-1, and is not stored; one of its sources sent wrong bytes"
+                        "a download did not match its SHA-1, and is not stored; a source or the disk gave wrong bytes"
                     );
                 }
                 self.save_soon(file);
@@ -231,11 +251,11 @@ impl Store {
     }
 }
 
-fn sha1_of(mut file: File) -> io::Result<[u8; 20]> {
+fn sha1_of(mut file: File) -> io::Result<Sha1> {
     let (mut hasher, mut buffer) = (sha1::Sha1::new(), vec![0; 128 << 10]);
     loop {
         match file.read(&mut buffer)? {
-            0 => return Ok(hasher.finalize().into()),
+            0 => return Ok(Sha1(hasher.finalize().into())),
             len => hasher.update(&buffer[..len]),
         }
     }

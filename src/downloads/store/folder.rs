@@ -3,14 +3,19 @@
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File};
 use std::io;
+use std::num::NonZeroUsize;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use lru::LruCache;
+use parking_lot::Mutex;
 use rustix::fs::{FlockOperation, flock};
 use tracing::warn;
 
 use super::index::{self, Index};
 use crate::downloads::catalog::{FileId, Record};
+use crate::downloads::share_of_open_files;
 
 const FILES: &str = "files";
 
@@ -28,6 +33,8 @@ pub(crate) enum Error {
 
 pub(super) struct Folder {
     dir: PathBuf,
+    /// Opening a file may wait for the disk, and so takes a blocking thread.
+    kept_open: Mutex<LruCache<FileId, Arc<File>>>,
     /// The kernel lets go of it however the process ends.
     _lock: File,
 }
@@ -58,7 +65,9 @@ impl Folder {
                 contents.damaged_lines
             );
         }
-        let folder = Self { dir: dir.to_owned(), _lock: lock };
+        let most_open = NonZeroUsize::new(share_of_open_files()).unwrap_or(NonZeroUsize::MIN);
+        let folder =
+            Self { dir: dir.to_owned(), kept_open: Mutex::new(LruCache::new(most_open)), _lock: lock };
         let mut strays = folder.ids()?;
         let last_id = strays.last().max(contents.records.keys().last()).copied().unwrap_or(FileId(0));
         let mut records: Vec<Record> = contents.records.into_values().collect();
@@ -71,6 +80,24 @@ impl Folder {
         File::open(self.path(id))
     }
 
+    /// Never blocks.
+    pub(super) fn kept_open(&self, id: FileId) -> Option<Arc<File>> {
+        self.kept_open.lock().get(&id).cloned()
+    }
+
+    pub(super) fn keep_open(&self, id: FileId) -> io::Result<Arc<File>> {
+        let file = Arc::new(self.read(id)?);
+        // A close may block, so each happens after the lock is let go.
+        let _closed = self.kept_open.lock().push(id, file.clone());
+        Ok(file)
+    }
+
+    pub(super) fn close_all(&self) {
+        let mut kept = self.kept_open.lock();
+        let _closed: Vec<_> = std::iter::from_fn(|| kept.pop_lru()).collect();
+        drop(kept);
+    }
+
     pub(super) fn write(&self, id: FileId) -> io::Result<File> {
         let path = self.path(id);
         let open = || File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
@@ -81,6 +108,7 @@ impl Folder {
     }
 
     pub(super) fn remove(&self, id: FileId) -> io::Result<()> {
+        let _closed = self.kept_open.lock().pop(&id);
         match fs::remove_file(self.path(id)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed,

@@ -7,6 +7,7 @@ mod fetch;
 mod folder;
 pub(crate) mod index;
 mod keeper;
+mod parcels;
 mod reading;
 #[cfg(test)]
 mod tests;
@@ -15,15 +16,16 @@ pub(super) use fetch::{Fetch, Filling};
 pub(super) use reading::Reading;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Display;
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{info, warn};
@@ -56,6 +58,7 @@ pub(super) struct Store {
     /// Told when a fetch gets its reply or ends, and when a hash has been checked.
     news: Notify,
     keeper: SyncSender<()>,
+    sums_names: AtomicBool,
     clock: Clock,
     warnings: Sparingly,
     figures: StoreFigures,
@@ -97,6 +100,7 @@ impl Store {
             folder,
             news: Notify::new(),
             keeper,
+            sums_names: AtomicBool::new(false),
             clock: Clock::start(),
             warnings: Sparingly::default(),
             figures: figures.store.clone(),
@@ -155,6 +159,15 @@ impl Store {
         purged
     }
 
+    /// How many names INVALIDATIONs have dropped so far.
+    pub(super) fn purges(&self) -> u64 {
+        self.figures.purges.get()
+    }
+
+    pub(super) fn doubt_names(&self) {
+        self.state.lock().catalog.doubt_names(self.clock.now());
+    }
+
     pub(super) fn offer(&self, key: ListingKey) -> Option<Offer> {
         self.state.lock().catalog.offer(self.clock.now(), key)
     }
@@ -203,7 +216,7 @@ impl Store {
         Step::Fetch(Fetch::announce(self, &mut state, key, wanted), stale)
     }
 
-    /// `None` if the work failed, and then `file` is gone.
+    /// `None` if the work failed, and then `file` is gone, unless it is sure to be sound.
     async fn on_disk<R: Send + 'static>(
         self: &Arc<Self>,
         file: FileId,
@@ -215,19 +228,23 @@ impl Store {
         done.inspect_err(|error| self.fail(Some(file), error)).ok()
     }
 
-    fn fail(&self, file: Option<FileId>, error: &impl Display) {
+    fn fail(&self, file: Option<FileId>, error: &io::Error) {
+        let lacks_descriptors = matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE));
         if let Some(file) = file {
             let catalog = &mut self.state.lock().catalog;
-            if catalog.get(file).is_none() {
+            match catalog.get(file) {
                 // It was evicted or purged under the work's feet.
-                return;
+                None => return,
+                Some(record) if lacks_descriptors && record.is_finished() => {}
+                Some(_) => {
+                    catalog.remove(file);
+                    self.wake_keeper();
+                }
             }
-            catalog.remove(file);
-            self.wake_keeper();
         }
         self.figures.disk_errors.inc();
         if self.warnings.is_due() {
-            warn!("the download store's disk is failing, so downloads pass through uncached: {error}");
+            warn!("the download store cannot use its disk, so downloads pass through uncached: {error}");
         }
     }
 

@@ -1,21 +1,31 @@
 //! A reply that comes from the store, perhaps while another's fetch is still writing it.
+//!
+//! Bytes that the kernel has in memory are sent from the connection's own task. Any others are read on a
+//! blocking thread, so that a slow disk stalls no link.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::io::{ReadWriteFlags, preadv2};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::Store;
 use super::fetch::Progress;
+use crate::downloads::body::{Body, Recipient};
 use crate::downloads::catalog::Offer;
-use crate::downloads::http::{Content, Request, Wanted};
+use crate::downloads::http::{Request, Wanted};
+use crate::wire::Sha1;
 
+/// A body up to this long leaves with its head in one write.
+const SMALL: u64 = 16 << 10;
 const PIECE_LEN: u64 = 256 << 10;
+/// The most that is sent before other tasks get their turn.
+const BURST_LEN: u64 = 1 << 20;
 /// A fetch that brings nothing for this long is left to itself.
 const LEADER_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -24,7 +34,7 @@ pub(in crate::downloads) struct Reading {
     offer: Offer,
     wanted: Wanted,
     /// What is still to be read.
-    pub(in crate::downloads) rest: Range<u64>,
+    rest: Range<u64>,
     file: Option<Arc<File>>,
     leader: Option<watch::Receiver<Progress>>,
     purges_before: u64,
@@ -38,17 +48,30 @@ impl Reading {
         wanted: Wanted,
         leader: Option<watch::Receiver<Progress>>,
     ) -> Option<Self> {
-        let (rest, purges_before) = (wanted.within(offer.size), store.figures.purges.get());
+        let (rest, purges_before) = (wanted.within(offer.size), store.purges());
         let mut reading =
             Self { store: store.clone(), offer, wanted, rest, file: None, leader, purges_before };
         if reading.leader.is_none() && !reading.rest.is_empty() {
-            reading.file = Some(reading.open_file(reading.rest.end).await?);
+            reading.file(reading.rest.end).await?;
         }
         Some(reading)
     }
 
     pub(in crate::downloads) fn is_shared(&self) -> bool {
         self.leader.is_some()
+    }
+
+    pub(in crate::downloads) fn checksum(&self) -> Option<Sha1> {
+        self.store.state.lock().catalog.get(self.offer.place.file)?.checksum
+    }
+
+    /// Turns to the whole file, if that is true for ever and no longer than `most`. Returns its size.
+    pub(in crate::downloads) fn widen(&mut self, most: u64) -> Option<u64> {
+        let Offer { size, time_to_refresh, .. } = self.offer;
+        (time_to_refresh.is_none() && size <= most).then(|| {
+            (self.wanted, self.rest) = (Wanted::Whole, 0..size);
+            size
+        })
     }
 
     pub(in crate::downloads) fn head(&self, request: &Request) -> String {
@@ -78,8 +101,57 @@ impl Reading {
         }
     }
 
-    /// `None` at the end, and if the store cannot give the rest.
-    pub(in crate::downloads) async fn next_piece(&mut self) -> Option<Vec<u8>> {
+    /// Sends `head` and the body. Returns what the store could not give.
+    pub(in crate::downloads) async fn send(
+        &mut self,
+        mut head: Vec<u8>,
+        to: Recipient<'_>,
+    ) -> io::Result<Option<Body>> {
+        let joined = self.append_if_small(&mut head);
+        to.peer.send(&head).await?;
+        self.advance(joined, &to);
+        while let Some((file, span)) = self.next_span().await {
+            to.peer.writable().await?;
+            let burst = span.start..span.end.min(span.start + BURST_LEN);
+            let len = match is_in_memory(&file, &burst).then(|| to.peer.send_file(&file, &burst)) {
+                Some(Ok(len @ 1..)) => len,
+                Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                // After an error too: reading and sending apart shows whether the disk or the socket failed.
+                _ => match self.read(file, &span).await {
+                    Some(piece) => to.peer.send(&piece).await.map(|()| piece.len() as u64)?,
+                    None => break,
+                },
+            };
+            self.advance(len, &to);
+            if !self.rest.is_empty() {
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok((!self.rest.is_empty()).then(|| {
+            let Offer { size, hash, stamp, .. } = self.offer.clone();
+            Body {
+                rest: self.rest.clone(),
+                size,
+                hash,
+                stamp,
+                purges_before: self.purges_before,
+                check: None,
+            }
+        }))
+    }
+
+    /// Returns the number of bytes appended.
+    fn append_if_small(&self, head: &mut Vec<u8>) -> u64 {
+        let (head_len, len) = (head.len(), self.rest.end - self.rest.start);
+        let Some(file) = self.file.as_ref().filter(|_| len <= SMALL) else { return 0 };
+        head.resize(head_len + len as usize, 0);
+        let read = read_from_memory(file, &mut head[head_len..], self.rest.start);
+        head.truncate(head_len + read);
+        read as u64
+    }
+
+    /// What can be read now. `None` at the end, and if the store cannot give the rest.
+    async fn next_span(&mut self) -> Option<(Arc<File>, Range<u64>)> {
         let (start, mut end) = (self.rest.start, self.rest.end);
         if start == end {
             return None;
@@ -88,42 +160,50 @@ impl Reading {
             let ahead = leader.wait_for(|progress| progress.0 > start);
             end = end.min(timeout(LEADER_PATIENCE, ahead).await.ok()?.ok()?.0);
         }
-        if self.file.is_none() {
-            self.file = Some(self.open_file(end).await?);
-        }
-        let (file, len) = (self.file.clone()?, PIECE_LEN.min(end - start));
+        Some((self.file(end).await?, start..end))
+    }
+
+    async fn read(&self, file: Arc<File>, span: &Range<u64>) -> Option<Vec<u8>> {
+        let (start, len) = (span.start, PIECE_LEN.min(span.end - span.start));
         let read = self.store.on_disk(self.offer.place.file, move |_| {
             let mut piece = vec![0; len as usize];
             file.read_exact_at(&mut piece, start).map(|()| piece)
         });
-        let piece = read.await?;
+        read.await
+    }
+
+    fn advance(&mut self, len: u64, to: &Recipient<'_>) {
         self.rest.start += len;
-        if self.store.state.lock().catalog.note_served(self.offer.place.file, len) {
+        to.count(len);
+        if len > 0 && self.store.state.lock().catalog.note_served(self.offer.place.file, len) {
             self.store.save_soon(self.offer.place.file);
         }
-        Some(piece)
     }
 
-    /// Whether the source's `content` is the same file, and has the next byte.
-    pub(in crate::downloads) fn is_continued_by(&self, content: &Content) -> bool {
-        let Offer { size, hash, stamp, .. } = &self.offer;
-        let is_same_version = hash.is_some()
-            || stamp.agrees_with(&content.stamp)
-                && (stamp.tells_versions_apart() || self.store.figures.purges.get() == self.purges_before);
-        (*size, *hash) == (content.size, content.hash)
-            && is_same_version
-            && content.span.contains(&self.rest.start)
-    }
-
-    async fn open_file(&self, least_len: u64) -> Option<Arc<File>> {
+    async fn file(&mut self, least_len: u64) -> Option<Arc<File>> {
         let id = self.offer.place.file;
+        if let Some(file) = self.file.clone().or_else(|| self.store.folder.kept_open(id)) {
+            return Some(self.file.insert(file).clone());
+        }
         let opened = self.store.on_disk(id, move |store| {
-            let file = store.folder.read(id)?;
+            let file = store.folder.keep_open(id)?;
             match file.metadata()?.len() >= least_len {
-                true => Ok(Arc::new(file)),
+                true => Ok(file),
                 false => Err(io::Error::other("a stored file is shorter than it was written")),
             }
         });
-        opened.await
+        self.file = opened.await;
+        self.file.clone()
     }
+}
+
+/// Reads as much as it can without waiting for the disk. Some file systems never say, and give nothing.
+fn read_from_memory(file: &File, buffer: &mut [u8], position: u64) -> usize {
+    preadv2(file, &mut [IoSliceMut::new(buffer)], position, ReadWriteFlags::NOWAIT).unwrap_or(0)
+}
+
+/// Judged by a byte of each piece, since the kernel reads and forgets a file in long runs.
+fn is_in_memory(file: &File, span: &Range<u64>) -> bool {
+    let mut samples = span.clone().step_by(PIECE_LEN as usize).chain([span.end - 1]);
+    samples.all(|position| read_from_memory(file, &mut [0], position) == 1)
 }

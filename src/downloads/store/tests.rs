@@ -4,6 +4,8 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::config::Config;
+use crate::downloads::Peer;
+use crate::downloads::body::Recipient;
 use crate::tally::Tally;
 use crate::wire::Sha1;
 
@@ -36,7 +38,9 @@ async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
     let (store, source) = (open(&dir).unwrap(), "198.18.0.3:6346".parse().unwrap());
     let hello = Resource::Hash(Sha1::from_urn(b"urn:sha1:VL2MMHO4YXUKFWV63YHTWSBM3GXKSQ2N").unwrap());
     let Plan::Serve(mut reading) = store.plan(source, hello, Wanted::Whole).await else { panic!() };
-    assert_eq!(reading.next_piece().await.unwrap(), b"hello");
+    let (mut near, mut far) = Peer::pair().await;
+    assert!(reading.send(b"> ".into(), Recipient { peer: &mut near, bytes: None }).await.unwrap().is_none());
+    assert_eq!(far.exactly(7).await.unwrap(), "> hello");
 
     let name = Resource::Name { name: Digest::of_name(b"a"), target: Digest::of(b"/get/1/a") };
     let Plan::Fetch(_, Some(stale)) = store.plan(source, name, Wanted::Span { start: 0, end: 2 }).await

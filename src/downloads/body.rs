@@ -1,0 +1,114 @@
+//! What is still owed of a reply whose head has gone out.
+
+use std::io;
+use std::ops::Range;
+
+use bytes::Bytes;
+use prometheus::IntCounter;
+use sha1::Digest;
+use tokio::time::Instant;
+
+use super::http::{Content, Stamp};
+use super::peer::Peer;
+use super::store::{Filling, Store};
+use crate::wire::Sha1;
+
+pub(super) struct Body {
+    pub(super) rest: Range<u64>,
+    pub(super) size: u64,
+    pub(super) hash: Option<Sha1>,
+    pub(super) stamp: Stamp,
+    pub(super) purges_before: u64,
+    pub(super) check: Option<Check>,
+}
+
+/// What must hold before the last piece is sent. If it does not, the error is [`Check::FAILED`].
+pub(super) enum Check {
+    /// The body is a whole file, with this hash.
+    Whole(Sha1, sha1::Sha1),
+    /// The body is a range. If it completes its file in the store, that matches its hash.
+    Range,
+}
+
+/// Where a body goes.
+pub(super) struct Recipient<'a> {
+    pub(super) peer: &'a mut Peer,
+    pub(super) bytes: Option<&'a IntCounter>,
+}
+
+impl Body {
+    pub(super) fn of(content: &Content, store: &Store) -> Self {
+        let Content { span, size, hash, stamp, .. } = content.clone();
+        Self { rest: span, size, hash, stamp, purges_before: store.purges(), check: None }
+    }
+
+    /// Whether the source's `content` is the same file, and has the next byte.
+    pub(super) fn is_continued_by(&self, content: &Content, store: &Store) -> bool {
+        let is_same_version = self.hash.is_some()
+            || self.stamp.agrees_with(&content.stamp)
+                && (self.stamp.tells_versions_apart() || store.purges() == self.purges_before);
+        (self.size, self.hash) == (content.size, content.hash)
+            && is_same_version
+            && content.span.contains(&self.rest.start)
+    }
+
+    /// Stores a `piece` that starts at `position` of the file, and sends what is owed of it.
+    pub(super) async fn pass(
+        &mut self,
+        position: u64,
+        piece: Bytes,
+        filling: &mut Option<Filling>,
+        to: Recipient<'_>,
+    ) -> io::Result<()> {
+        let part = &piece[self.rest.start.saturating_sub(position).min(piece.len() as u64) as usize..];
+        self.rest.start += part.len() as u64;
+        let is_last = self.rest.is_empty();
+        self.check.iter_mut().try_for_each(|check| check.take(part, is_last))?;
+        let stored = async { filling.take()?.write(piece.clone()).await };
+        let sent = async {
+            let began = Instant::now();
+            to.peer.send(part).await.map(|()| began.elapsed())
+        };
+        // The last piece is stored first, so that the servent's next request finds it.
+        let (stored, delay) = if is_last {
+            let stored = stored.await;
+            if let (Some(Check::Range), Some(stored)) = (&self.check, &stored)
+                && !stored.settled().await
+            {
+                return Err(Check::FAILED.into());
+            }
+            (stored, sent.await)
+        } else {
+            tokio::join!(stored, sent)
+        };
+        let delay = delay?;
+        *filling = stored;
+        filling.iter_mut().for_each(|filling| filling.note_delay(delay));
+        to.count(part.len() as u64);
+        Ok(())
+    }
+}
+
+impl Check {
+    pub(super) const FAILED: io::ErrorKind = io::ErrorKind::InvalidData;
+
+    pub(super) fn of_whole(expected: Sha1) -> Self {
+        Self::Whole(expected, sha1::Sha1::new())
+    }
+
+    pub(super) fn take(&mut self, part: &[u8], is_last: bool) -> io::Result<()> {
+        if let Self::Whole(expected, hasher) = self {
+            hasher.update(part);
+            if is_last && Sha1(hasher.finalize_reset().into()) != *expected {
+                return Err(Self::FAILED.into());
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Recipient<'_> {
+    pub(super) fn count(&self, len: u64) {
+        self.bytes.iter().for_each(|bytes| bytes.inc_by(len));
+    }
+}

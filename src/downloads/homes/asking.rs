@@ -1,0 +1,282 @@
+//! Answers a request from another gateway's store, or through that gateway.
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep_until, timeout};
+use tracing::warn;
+
+use super::figures::Response;
+use super::protocol::{self, COPY_LIMIT, Errand, Preface};
+use super::visit::{Pace, Visit};
+use super::{DISTRUST, Homes};
+use crate::downloads::Outcome;
+use crate::downloads::body::{Body, Check};
+use crate::downloads::caching::Download;
+use crate::downloads::catalog::Subject;
+use crate::downloads::http::{Content, Reply, Resource, Stamp};
+use crate::downloads::peer::Peer;
+use crate::downloads::session::{Next, Session};
+use crate::downloads::store::{Fetch, Filling, Reading};
+use crate::wire::Sha1;
+
+/// The servent has no reply yet while a copy is on its way.
+const COPY_PATIENCE: Duration = Duration::from_secs(5);
+const REASON: &str = "from_another_gateway";
+
+/// What a member has answered.
+enum Supply {
+    /// The whole file is in the store by now, and has matched its hash.
+    Copied(Reading),
+    /// The reply has no body.
+    Head(Relayed),
+    Body(Relayed, Content),
+}
+
+struct Relayed {
+    head: Bytes,
+    outcome: Outcome,
+    checksum: Option<[u8; 20]>,
+}
+
+impl Session<'_> {
+    /// Gives `fetch` back if the source has to be asked.
+    pub(in crate::downloads) async fn ask_members(
+        &mut self,
+        homes: &Arc<Homes>,
+        download: Download<'_>,
+        fetch: Fetch,
+        has_stale_copy: bool,
+    ) -> io::Result<ControlFlow<Next, Fetch>> {
+        let (source, request) = (self.source.address, download.request);
+        let subject = Subject::of(source, download.resource);
+        let mut route = homes.route(subject, self.is_for_member());
+        if route.is_home && has_stale_copy {
+            route.members.clear();
+        }
+        let spreads_until = *homes.purge_spreads_until.lock();
+        if matches!(subject, Subject::Name(_)) && !route.members.is_empty() && Instant::now() < spreads_until
+        {
+            sleep_until(spreads_until).await;
+        }
+        let errand = Errand::Fetch { source, may_dial: !route.is_home && !request.is_head };
+        let for_origin = request.for_origin(&self.downloads.steering, "");
+        for member in route.members {
+            let kept = self.visit.take().filter(|kept| (kept.member, &kept.errand) == (member, &errand));
+            let asked = async {
+                let mut visit = homes.visit(kept, member, &errand, &for_origin).await?;
+                io::Result::Ok(
+                    homes.supply(&mut visit, source, download).await?.map(|supply| (visit, supply)),
+                )
+            };
+            let asked = self.servent.unless_gone(async { Ok(asked.await) }).await?;
+            let (visit, supply) = match asked {
+                Ok(Some(answered)) => answered,
+                Ok(None) => {
+                    homes.figures.requests[Response::Declined].inc();
+                    continue;
+                }
+                Err(error) => {
+                    homes.figures.requests[Response::Failed].inc();
+                    homes.report_if_wrong(member, subject, &error);
+                    continue;
+                }
+            };
+            homes.figures.requests[Response::Answered].inc();
+            self.visit = Some(visit);
+            match supply {
+                Supply::Copied(reading) => {
+                    drop(fetch);
+                    self.decided_because(request, Outcome::Hit, REASON);
+                    self.serve(download, reading, Outcome::Hit).await?;
+                }
+                Supply::Head(relayed) => {
+                    drop(fetch);
+                    self.relay_head(download, &relayed).await?;
+                }
+                Supply::Body(relayed, content) => {
+                    let name = Some(fetch).filter(|_| route.is_home && matches!(subject, Subject::Name(_)));
+                    self.relay_body(homes, download, &relayed, &content, name)
+                        .await
+                        .inspect_err(|error| homes.report_if_wrong(member, subject, error))?;
+                }
+            }
+            return Ok(ControlFlow::Break(download.next()));
+        }
+        Ok(ControlFlow::Continue(fetch))
+    }
+
+    async fn relay_head(&mut self, download: Download<'_>, relayed: &Relayed) -> io::Result<()> {
+        let Relayed { outcome, checksum, .. } = *relayed;
+        self.decided_because(download.request, outcome, REASON);
+        let head = self.prefaced(Preface::Reply { outcome, checksum }, &relayed.head);
+        self.servent.send(&head).await
+    }
+
+    /// `name` is for a gateway that has become the home of one. Others keep only what has a hash.
+    async fn relay_body(
+        &mut self,
+        homes: &Homes,
+        download: Download<'_>,
+        relayed: &Relayed,
+        content: &Content,
+        name: Option<Fetch>,
+    ) -> io::Result<()> {
+        let is_whole = content.span == (0..content.size);
+        let name = name.filter(|_| is_whole);
+        let keeps_name = name.is_some();
+        let filling = match name {
+            Some(fetch) => fetch.admit(content).map(Filling::unshared),
+            None => homes.store.admit_copy(content),
+        };
+        let check = match is_whole {
+            true => content.hash.or(relayed.checksum.map(Sha1)).map(Check::of_whole),
+            false => content.hash.map(|_| Check::Range),
+        };
+        let (file, mut body) =
+            (filling.as_ref().map(Filling::file), Body { check, ..Body::of(content, &homes.store) });
+        let passed = async {
+            self.relay_head(download, relayed).await?;
+            self.stream_from_member(homes, relayed.outcome, &mut body, filling).await?;
+            self.resume(download, &mut body).await
+        };
+        passed.await.inspect_err(|error| {
+            if let Some(file) = file.filter(|_| keeps_name || error.kind() == Check::FAILED) {
+                homes.store.discard(file);
+            }
+        })
+    }
+
+    /// Leaves the rest of `body` owed if the member fails.
+    async fn stream_from_member(
+        &mut self,
+        homes: &Homes,
+        outcome: Outcome,
+        body: &mut Body,
+        mut filling: Option<Filling>,
+    ) -> io::Result<()> {
+        let Some(mut visit) = self.visit.take() else { return Ok(()) };
+        let mut pace = Pace::START;
+        while !body.rest.is_empty() {
+            let left = body.rest.end - body.rest.start;
+            let piece = async {
+                Ok(match outcome {
+                    Outcome::Miss | Outcome::Shared => {
+                        homes.via_source(visit.member, visit.peer.piece(left)).await
+                    }
+                    _ => pace.piece(&mut visit.peer, left).await.inspect_err(|error| {
+                        homes.rest_if_slow(visit.member, error);
+                    }),
+                })
+            };
+            let Ok(piece) = self.servent.unless_gone(piece).await? else {
+                homes.figures.broken_transfers.inc();
+                return Ok(());
+            };
+            body.pass(body.rest.start, piece, &mut filling, self.recipient(outcome)).await?;
+        }
+        self.visit = Some(visit);
+        Ok(())
+    }
+}
+
+impl Homes {
+    /// Sends `request`, on the `kept` connection if there is one.
+    async fn visit(
+        &self,
+        kept: Option<Visit>,
+        member: SocketAddr,
+        errand: &Errand,
+        request: &[u8],
+    ) -> io::Result<Visit> {
+        let (mut visit, opening) = match kept {
+            Some(visit) => (visit, Vec::new()),
+            None => (
+                Visit { member, errand: errand.clone(), peer: self.call(member).await? },
+                protocol::encode(errand),
+            ),
+        };
+        self.via_source(member, visit.peer.send(&[&opening, request].concat())).await?;
+        Ok(visit)
+    }
+
+    /// `None` if the member cannot help.
+    async fn supply(
+        &self,
+        Visit { member, peer, .. }: &mut Visit,
+        source: SocketAddr,
+        Download { request, resource, wanted, .. }: Download<'_>,
+    ) -> io::Result<Option<Supply>> {
+        if !self.via_source(*member, peer.has_more()).await? {
+            return Ok(None);
+        }
+        let supplied = async {
+            match (protocol::read(peer).await?, resource) {
+                (Preface::Copy { size: size @ 1..=COPY_LIMIT }, Resource::Hash(hash)) => {
+                    self.copy(peer, size, hash).await?;
+                    Ok(self.store.held(source, resource, wanted).await.map(Supply::Copied))
+                }
+                (Preface::Copy { .. }, _) => Err(io::ErrorKind::Unsupported.into()),
+                (Preface::Reply { outcome, checksum }, _) => {
+                    let Some((head, raw)) = peer.head(Reply::could_begin_with).await? else {
+                        return Ok(None);
+                    };
+                    let relayed = Relayed { head: raw, outcome, checksum };
+                    Ok(Reply::parse(head).and_then(|reply| match request.is_head || reply.status == 416 {
+                        true => Some(Supply::Head(relayed)),
+                        false => {
+                            reply.content(resource, wanted).map(|content| Supply::Body(relayed, content))
+                        }
+                    }))
+                }
+            }
+        };
+        let supplied = async { timeout(COPY_PATIENCE, supplied).await? }.await;
+        supplied.inspect_err(|error| self.rest_if_slow(*member, error))
+    }
+
+    async fn copy(&self, from: &mut Peer, size: u64, hash: Sha1) -> io::Result<()> {
+        let content = Content {
+            span: 0..size,
+            size,
+            hash: Some(hash),
+            stamp: Stamp::default(),
+            stated_ttr: None,
+            is_partial_source: false,
+        };
+        let filling = self.store.admit_copy(&content).ok_or(io::ErrorKind::StorageFull)?;
+        let file = filling.file();
+        self.take_in(from, size, hash, filling).await?;
+        self.store.settled(file).await;
+        Ok(())
+    }
+
+    fn rest_if_slow(&self, member: SocketAddr, error: &io::Error) {
+        if error.kind() == io::ErrorKind::TimedOut {
+            self.rest(member);
+        }
+    }
+
+    /// The member may only have passed on what a source sent, so it stays in use for other files.
+    fn report_if_wrong(self: &Arc<Self>, member: SocketAddr, subject: Subject, error: &io::Error) {
+        if error.kind() != Check::FAILED {
+            return;
+        }
+        self.figures.hash_failures.inc();
+        self.distrusted_until.lock().put(subject, Instant::now() + DISTRUST);
+        if self.warnings.is_due() {
+            warn!("a file from the gateway at {member} did not match its SHA-1, and is asked of its source");
+        }
+        let homes = self.clone();
+        self.if_there_is_time(async move {
+            if let Ok(mut peer) = homes.call(member).await {
+                // If it does not hear, the next gateway to get the file tells it.
+                let _ = peer.send(&protocol::encode(&Errand::Recheck(subject))).await;
+            }
+        });
+    }
+}

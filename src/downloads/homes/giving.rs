@@ -1,0 +1,111 @@
+//! Hands whole files to their homes: one that was fetched alone, and all of them when the gateway leaves.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+use tracing::{info, warn};
+
+use super::Homes;
+use super::figures::Way;
+use super::protocol::{self, Errand};
+use crate::downloads::body::{Check, Recipient};
+use crate::downloads::catalog::{FileId, Offer, Parcel};
+use crate::downloads::peer::Peer;
+use crate::placement;
+use crate::wire::Sha1;
+
+impl Homes {
+    /// Some of `file` has just come from its source. If it is whole now, its home gets it.
+    pub(in crate::downloads) fn pass_on(self: &Arc<Self>, file: FileId) {
+        if self.store.is_whole(file) {
+            let homes = self.clone();
+            self.if_there_is_time(async move {
+                if let Some(roster) = homes.roster() {
+                    homes.give_all([file], roster.own, &roster.members).await;
+                }
+            });
+        }
+    }
+
+    /// Gives each whole file to the member that is its home once this gateway has left.
+    pub(in crate::downloads) async fn hand_over(&self, patience: Duration) {
+        let Some(roster) = self.roster() else { return };
+        let members: Vec<_> = roster.members.iter().copied().filter(|&member| member != roster.own).collect();
+        if members.is_empty() || patience.is_zero() {
+            return;
+        }
+        let sent = &self.figures.handed_files[Way::Sent];
+        let before = sent.get();
+        let in_time = timeout(patience, self.give_all(self.store.most_worthy_first(), roster.own, &members))
+            .await
+            .is_ok();
+        info!("handed {} stored files to the other gateways", sent.get() - before);
+        if !in_time {
+            warn!(
+                "not all were handed over within {patience:?}; `hand_over` under [downloads] allows longer"
+            );
+        }
+    }
+
+    async fn give_all(
+        &self,
+        files: impl IntoIterator<Item = FileId>,
+        own: SocketAddr,
+        members: &[SocketAddr],
+    ) {
+        // `None` for a member that cannot be reached.
+        let mut calls: HashMap<SocketAddr, Option<Peer>> = HashMap::new();
+        for file in files {
+            // One that has only just come is still being hashed.
+            self.store.settled(file).await;
+            for (parcel, offer) in self.store.parcels(file) {
+                let home = placement::home(&parcel.subject.to_bytes(), members, ToString::to_string).copied();
+                let Some(home) = home.filter(|&home| home != own) else { continue };
+                let call = match calls.entry(home) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(_) if self.is_resting(home) => continue,
+                    Entry::Vacant(new) => new.insert(self.call(home).await.ok()),
+                };
+                if let Some(peer) = call
+                    && self.while_alive(home, self.give(peer, parcel, offer)).await.is_err()
+                {
+                    calls.remove(&home);
+                }
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    async fn give(&self, to: &mut Peer, parcel: Parcel, offer: Offer) -> io::Result<()> {
+        to.send(&protocol::encode(&Errand::Give(parcel))).await?;
+        if protocol::read(to).await? {
+            let mut reading = self.store.unpack(offer).await.ok_or(io::ErrorKind::NotFound)?;
+            if reading.send(Vec::new(), Recipient { peer: to, bytes: None }).await?.is_some() {
+                return Err(io::ErrorKind::NotFound.into());
+            }
+            protocol::read::<()>(to).await?;
+            self.figures.handed_files[Way::Sent].inc();
+        }
+        Ok(())
+    }
+
+    pub(super) async fn receive(&self, from: &mut Peer, mut parcel: Parcel) -> io::Result<()> {
+        if Instant::now() < *self.purge_spreads_until.lock() {
+            // The giver may not have heard of it yet.
+            parcel.seconds_to_refresh = 0;
+        }
+        let filling = self.store.admit_parcel(&parcel);
+        from.send(&protocol::encode(&filling.is_some())).await?;
+        let Some(filling) = filling else { return Ok(()) };
+        self.take_in(from, parcel.size, Sha1(parcel.sha1), filling).await.inspect_err(|error| {
+            self.figures.hash_failures.inc_by((error.kind() == Check::FAILED).into());
+        })?;
+        self.figures.handed_files[Way::Received].inc();
+        from.send(&protocol::encode(&())).await
+    }
+}

@@ -1,0 +1,125 @@
+//! The cluster's port: lets members in, and runs their errands.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use super::figures::Refusal;
+use super::protocol::{self, Errand};
+use super::visit::HANDSHAKE_PATIENCE;
+use super::{Homes, Origins};
+use crate::downloads::peer::{Meter, Peer};
+use crate::downloads::session::{Asker, Session};
+use crate::downloads::{Downloads, FarEnd, share_of_open_files};
+
+/// After this the member dials the source itself, and for longer.
+const DIAL_PATIENCE: Duration = Duration::from_secs(3);
+
+pub(in crate::downloads) struct Host {
+    downloads: Downloads,
+    homes: Arc<Homes>,
+    origins: Origins,
+    outside: Meter,
+    seats: Semaphore,
+}
+
+impl Host {
+    pub(in crate::downloads) fn new(
+        downloads: Downloads,
+        homes: Arc<Homes>,
+        origins: Origins,
+        outside: Meter,
+    ) -> Arc<Self> {
+        Arc::new(Self { downloads, homes, origins, outside, seats: Semaphore::new(share_of_open_files()) })
+    }
+
+    pub(in crate::downloads) async fn listen(self: Arc<Self>, listener: TcpListener) {
+        let most_unproven = share_of_open_files().min(256);
+        let mut unproven: VecDeque<JoinHandle<()>> = VecDeque::new();
+        loop {
+            match listener.accept().await {
+                Ok((socket, caller)) => {
+                    unproven.retain(|handshake| !handshake.is_finished());
+                    // The oldest goes, so that strangers who say nothing cannot keep a member out.
+                    if let Some(oldest) =
+                        (unproven.len() >= most_unproven).then(|| unproven.pop_front()).flatten()
+                    {
+                        oldest.abort();
+                        self.homes.figures.refusals[Refusal::Unproven].inc();
+                        // Its socket is closed by then.
+                        let _ = oldest.await;
+                    }
+                    unproven.push_back(tokio::spawn(self.clone().let_in(socket, caller)));
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    warn!("cannot accept a connection from another gateway: {error}");
+                    sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+
+    async fn let_in(self: Arc<Self>, socket: TcpStream, caller: SocketAddr) {
+        let (Some(roster), figures) = (self.homes.roster(), &self.homes.figures) else { return };
+        let proven = async {
+            socket.set_nodelay(true)?;
+            let mut peer = Peer::new(socket, &[], figures.meter());
+            protocol::receive(&mut peer, &roster.secret, roster.own).await.map(|()| peer)
+        };
+        match timeout(HANDSHAKE_PATIENCE, proven)
+            .await
+            .unwrap_or_else(|late| Err(io::Error::from(late).into()))
+        {
+            Ok(mut peer) => drop(tokio::spawn(async move {
+                if let Err(error) = self.run_errands(&mut peer).await {
+                    debug!(%caller, %error, "another gateway's errand broke off");
+                }
+            })),
+            Err(error) => {
+                figures.refusals[Refusal::Unproven].inc();
+                debug!(%caller, %error, "refused a caller on the cluster's port");
+            }
+        }
+    }
+
+    async fn run_errands(&self, member: &mut Peer) -> io::Result<()> {
+        let Ok(_seat) = self.seats.try_acquire() else {
+            self.homes.figures.refusals[Refusal::Busy].inc();
+            return Ok(());
+        };
+        while member.has_more().await? {
+            match protocol::read(member).await? {
+                Errand::Fetch { source, may_dial } => return self.fetch(member, source, may_dial).await,
+                Errand::Give(parcel) => self.homes.receive(member, parcel).await?,
+                Errand::Recheck(subject) => self.homes.store.recheck(subject).await,
+            }
+        }
+        Ok(())
+    }
+
+    async fn fetch(&self, member: &mut Peer, source: SocketAddr, wants_dial: bool) -> io::Result<()> {
+        let may_dial = wants_dial && self.origins.include(source);
+        self.homes.figures.refusals[Refusal::Origin].inc_by((wants_dial && !may_dial).into());
+        let meter = self.outside.clone();
+        let dial = move || {
+            let meter = meter.clone();
+            Box::pin(async move {
+                may_dial.then_some(()).ok_or(io::ErrorKind::PermissionDenied)?;
+                let socket = timeout(DIAL_PATIENCE, TcpStream::connect(source)).await??;
+                socket.set_nodelay(true)?;
+                Ok((Peer::new(socket, &[], meter), source))
+            }) as _
+        };
+        let source = FarEnd::new(source, None, Box::new(dial));
+        Session::new(&self.downloads, member, Asker::Member { may_dial }, source, &self.outside).run().await
+    }
+}

@@ -1,0 +1,129 @@
+//! Several gateways as one store: each file has a home, and the others fetch it through that.
+//!
+//! No gateway depends on another. Whatever a member fails to do, the source is asked for.
+
+mod asking;
+mod figures;
+mod giving;
+mod hosting;
+mod origins;
+mod protocol;
+#[cfg(test)]
+mod tests;
+mod visit;
+
+pub(super) use figures::HomeFigures;
+pub(super) use hosting::Host;
+pub(crate) use origins::Origins;
+pub(super) use protocol::Preface;
+pub(super) use visit::Visit;
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::catalog::Subject;
+use super::store::Store;
+use crate::cluster::{Fleet, Roster};
+use crate::placement;
+use crate::time::Sparingly;
+
+/// How many gateways a home asks for a file that it lacks. As many may have joined since it was stored.
+const PREDECESSORS: usize = 3;
+/// A member that was silent or slow is left alone for this long.
+const REST: Duration = Duration::from_secs(10);
+/// A file that came wrong is asked of no member for this long.
+const DISTRUST: Duration = Duration::from_secs(10 * 60);
+const MAX_DISTRUSTED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+/// Gifts and reports under way. Further ones are left out.
+const MAX_CHORES: usize = 16;
+/// A purge has reached every gateway by then.
+const PURGE_DELAY: Duration = Duration::from_millis(200);
+
+pub(super) struct Homes {
+    fleet: Fleet,
+    store: Arc<Store>,
+    resting_until: Mutex<HashMap<SocketAddr, Instant>>,
+    distrusted_until: Mutex<LruCache<Subject, Instant>>,
+    /// Until then, another gateway may still hold a name that was purged here.
+    purge_spreads_until: Mutex<Instant>,
+    chores: Arc<Semaphore>,
+    warnings: Sparingly,
+    figures: Arc<HomeFigures>,
+}
+
+/// Whom a gateway asks for a file before its source.
+struct Route {
+    is_home: bool,
+    members: Vec<SocketAddr>,
+}
+
+impl Homes {
+    pub(super) fn new(fleet: Fleet, store: Arc<Store>, figures: Arc<HomeFigures>) -> Arc<Self> {
+        store.sum_names();
+        Arc::new(Self {
+            fleet,
+            store,
+            resting_until: Mutex::default(),
+            distrusted_until: Mutex::new(LruCache::new(MAX_DISTRUSTED)),
+            purge_spreads_until: Mutex::new(Instant::now()),
+            chores: Arc::new(Semaphore::new(MAX_CHORES)),
+            warnings: Sparingly::default(),
+            figures,
+        })
+    }
+
+    pub(super) fn note_purge(&self) {
+        *self.purge_spreads_until.lock() = Instant::now() + PURGE_DELAY;
+    }
+
+    /// Without the engine, purges go unheard.
+    pub(super) fn hears_of_purges(&self) -> bool {
+        self.roster().is_some()
+    }
+
+    /// A gateway that another has asked acts as the home, so no request goes round in circles.
+    fn route(&self, subject: Subject, was_asked: bool) -> Route {
+        let Some(roster) = self.roster() else { return Route { is_home: true, members: Vec::new() } };
+        let (file, own, mut members) = (subject.to_bytes(), roster.own, roster.members.clone());
+        members.sort_by_cached_key(|member| Reverse(placement::claim(&file, member.to_string().as_bytes())));
+        let is_home = was_asked || members.first() == Some(&own);
+        let is_trusted = self.distrusted_until.lock().peek(&subject).is_none_or(|&end| end <= Instant::now());
+        members.retain(|&member| member != own);
+        members.truncate(if is_home { PREDECESSORS } else { 1 });
+        members.retain(|&member| is_trusted && !self.is_resting(member));
+        Route { is_home, members }
+    }
+
+    fn roster(&self) -> Option<Arc<Roster>> {
+        self.fleet.roster.borrow().clone()
+    }
+
+    fn is_resting(&self, member: SocketAddr) -> bool {
+        self.resting_until.lock().get(&member).is_some_and(|&end| Instant::now() < end)
+    }
+
+    fn rest(&self, member: SocketAddr) {
+        let (now, mut resting) = (Instant::now(), self.resting_until.lock());
+        resting.retain(|_, &mut end| now < end);
+        resting.insert(member, now + REST);
+    }
+
+    /// Runs `chore` in the background, unless too many are under way.
+    fn if_there_is_time(&self, chore: impl Future<Output = ()> + Send + 'static) {
+        if let Ok(turn) = self.chores.clone().try_acquire_owned() {
+            tokio::spawn(async move {
+                chore.await;
+                drop(turn);
+            });
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! A connection to another gateway, and how long that is waited for.
+//!
+//! A member that reads from its disk has to keep a pace. One that waits for a source cannot, so while it
+//! is silent it is called anew, to tell a slow source from a frozen member.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::warn;
+
+use super::Homes;
+use super::protocol::{self, Errand};
+use crate::downloads::body::Check;
+use crate::downloads::peer::Peer;
+use crate::downloads::store::Filling;
+use crate::wire::Sha1;
+
+pub(super) const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
+const PROBE_AFTER: Duration = Duration::from_secs(2);
+/// Servents give a source about a minute.
+const SOURCE_PATIENCE: Duration = Duration::from_secs(20);
+
+/// Kept between a servent's requests, and with it the home's connection to the source.
+pub(in crate::downloads) struct Visit {
+    pub(super) member: SocketAddr,
+    pub(super) errand: Errand,
+    pub(super) peer: Peer,
+}
+
+/// How much longer a sender may keep its receiver waiting.
+pub(super) struct Pace(Duration);
+
+impl Pace {
+    pub(super) const START: Self = Self(Duration::from_secs(3));
+    const LEAST_BYTES_A_SECOND: f64 = 128e3;
+
+    pub(super) async fn piece(&mut self, from: &mut Peer, most: u64) -> io::Result<Bytes> {
+        let began = Instant::now();
+        let piece = timeout(self.0, from.piece(most)).await??;
+        let earned = Duration::from_secs_f64(piece.len() as f64 / Self::LEAST_BYTES_A_SECOND);
+        self.0 = Self::START.0.min(self.0.saturating_sub(began.elapsed()) + earned);
+        Ok(piece)
+    }
+}
+
+impl Homes {
+    /// A connection on which both sides have proved the secret.
+    pub(super) async fn call(&self, member: SocketAddr) -> io::Result<Peer> {
+        let roster = self.roster().ok_or(io::ErrorKind::NotConnected)?;
+        let called = async {
+            let socket = TcpStream::connect(member).await?;
+            socket.set_nodelay(true)?;
+            let mut peer = Peer::new(socket, &[], self.figures.meter());
+            protocol::introduce(&mut peer, &roster.secret, member).await.map(|()| peer)
+        };
+        let error = match timeout(HANDSHAKE_PATIENCE, called).await {
+            Ok(Ok(peer)) => return Ok(peer),
+            Ok(Err(error)) => io::Error::other(error),
+            Err(late) => {
+                self.rest(member);
+                late.into()
+            }
+        };
+        if self.warnings.is_due() {
+            warn!("downloads go on without the gateway at {member}: {error}");
+        }
+        Err(error)
+    }
+
+    /// Waits for `work` for as long as `member` answers calls.
+    pub(super) async fn while_alive<T>(
+        &self,
+        member: SocketAddr,
+        work: impl Future<Output = io::Result<T>>,
+    ) -> io::Result<T> {
+        let death = async {
+            loop {
+                sleep(PROBE_AFTER).await;
+                Box::pin(self.call(member)).await?;
+            }
+        };
+        tokio::select! {
+            biased;
+            done = work => done,
+            error = death => error,
+        }
+    }
+
+    /// Waits for what `member` has to get from a source.
+    pub(super) async fn via_source<T>(
+        &self,
+        member: SocketAddr,
+        work: impl Future<Output = io::Result<T>>,
+    ) -> io::Result<T> {
+        timeout(SOURCE_PATIENCE, self.while_alive(member, work)).await?
+    }
+
+    /// Reads a whole file into the store, which keeps none of it if it is wrong.
+    pub(super) async fn take_in(
+        &self,
+        from: &mut Peer,
+        size: u64,
+        expected: Sha1,
+        mut filling: Filling,
+    ) -> io::Result<()> {
+        let (mut left, mut pace, mut check) = (size, Pace::START, Check::of_whole(expected));
+        let file = filling.file();
+        while left > 0 {
+            let piece = pace.piece(from, left).await.inspect_err(|_| self.store.discard(file))?;
+            left -= piece.len() as u64;
+            check.take(&piece, left == 0).inspect_err(|_| self.store.discard(file))?;
+            filling = filling.write(piece).await.ok_or(io::ErrorKind::StorageFull)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! What the store does for other gateways.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::{Fetch, Filling, Reading, Store};
+use crate::downloads::catalog::{FileId, Lookup, Offer, Parcel, Subject};
+use crate::downloads::http::{Content, Resource, Wanted};
+
+/// Enough to hash many gigabytes.
+const VERDICT_PATIENCE: Duration = Duration::from_secs(60);
+
+impl Store {
+    /// From now on a whole file that has no hash gets a checksum.
+    pub(in crate::downloads) fn sum_names(&self) {
+        self.sums_names.store(true, Relaxed);
+    }
+
+    /// Unlike a plan, this waits for no fetch: that may itself be waiting for the gateway that asks.
+    pub(in crate::downloads) async fn held(
+        self: &Arc<Self>,
+        source: SocketAddr,
+        resource: Resource,
+        wanted: Wanted,
+    ) -> Option<Reading> {
+        let found = self.state.lock().catalog.look_up(self.clock.now(), source, resource, wanted);
+        let Lookup::Held(offer) = found else { return None };
+        Reading::open(self, offer, wanted, None).await
+    }
+
+    /// `None` if it is not to be stored.
+    pub(in crate::downloads) fn admit_copy(self: &Arc<Self>, content: &Content) -> Option<Filling> {
+        let place = self.state.lock().catalog.admit_copy(self.clock.now(), content)?;
+        Some(Filling::new(self, place, content.span.start))
+    }
+
+    /// `None` if the store has it already, or does not take it.
+    pub(in crate::downloads) fn admit_parcel(self: &Arc<Self>, parcel: &Parcel) -> Option<Filling> {
+        let is_here = self.state.lock().catalog.file_of(parcel.subject).is_some_and(|own| own.is_whole());
+        match parcel.subject {
+            _ if is_here || parcel.size == 0 => None,
+            Subject::Hash(_) => self.admit_copy(&parcel.content()),
+            Subject::Name(key) => {
+                let fetch = Fetch::announce(self, &mut self.state.lock(), key, Wanted::Whole);
+                fetch.admit(&parcel.content()).map(Filling::unshared)
+            }
+        }
+    }
+
+    pub(in crate::downloads) fn parcels(&self, file: FileId) -> Vec<(Parcel, Offer)> {
+        self.state.lock().catalog.parcels(self.clock.now(), file)
+    }
+
+    pub(in crate::downloads) async fn unpack(self: &Arc<Self>, offer: Offer) -> Option<Reading> {
+        Reading::open(self, offer, Wanted::Whole, None).await
+    }
+
+    pub(in crate::downloads) fn most_worthy_first(&self) -> Vec<FileId> {
+        self.state.lock().catalog.most_worthy_first()
+    }
+
+    pub(in crate::downloads) fn is_whole(&self, file: FileId) -> bool {
+        self.state.lock().catalog.get(file).is_some_and(|record| record.is_whole())
+    }
+
+    /// Waits while a whole file is being hashed. False if it did not match, or is gone otherwise.
+    pub(in crate::downloads) async fn settled(&self, file: FileId) -> bool {
+        let deadline = Instant::now() + VERDICT_PATIENCE;
+        loop {
+            let news = self.news.notified();
+            match self.state.lock().catalog.get(file) {
+                None => return false,
+                Some(record) if !record.is_whole() || record.sha1().is_some() => return true,
+                Some(_) => {}
+            }
+            if timeout_at(deadline, news).await.is_err() {
+                return false;
+            }
+        }
+    }
+
+    /// Drops a file that may hold wrong bytes, unless it has matched its hash.
+    pub(in crate::downloads) fn discard(&self, file: FileId) {
+        let catalog = &mut self.state.lock().catalog;
+        if catalog.get(file).is_some_and(|record| !record.is_verified) {
+            catalog.remove(file);
+            self.wake_keeper();
+        }
+    }
+
+    /// Hashes a whole file again, and drops it if the disk has changed it.
+    pub(in crate::downloads) async fn recheck(self: &Arc<Self>, subject: Subject) {
+        let hashed = self.state.lock().catalog.file_of(subject).and_then(|own| own.sha1().map(|_| own.id));
+        if let (Some(file), store) = (hashed, self.clone()) {
+            // It fails only while the daemon ends.
+            let _ = tokio::task::spawn_blocking(move || store.verify(file)).await;
+        }
+    }
+}
