@@ -1,6 +1,116 @@
-#[derive(clap::Args)]
-pub struct Arguments {}
+//! Mixed load through the real daemon, under one fault after another.
+//!
+//! One daemon lives through most of the time, which shows whether it leaks. In the rest it is killed again and again.
 
-pub fn run(_: &std::path::Path, _: &Arguments) -> anyhow::Result<()> {
-    anyhow::bail!("this is not built yet")
+mod downloads;
+mod faults;
+mod links;
+mod load;
+mod usage;
+
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use self::downloads::Library;
+use self::faults::{Fault, Gateway};
+use self::load::Load;
+use self::usage::Gauge;
+use crate::lab::Lab;
+use crate::table::table;
+
+/// Generous, so that a busy machine is not taken for a fault.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// How long to run; each fault happens at least once
+    #[arg(long, default_value = "30m", value_parser = humantime::parse_duration)]
+    length: Duration,
+    /// Fixes the load and the faults, but not how they fall together
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+pub fn run(hitgate: &Path, &Arguments { length, seed }: &Arguments) -> Result<()> {
+    let (lab, mut random) = (Lab::new()?, ChaCha8Rng::seed_from_u64(seed));
+    // With small buffers, a reader that stalls is soon felt by the daemon.
+    for namespace in [&lab.inside, &lab.gateway, &lab.outside] {
+        namespace
+            .run("for way in r w; do echo 4096 32768 131072 > /proc/sys/net/ipv4/tcp_${way}mem; done")?;
+    }
+    let gateway = Gateway::start(&lab, hitgate)?;
+    links::listen(&lab)?;
+    let library = Library::share(&lab, &mut random)?;
+    let load = Load::new(&lab, &library);
+    let mut soak = Soak { gateway, load: &load, random, length, inflicted: Vec::new() };
+    let outcome = soak.run();
+    outcome
+        .with_context(|| format!("the soak failed; the daemon's last words:\n{}", soak.gateway.last_words()))
+}
+
+struct Soak<'a> {
+    gateway: Gateway<'a>,
+    load: &'a Load<'a>,
+    random: ChaCha8Rng,
+    length: Duration,
+    inflicted: Vec<Fault>,
+}
+
+impl Soak<'_> {
+    fn run(&mut self) -> Result<()> {
+        let gauge = Gauge::of(self.gateway.daemon.process.id())?;
+        let (load, long_life) = (self.load, self.length.mul_f64(0.8));
+        let readings =
+            load.during(self.random.random(), || gauge.watch(|| self.inflict(&Fault::SURVIVED, long_life)))?;
+        let at_rest = gauge.await_rest();
+        let metrics = self.gateway.daemon.metrics()?;
+        let seen = [
+            ("Queries that the cache answered", metrics.sum("queries_total", &["hit"])),
+            ("Entries evicted", metrics.sum("cache_evictions_total", &[])),
+            ("Downloads from the store", metrics.sum("download_requests_total", &["hit"])),
+            ("Files evicted", metrics.sum("store_evictions_total", &[])),
+            ("Tunnels", metrics.sum("links_total", &["tls"])),
+        ];
+        println!("\n{}", readings.table());
+        at_rest.and(readings.judge())?;
+
+        load.during(self.random.random(), || self.inflict(&[Fault::Kill], self.length - long_life))?;
+        self.gateway.daemon.process.stop()?;
+
+        let count = |fault: Fault| self.inflicted.iter().filter(|&&other| other == fault).count() as u64;
+        let faults =
+            Fault::SURVIVED.into_iter().chain([Fault::Kill]).map(|fault| (fault.name(), count(fault)));
+        let rows = |counts: &[(&str, u64)]| {
+            counts.iter().map(|(name, count)| [(*name).to_owned(), count.to_string()]).collect::<Vec<_>>()
+        };
+        let counts: Vec<_> = load.counts().into_iter().chain(faults).collect();
+        println!("\n{}", table(["In all", "Count"], rows(&counts)));
+        println!("\n{}", table(["By the first daemon", "Count"], rows(&seen)));
+        let missed: Vec<_> = seen.iter().filter(|(_, count)| *count == 0).map(|(name, _)| name).collect();
+        ensure!(missed.is_empty(), "the load was too light to show anything: {missed:?}");
+        println!("\nNo message was lost, no download was wrong, and memory and descriptors stayed flat.");
+        Ok(())
+    }
+
+    /// Each of `faults` in turn, with a calm before each, until `length` is over.
+    fn inflict(&mut self, faults: &[Fault], length: Duration) -> Result<()> {
+        let pace = (self.length / 20).clamp(Duration::from_secs(3), Duration::from_secs(15));
+        let (load, start) = (self.load, Instant::now());
+        for (number, &fault) in faults.iter().cycle().enumerate() {
+            let [calm, span] = [(); 2].map(|()| pace.mul_f64(self.random.random_range(0.5..1.0)));
+            thread::sleep(calm);
+            if load.is_over() || number >= faults.len() && start.elapsed() + pace >= length {
+                break;
+            }
+            eprintln!("{:>5} s  {}", load.age().as_secs(), fault.name());
+            self.gateway.inflict(fault, span, load).context(fault.name())?;
+            self.inflicted.push(fault);
+        }
+        Ok(())
+    }
 }

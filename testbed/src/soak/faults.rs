@@ -1,0 +1,206 @@
+//! The daemon, and what is done to it. Each fault fails the soak unless it shows that it was felt.
+
+use std::fs::{self, File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
+use super::links::{MIRROR, address};
+use super::load::Load;
+use super::{PATIENCE, usage};
+use crate::lab::{Daemon, Lab, Process, Signal, eventually, inside};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fault {
+    PacketLoss,
+    NoDescriptors,
+    FullDisk,
+    ClockJump,
+    Freeze,
+    Kill,
+}
+
+impl Fault {
+    pub(super) const SURVIVED: [Self; 5] =
+        [Self::PacketLoss, Self::NoDescriptors, Self::FullDisk, Self::ClockJump, Self::Freeze];
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::PacketLoss => "Packet loss",
+            Self::NoDescriptors => "No descriptors",
+            Self::FullDisk => "Full disk",
+            Self::ClockJump => "Clock jumps",
+            Self::Freeze => "SIGSTOP",
+            Self::Kill => "kill -9",
+        }
+    }
+}
+
+pub(super) struct Gateway<'a> {
+    pub(super) daemon: Daemon<'a>,
+    lab: &'a Lab,
+    launcher: PathBuf,
+    settings: String,
+    disk: Disk,
+}
+
+impl<'a> Gateway<'a> {
+    pub(super) fn start(lab: &'a Lab, hitgate: &Path) -> Result<Self> {
+        let (disk, launcher) = (Disk::mount(lab)?, launcher(lab, hitgate)?);
+        let settings = format!(
+            "cache = {{ max_memory = '512KiB', usable_after = '500ms', lifetime = '2m' }}
+             consistency = {{ min_ttr = '5s', max_ttr = '20s' }}
+             downloads = {{ mode = 'store', dir = '{}', max_size = '8MiB' }}
+             links.keepalive = '20s'",
+            disk.path.join("store").display()
+        );
+        let daemon = Daemon::start(lab, &launcher, &settings)?;
+        Ok(Self { daemon, lab, launcher, settings, disk })
+    }
+
+    pub(super) fn inflict(&mut self, fault: Fault, span: Duration, load: &Load<'_>) -> Result<()> {
+        match fault {
+            Fault::PacketLoss => self.lose_packets(span),
+            Fault::NoDescriptors => load.shortages.during(|| self.use_up_descriptors(span)),
+            Fault::FullDisk => self.fill_disk(span, load),
+            Fault::ClockJump => self.jump_clock(span),
+            Fault::Freeze => self.freeze(span),
+            Fault::Kill => load.deaths.during(|| self.kill(span / 4)),
+        }?;
+        ensure!(self.daemon.process.is_running(), "the daemon has ended");
+        ensure!(!self.daemon.log().contains("panicked"), "the daemon has panicked");
+        ensure!(eventually(PATIENCE, || self.daemon.is_healthy()), "the daemon did not recover");
+        Ok(())
+    }
+
+    pub(super) fn last_words(&self) -> String {
+        let log = self.daemon.log();
+        log.lines().skip(log.lines().count().saturating_sub(20)).collect::<Vec<_>>().join("\n")
+    }
+
+    /// Packets are dropped where they arrive, as a sender would be told of its own drops.
+    fn lose_packets(&self, span: Duration) -> Result<()> {
+        const LOSS: &str = "table ip loss { chain in { type filter hook prerouting priority -400; \
+                            iifname != lo ip protocol tcp numgen random mod 100 < 2 counter drop; }; }";
+        let namespaces = [&self.lab.inside, &self.lab.gateway, &self.lab.outside];
+        namespaces.iter().try_for_each(|namespace| namespace.run(&format!("nft '{LOSS}'")).map(drop))?;
+        sleep(span);
+        let has_lost = || {
+            self.lab.gateway.run("nft list table ip loss").is_ok_and(|table| !table.contains("packets 0 "))
+        };
+        ensure!(eventually(PATIENCE, has_lost), "no packet was lost");
+        namespaces.iter().try_for_each(|namespace| namespace.run("nft delete table ip loss").map(drop))
+    }
+
+    fn use_up_descriptors(&self, span: Duration) -> Result<()> {
+        let (id, logged) = (self.daemon.process.id(), self.daemon.log().len());
+        let (pid, maximum) = (Pid::from_raw(id as i32), getrlimit(Resource::Nofile).maximum);
+        let current = Some(usage::descriptors(id)? as u64);
+        let usual = prlimit(pid, Resource::Nofile, Rlimit { current, maximum })?;
+        let crowd: Vec<_> = (0..60).map(|_| self.lab.dial(inside(99), address(MIRROR))).collect();
+        sleep(span);
+        let was_felt = eventually(PATIENCE, || self.daemon.log()[logged..].contains("Too many open files"));
+        prlimit(pid, Resource::Nofile, usual)?;
+        drop(crowd);
+        ensure!(was_felt, "the daemon never said that it had run out");
+        // A connection may learn only now that it was refused one.
+        sleep(Duration::from_millis(500));
+        Ok(())
+    }
+
+    fn fill_disk(&self, span: Duration, load: &Load<'_>) -> Result<()> {
+        let errors = || Ok::<_, anyhow::Error>(self.daemon.metrics()?.sum("store_disk_errors_total", &[]));
+        let (path, before, start) = (self.disk.path.join("filler"), errors()?, Instant::now());
+        let mut filler = File::create(&path)?;
+        while !load.is_over() && (start.elapsed() < span || errors()? == before) {
+            ensure!(start.elapsed() < PATIENCE, "the daemon never met the end of the disk");
+            // It takes again whatever the daemon frees.
+            while filler.write_all(&[1; 4096]).is_ok() {}
+            sleep(Duration::from_millis(50));
+        }
+        Ok(fs::remove_file(path)?)
+    }
+
+    /// Only the daemon's wall clock jumps. Its log shows the year.
+    fn jump_clock(&self, span: Duration) -> Result<()> {
+        for (clock, year) in [("@2099-06-01 00:00:00", "2099-"), ("@1971-06-01 00:00:00", "1971-")] {
+            let logged = self.daemon.log().len();
+            set_clock(self.lab, clock)?;
+            sleep(span / 2);
+            let shows = || {
+                let reloaded = self.daemon.process.signal(Signal::HUP);
+                sleep(Duration::from_millis(200));
+                reloaded.is_ok() && self.daemon.log()[logged..].lines().any(|line| line.starts_with(year))
+            };
+            ensure!(eventually(PATIENCE, shows), "the daemon's clock did not jump");
+        }
+        set_clock(self.lab, "+0")
+    }
+
+    /// The longer ones outlast the lease, so that new connections go direct.
+    fn freeze(&self, span: Duration) -> Result<()> {
+        self.daemon.process.signal(Signal::STOP)?;
+        sleep(span);
+        self.daemon.process.signal(Signal::CONT)
+    }
+
+    fn kill(&mut self, downtime: Duration) -> Result<()> {
+        ensure!(!self.daemon.log().contains("panicked"), "the daemon has panicked");
+        self.daemon.process.signal(Signal::KILL)?;
+        ensure!(eventually(PATIENCE, || !self.daemon.process.is_running()), "the daemon did not die");
+        sleep(downtime);
+        self.daemon = Daemon::start(self.lab, &self.launcher, &self.settings)?;
+        Ok(())
+    }
+}
+
+/// A small tmpfs, in the mount namespace of a process that does nothing else. It outlasts the daemon, but not the soak.
+struct Disk {
+    path: PathBuf,
+    _holder: Process,
+}
+
+impl Disk {
+    fn mount(lab: &Lab) -> Result<Self> {
+        let (folder, log) = (lab.path("disk"), lab.path("disk.log"));
+        fs::create_dir(&folder)?;
+        let script = r#"mount -t tmpfs -o size=16m none "$0" && touch "$0/mounted" && exec sleep infinity"#;
+        let mut command = Command::new("unshare");
+        command.args(["--mount", "sh", "-c", script]).arg(&folder);
+        let mut holder = lab.gateway.spawn(&command, File::create(&log)?)?;
+        let path = PathBuf::from(format!("/proc/{}/root{}", holder.id(), folder.display()));
+        eventually(PATIENCE, || path.join("mounted").exists() || !holder.is_running());
+        ensure!(holder.is_running(), "cannot mount a tmpfs: {}", fs::read_to_string(log)?);
+        Ok(Self { path, _holder: holder })
+    }
+}
+
+/// A script that starts the daemon under libfaketime, which gets its own /dev/shm to litter when it is killed.
+fn launcher(lab: &Lab, hitgate: &Path) -> Result<PathBuf> {
+    let library = lab.gateway.run("faketime -m -f +0 printenv LD_PRELOAD").context("install faketime")?;
+    let (path, clock) = (lab.path("launcher"), lab.path("clock"));
+    let script = format!(
+        r#"#!/bin/sh
+exec unshare --mount sh -c 'mount -t tmpfs none /dev/shm && exec env "$@"' sh LD_PRELOAD='{}' \
+    FAKETIME_TIMESTAMP_FILE='{}' FAKETIME_CACHE_DURATION=1 FAKETIME_DONT_FAKE_MONOTONIC=1 '{}' "$@"
+"#,
+        library.trim(),
+        clock.display(),
+        hitgate.display()
+    );
+    set_clock(lab, "+0")?;
+    fs::write(&path, script)?;
+    fs::set_permissions(&path, Permissions::from_mode(0o700))?;
+    Ok(path)
+}
+
+fn set_clock(lab: &Lab, clock: &str) -> Result<()> {
+    fs::write(lab.path("clock.new"), clock)?;
+    Ok(fs::rename(lab.path("clock.new"), lab.path("clock"))?)
+}
