@@ -7,6 +7,8 @@
 mod engine;
 mod figures;
 mod fleet;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod history;
 mod interest;
 mod lookups;

@@ -13,8 +13,8 @@ use std::io::Write;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
-use crate::wccp;
 use crate::wire::{Head, HeadReader, Progress};
+use crate::{cluster, wccp};
 
 pub struct Target {
     pub name: &'static str,
@@ -37,6 +37,7 @@ pub const TARGETS: &[Target] = &[
     stored::SNAPSHOTS,
     stored::INDEX,
     stored::SETTINGS,
+    cluster::fuzzing::CLUSTER,
 ];
 
 /// The head at the start of `input`, and its length.

@@ -4,11 +4,13 @@
 //! are checked, and then bind it; they excuse nothing.
 
 use std::collections::{HashMap, VecDeque};
+use std::mem::take;
+use std::sync::Arc;
 
 use super::rules::Rules;
 use super::traffic::{Answer, Meaning, Said, Search};
 use super::{Case, Counts};
-use crate::cache::{LinkId, Outcome, Reason};
+use crate::cache::{Forwarder, LinkId, Outcome, Reason};
 use crate::link::{PerSide, Probe, Side};
 use crate::time::Time;
 use crate::wire::{Frame, Message, Ttl};
@@ -36,6 +38,10 @@ pub(super) struct Place {
 #[derive(Default)]
 struct Stream {
     unread: VecDeque<Said>,
+    /// Queries from inside count as read once they are decided. The last may be decided before those that wait.
+    undecided: VecDeque<Said>,
+    /// Letters that the cluster owes the link.
+    lookups: usize,
     awaited: VecDeque<Awaited>,
     /// Queries that were kept back, and may go out after all.
     held: Vec<Message>,
@@ -77,7 +83,13 @@ impl Judge {
     }
 
     pub(super) fn at(&mut self, now: Time, link: LinkId) -> impl Probe {
-        Witness { judge: self, now, link }
+        Witness { judge: self, now, link, decides_at_once: false }
+    }
+
+    /// Tells whether a query waited for the cluster's engine, whose letter is now on its way.
+    pub(super) fn end_lookup(&mut self, link: LinkId) -> bool {
+        let lookups = &mut self.stream(link, Side::Inside).lookups;
+        lookups.checked_sub(1).map(|fewer| *lookups = fewer).is_some()
     }
 
     pub(super) fn purged(&mut self, file: Option<&'static str>) {
@@ -116,6 +128,7 @@ impl Judge {
     pub(super) fn ended(&mut self, link: LinkId, to: Side, is_whole: bool) {
         let stream = self.stream(link, to.other());
         assert!(!is_whole || stream.unread.is_empty(), "{:?} was never read", stream.unread[0]);
+        assert!(stream.undecided.is_empty(), "{:?} was never decided", stream.undecided[0]);
         if let Some(lost) = stream.awaited.iter().find(|awaited| !awaited.may_stay) {
             panic!("{lost:?} never arrived");
         }
@@ -154,9 +167,7 @@ impl Judge {
         }
     }
 
-    fn read(&mut self, at: Time, link: LinkId, from: Side, frame: &Frame<'_>) {
-        let Said { message, meaning } = self.stream(link, from).unread.pop_front().expect("it was sent");
-        assert_eq!(message.frame(), *frame);
+    fn read(&mut self, at: Time, link: LinkId, from: Side, Said { message, meaning }: Said) {
         self.moment += 1;
         let (place, moment) = (self.links[&link].0, self.moment);
         let mut awaited = Awaited { message: message.clone(), widened: None, may_stay: false };
@@ -167,8 +178,11 @@ impl Judge {
                     let (search, every_speed) = (query.content.clone(), self.rules.asks_for_every_speed);
                     let min_speed = search.min_speed.map(|speed| if every_speed { 0 } else { speed });
                     awaited.widened = Some(Search { min_speed, is_out_of_band: false, ..search }.payload());
-                    awaited.may_stay = self.may_stay(&query);
+                    awaited.may_stay = self.has_forerunner(&query);
                 }
+                awaited.may_stay |= self.rules.skip_free_riders
+                    && (from, query.message.ttl) == (Side::Inside, Ttl(1))
+                    && self.stream(link, Side::Outside).shares_nothing;
                 self.queries.push(query);
             }
             Meaning::Hit(content) => {
@@ -185,10 +199,8 @@ impl Judge {
         self.stream(link, from).awaited.push_back(awaited);
     }
 
-    /// Whether there can be a reason to keep a query back.
-    fn may_stay(&self, query: &Read<Search>) -> bool {
-        let far_end = &self.links[&query.place.link].1.outside;
-        let is_futile = query.from == Side::Inside && query.message.ttl == Ttl(1) && far_end.shares_nothing;
+    /// Whether an earlier query can be the reason to keep this one back.
+    fn has_forerunner(&self, query: &Read<Search>) -> bool {
         let stands_in = |earlier: &Read<Search>| {
             let is_copy =
                 earlier.message.muid == query.message.muid && earlier.message.ttl >= query.message.ttl;
@@ -196,7 +208,7 @@ impl Judge {
                 && self.may_answer(earlier.place, earlier.from.other(), query)
                 && self.rules.are_alike(&earlier.content, &query.content)
         };
-        self.rules.skip_free_riders && is_futile || self.queries.iter().rev().any(stands_in)
+        self.queries.iter().rev().any(stands_in)
     }
 
     fn covers(&self, earlier: Ttl, asked: Ttl) -> bool {
@@ -288,14 +300,37 @@ struct Witness<'a> {
     judge: &'a mut Judge,
     now: Time,
     link: LinkId,
+    decides_at_once: bool,
 }
 
 impl Probe for Witness<'_> {
     fn saw(&mut self, from: Side, message: &Frame<'_>) {
-        self.judge.read(self.now, self.link, from, message);
+        let stream = self.judge.stream(self.link, from);
+        let said = stream.unread.pop_front().expect("it was sent");
+        assert_eq!(said.message.frame(), *message);
+        self.decides_at_once = (from, message.code) == (Side::Inside, Frame::QUERY);
+        match self.decides_at_once {
+            true => stream.undecided.push_back(said),
+            false => self.judge.read(self.now, self.link, from, said),
+        }
+    }
+
+    fn looks_up(&mut self, _: Time, _: &Arc<Forwarder>, query: &Frame<'_>, may_wait: bool) -> bool {
+        let waits = may_wait && self.judge.rules.is_in_a_cluster && query.muid.0[0] % 2 == 0;
+        if waits {
+            self.decides_at_once = false;
+            self.judge.stream(self.link, Side::Inside).lookups += 1;
+            self.judge.count(Case::Waited);
+        }
+        waits
     }
 
     fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
+        let undecided = &mut self.judge.stream(self.link, Side::Inside).undecided;
+        let said = if take(&mut self.decides_at_once) { undecided.pop_back() } else { undecided.pop_front() };
+        let said =
+            said.filter(|said| said.message.frame() == *query).expect("it is decided once, in its turn");
+        self.judge.read(self.now, self.link, Side::Inside, said);
         let stream = self.judge.stream(self.link, Side::Inside);
         let awaited = stream.awaited.pop_back().unwrap();
         if !reason.outcome().stops_at_gateway() {

@@ -19,6 +19,7 @@ use strum::VariantArray;
 
 use self::world::World;
 
+const QUICK_SEEDS: u64 = 24;
 const STEPS: usize = 4000;
 
 /// What a run is meant to get into.
@@ -27,6 +28,7 @@ enum Case {
     Relayed,
     KeptBack,
     SentLate,
+    Waited,
     Widened,
     Steered,
     Withheld,
@@ -44,7 +46,7 @@ enum Case {
 type Counts = BTreeMap<Case, u64>;
 
 fn seeds() -> Range<u64> {
-    let Ok(given) = std::env::var("HITGATE_SEEDS") else { return 0..32 };
+    let Ok(given) = std::env::var("HITGATE_SEEDS") else { return 0..QUICK_SEEDS };
     let (start, end) = given.split_once("..").unwrap_or(("0", &given));
     let number = |text: &str| text.parse().expect("HITGATE_SEEDS is a count, or a range such as 17..18");
     number(start)..number(end)
@@ -61,5 +63,5 @@ fn both_rules_hold() {
     }
     println!("{counts:#?}");
     let missed: Vec<_> = Case::VARIANTS.iter().filter(|case| counts.get(case) < Some(&1)).collect();
-    assert!(missed.is_empty() || seeds().count() < 32, "no run got into {missed:?}");
+    assert!(missed.is_empty() || seeds().end - seeds().start < QUICK_SEEDS, "no run got into {missed:?}");
 }

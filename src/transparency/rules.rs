@@ -16,6 +16,8 @@ pub(super) struct Rules {
     pub(super) answer_outside: bool,
     pub(super) clear_out_of_band: bool,
     pub(super) skip_free_riders: bool,
+    /// Some queries then wait for the engine, which here never has their entry.
+    pub(super) is_in_a_cluster: bool,
     pub(super) rewrite: &'static str,
     pub(super) lifetime: Duration,
     normalize_text: bool,
@@ -48,6 +50,7 @@ impl Rules {
             answer_outside: random.random(),
             clear_out_of_band: random.random(),
             skip_free_riders: random.random_bool(0.2),
+            is_in_a_cluster: random.random_bool(0.3),
         }
     }
 

@@ -208,6 +208,9 @@ impl World {
 
     /// The link's task gets to run.
     fn turn(&mut self, id: LinkId) {
+        while self.random.random_bool(0.6) && self.judge.end_lookup(id) {
+            self.post(vec![Mail { to: id, letter: Letter::LookedUp }]);
+        }
         let (now, Connection { link, peers, mailbox }) = (self.now, self.connections.get_mut(&id).unwrap());
         let mut piece_len = || {
             let most = *[30, 300, 100_000, 100_000].choose(&mut self.random).unwrap();

@@ -1,0 +1,70 @@
+//! The fuzzer's way into what the engine holds: shared entries and the log of purges.
+
+use std::time::Duration;
+
+use super::purge::{GatewayId, Position, Purge};
+use super::shared::SharedEntry;
+use crate::cache::{Callers, LinkId, Neighbor, Portable, PortableHit, Selection, Verdict};
+use crate::config::Config;
+use crate::fuzzing::Target;
+use crate::side::Side;
+use crate::tally::Tally;
+use crate::time::Time;
+use crate::wire::{Hit, Invalidation, Message, Muid, ServentId, Sha1, Ttl};
+
+/// An input is tried as either.
+pub(crate) const CLUSTER: Target =
+    Target { name: "cluster", check: |input| purge(input).or(entry(input)), seeds };
+
+const NOW: Time = Time(1 << 56);
+const ENGINE_TIME: u64 = 1_000_000;
+
+fn purge(record: &[u8]) -> Option<()> {
+    let (purge, by) = Purge::from_record(record);
+    assert!(by.is_some() || purge == Purge::Unknown, "what cannot be read may have purged anything");
+    assert_eq!(Purge::from_record(&purge.to_record(by?)), (purge, by));
+    (purge != Purge::Unknown).then_some(())
+}
+
+fn entry(input: &[u8]) -> Option<()> {
+    let shared = SharedEntry::parse(input, ENGINE_TIME)?;
+    assert_eq!(SharedEntry::parse(&shared.to_vec(ENGINE_TIME), ENGINE_TIME).as_ref(), Some(&shared));
+
+    let mut config = Config::default();
+    config.cache.max_memory = 64 << 10;
+    let cache = &config.gateway(Callers::One, &Tally::default()).cache;
+    let link = cache.open_link(LinkId(0), Side::Inside, Neighbor(([198, 18, 0, 2], 6346).into()))?;
+    let query = |number| Message { ttl: shared.ttl, ..Message::query(Muid([number; 16]), "jazz") };
+    let ask = |now, number| cache.on_query(now, &link, &query(number).frame(), &mut Vec::new()).1;
+    let place = cache.preview(NOW, &link, &query(0).frame(), |preview| preview.place.clone())?;
+    let payloads: Vec<_> = shared.entry.hits.iter().map(|hit| hit.payload.to_vec()).collect();
+    let life = shared.entry.life?.min(config.cache.lifetime);
+    let is_taken = cache.import(NOW, &place, shared.ttl, shared.entry);
+    assert!(cache.bytes() as u64 <= config.cache.max_memory);
+    let Verdict::Answer(asker, hits) = ask(NOW, 1) else { return None };
+    assert!(is_taken && payloads.iter().all(|payload| Hit::parse(payload).is_some()), "whole or absent");
+    assert!(hits.iter().all(|hit| payloads.iter().any(|payload| payload == hit.addressed_to(asker).payload)));
+    assert_eq!(ask(NOW + life, 2), Verdict::Forward, "it is not served past its expiry");
+    Some(())
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let entry = |count| {
+        let payload = Hit::listing(["jazz.ogg", "kazoo.ogg"]).to_vec();
+        let hit = |hops| PortableHit { ttl: Ttl(3), hops, only_by: None, payload: payload.clone().into() };
+        let [age, ttr, life] = [20, 60, 40].map(Duration::from_secs);
+        let hits = (0..count).map(hit).collect();
+        let entry = Portable { speed_floor: 0, age, ttr, life: Some(life), needs_ttr: count > 0, hits };
+        SharedEntry { ttl: Ttl(4), position: Position(9, 1), entry }.to_vec(ENGINE_TIME)
+    };
+    let notice = Purge::Notice(Invalidation { origin: ServentId([7; 16]), version: 2, name: b"jazz.ogg" });
+    let orders = [
+        Selection::All,
+        Selection::Search(b"jazz"),
+        Selection::File(b"jazz.ogg"),
+        Selection::Hash(Sha1([1; 20])),
+        Selection::Neighbor([198, 18, 0, 2].into(), Some(6346)),
+    ];
+    let purges = orders.map(Purge::Order).into_iter().chain([notice]);
+    purges.map(|purge| purge.to_record(GatewayId([3; 8]))).chain([0, 2].map(entry)).collect()
+}
