@@ -88,7 +88,13 @@ fn ports(config: &Config) -> Vec<String> {
             "cannot listen on {address}: {error}; unless hitgate is running already, change {setting}"
         ))
     };
-    listeners.chain([(config.admin.listen, "`listen` under [admin]")]).filter_map(problem).collect()
+    let is_a_home = config.active_cluster().url.is_some() && config.downloads.mode == downloads::Mode::Store;
+    let for_gateways = is_a_home.then_some((config.cluster.listen, "`listen` under [cluster]"));
+    listeners
+        .chain([(config.admin.listen, "`listen` under [admin]")])
+        .chain(for_gateways)
+        .filter_map(problem)
+        .collect()
 }
 
 fn open_files(config: &Config) -> Vec<String> {

@@ -87,3 +87,14 @@ tests:
         exp_alerts:
           - exp_labels: {job: hitgate, severity: warning}
             exp_annotations: {summary: "hitgate is near its limit on open files."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'hitgate_cluster_cut_off', values: 0 1+0x3}
+    alert_rule_test:
+      - {alertname: HitgateCutOff, eval_time: 2m}
+      - alertname: HitgateCutOff
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The cluster's engine is out of reach, so this gateway works alone. See the log."}

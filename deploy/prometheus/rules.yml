@@ -39,6 +39,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "A router does not list this cache. See /status."}
+      - alert: HitgateCutOff
+        expr: hitgate_cluster_cut_off == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "The cluster's engine is out of reach, so this gateway works alone. See the log."}
       - alert: HitgateOutOfDescriptors
         expr: process_open_fds{job="hitgate"} / process_max_fds > 0.9
         for: 5m

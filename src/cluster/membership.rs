@@ -201,7 +201,8 @@ impl Member<'_> {
             return Ok(false);
         }
         cluster.gateway.cache.trust_until(started + cluster.settings.lease);
-        if !cluster.outgoing.lock().is_empty() && cluster.contact.load().is_none() {
+        // No entry is taken before the purges from a time of being cut off are in the history.
+        if self.reading.has_backlog && cluster.contact.load().is_none() {
             return Ok(false);
         }
         cluster.contact.store(Some(Arc::new(Contact {
@@ -213,11 +214,10 @@ impl Member<'_> {
         cluster.figures.members.set(members.len() as i64);
         self.proposed_secret = secret;
         self.update_roster(address, &members);
-        let is_done = cluster.outgoing.lock().is_empty();
-        if is_leaving && is_done {
+        if is_leaving && cluster.outgoing.lock().is_empty() {
             cluster.has_left.notify_one();
         }
-        Ok(is_done)
+        Ok(!self.reading.has_backlog)
     }
 
     fn update_roster(&self, own: Option<SocketAddr>, members: &[String]) {

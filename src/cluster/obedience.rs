@@ -21,13 +21,21 @@ use crate::net::Switchboard;
 pub(super) struct Reading {
     /// Own records that the engine has, but that have not been read back yet.
     logged: usize,
+    /// The last round may have left own records behind that were waiting before it.
+    pub(super) has_backlog: bool,
     /// What is being read is known to follow on from what was obeyed.
     is_continuous: bool,
 }
 
 impl Reading {
-    pub(super) fn unlogged(&self, outgoing: &mut Outgoing, at_most: usize) -> Vec<Vec<u8>> {
-        if self.logged > 0 { Vec::new() } else { outgoing.next(at_most) }
+    pub(super) fn unlogged(&mut self, outgoing: &mut Outgoing, at_most: usize) -> Vec<Vec<u8>> {
+        if self.logged > 0 {
+            self.has_backlog = true;
+            return Vec::new();
+        }
+        let records = outgoing.next(at_most);
+        self.has_backlog = records.len() == at_most;
+        records
     }
 
     pub(super) fn note_logged(&mut self, count: usize) {

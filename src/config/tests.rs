@@ -122,3 +122,16 @@ fn the_packages_comments_show_the_defaults() {
     let uncommented = shipped.replace("\n# ", "\n## ").replace("\n#", "\n");
     assert_eq!(load(uncommented).unwrap(), load(shipped).unwrap());
 }
+
+#[test]
+fn no_error_shows_the_engines_password() {
+    for line in [
+        "url = 'redis://:hunter2@a,b'",
+        "url = 'ops:hunter2@a'",
+        "ulr = 'redis://:hunter2@a'",
+        "url = redis://:hunter2@a",
+    ] {
+        let error = load(format!("{GOOD}[cluster]\n{line}\n")).unwrap_err();
+        assert!(error.contains("***@a") && !error.contains("hunter2"), "{error}");
+    }
+}
