@@ -84,10 +84,10 @@ fn flags_that_clash_or_are_missing_are_named() {
         (format!("{SMALL} --uptime 1d"), "'--departure-rate <RATE>' cannot be used with '--uptime"),
         (format!("{LARGE} --target 1"), "no fleet reaches 1"),
         ("--objects 1.5".to_owned(), "a whole number"),
-        (LARGE.to_owned(), "needs --nodes or --target\n"),
+        (LARGE.to_owned(), "needs\n  --nodes or --target\n"),
         (
             "--sweep nodes=1,2 --ttl 1d --request-rate 1".to_owned(),
-            "needs --objects, and --departure-rate or",
+            "needs\n  --objects\n  --departure-rate or",
         ),
     ] {
         let said = hitgate(&format!("model {arguments}"), 2);

@@ -85,7 +85,8 @@ struct Sizing {
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let answer = |arguments: &Arguments| {
         arguments.answer().unwrap_or_else(|flags| {
-            clap::Error::raw(ErrorKind::MissingRequiredArgument, format!("the model needs {flags}\n")).exit()
+            clap::Error::raw(ErrorKind::MissingRequiredArgument, format!("the model also needs\n  {flags}\n"))
+                .exit()
         })
     };
     if let Some(sweep) = &arguments.sweep {
@@ -96,10 +97,11 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let answer = answer(arguments);
     if let Some(Sizing { target, nodes_needed: None }) = answer.sizing {
         bail!(
-            "a hit probability of {target} is out of reach: even {} nodes give only {}; it rises with the \
+            "a hit probability of {target} is out of reach: even {} nodes give only {:.digits$}; it rises with the \
              request rate, the TTL and the uptime, and with fewer objects",
             count(MOST_NODES.into()),
             answer.model.hit_probability(MOST_NODES.into()).over_time,
+            digits = target.to_string().len() + 2,
         );
     }
     print(&if arguments.json { json(&answer)? } else { summary(&answer) })
@@ -136,7 +138,7 @@ impl Arguments {
             needed.map(|(value, _)| value)
         else {
             let missing = needed.iter().filter(|(value, _)| value.is_none()).map(|&(_, flags)| flags);
-            return Err(missing.collect::<Vec<_>>().join(", and "));
+            return Err(missing.collect::<Vec<_>>().join("\n  "));
         };
         let Self { departures, zipf, .. } = *self;
         let model =
@@ -162,7 +164,7 @@ impl Answer {
             let nodes = nodes_needed.map_or("out of reach".to_owned(), |nodes| count(nodes.into()));
             ("Nodes needed", nodes, format!("for a hit probability of {target}"))
         });
-        let fleet = format!("with a mean of {} up", self.nodes);
+        let fleet = format!("at a mean fleet size of {}", self.nodes);
         let probabilities = [
             ("Hit probability", format!("{:.6}", self.hit_probability), format!("over time, {fleet}")),
             (
