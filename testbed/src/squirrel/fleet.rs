@@ -1,5 +1,6 @@
 //! Gateways that come and go, each with a store of its own. The product's placement says where a file belongs.
 
+use std::cmp::Reverse;
 use std::mem;
 use std::time::Duration;
 
@@ -17,6 +18,8 @@ use crate::workload::exponential;
 /// Uptimes that pass before anything is counted, so that the empty start is forgotten.
 const WARM_UP: f64 = 20.0;
 const PROBES_PER_UPTIME: f64 = 50.0;
+/// How many gateways the daemon asks for a file that it is the home of, and lacks.
+const PREDECESSORS: usize = 3;
 
 /// When a gateway that joins gets the files whose home it has become.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -24,7 +27,7 @@ const PROBES_PER_UPTIME: f64 = 50.0;
 pub(super) enum Takeover {
     /// As the model assumes.
     AtOnce,
-    /// As hitgate does it: a home that lacks a file asks the gateway with the next claim, and no other.
+    /// As hitgate does it: a home that lacks a file asks the few with the next claims.
     OnDemand,
 }
 
@@ -134,7 +137,7 @@ impl Fleet {
         let leaver = self.gateways.swap_remove(index);
         if self.case.model.departures == Departures::Announced {
             for file in leaver.files(self.queue.now()) {
-                if let Some(heir) = self.home(file, None) {
+                if let Some(heir) = self.home(file) {
                     let expiry = &mut self.gateways[heir].expiries[file];
                     *expiry = leaver.expiries[file].max(*expiry);
                 }
@@ -149,7 +152,7 @@ impl Fleet {
 
     fn request(&mut self) {
         let file = self.random.sample(&self.popularity);
-        let home = self.home(file, None).expect("the asker is up");
+        let home = self.home(file).expect("the asker is up");
         let holder = self.holder(file, home);
         self.counts.requests += 1;
         self.counts.hits += u64::from(holder.is_some());
@@ -162,15 +165,14 @@ impl Fleet {
 
     fn probe(&mut self) {
         let file = self.random.sample(&self.popularity);
-        let holder = self.home(file, None).and_then(|home| self.holder(file, home));
+        let holder = self.home(file).and_then(|home| self.holder(file, home));
         self.counts.probes += 1;
         self.counts.probe_hits += u64::from(holder.is_some());
         self.queue.after(Duration::from_secs_f64(self.uptime() / PROBES_PER_UPTIME), Event::Probe);
     }
 
-    fn home(&self, file: usize, without: Option<usize>) -> Option<usize> {
-        let members = (0..self.gateways.len()).filter(|&index| Some(index) != without);
-        home(&id(file), members, |&index| self.gateways[index].name)
+    fn home(&self, file: usize) -> Option<usize> {
+        home(&id(file), 0..self.gateways.len(), |&index| self.gateways[index].name)
     }
 
     /// Where `home` finds the file.
@@ -178,7 +180,11 @@ impl Fleet {
         let has_it = |&index: &usize| self.gateways[index].expiries[file] > self.queue.now();
         Some(home).filter(has_it).or_else(|| match self.case.takeover {
             Takeover::AtOnce => None,
-            Takeover::OnDemand => self.home(file, Some(home)).filter(has_it),
+            Takeover::OnDemand => {
+                let mut others: Vec<_> = (0..self.gateways.len()).filter(|&index| index != home).collect();
+                others.sort_by_cached_key(|&index| Reverse(claim(&id(file), &self.gateways[index].name)));
+                others.into_iter().take(PREDECESSORS).find(has_it)
+            }
         })
     }
 }

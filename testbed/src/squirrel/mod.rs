@@ -158,7 +158,7 @@ mod tests {
         assert_eq!(rows.len(), 4);
         for row in &rows {
             assert!(row.error.abs() < TOLERANCE, "{row:?}");
-            assert!(row.on_demand.by_request < row.simulated.by_request, "{row:?}");
+            assert!((row.on_demand.by_request / row.model.by_request - 1.0).abs() < TOLERANCE, "{row:?}");
         }
         // The model's own tests hold these, for a thousand files.
         assert_eq!(
