@@ -6,6 +6,8 @@ const PANEL: (f64, f64) = (430.0, 300.0);
 /// Left, top, right and bottom of a panel's axes.
 const FRAME: [f64; 4] = [66.0, 30.0, 414.0, 254.0];
 const LEGEND_WIDTH: f64 = 170.0;
+/// An x axis is logarithmic if its highest value is more than this many times its lowest.
+const WIDEST_LINEAR: f64 = 250.0;
 /// Okabe and Ito's colours, which stay apart for the colour-blind.
 const COLOURS: [&str; 7] = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"];
 const MARKS: [&str; 3] = ["m-4 0a4 4 0 1 0 8 0a4 4 0 1 0-8 0", "m-4-4h8v8h-8z", "m0-5l5 9h-10z"];
@@ -43,11 +45,10 @@ pub(crate) fn svg(panels: &[Panel]) -> String {
 fn draw(panel: &Panel, names: &[&str]) -> String {
     let [left, top, right, bottom] = FRAME;
     let points = || panel.series.iter().flat_map(|(_, points)| points).filter(|(x, y)| (x + y).is_finite());
-    let (xs, ys) = (ticks(points().map(|point| point.0)), ticks(points().map(|point| point.1)));
-    let scale = |ticks: &[f64], value: f64| (value - ticks[0]) / (ticks[ticks.len() - 1] - ticks[0]);
-    let place = |&(x, y): &(f64, f64)| {
-        (left + scale(&xs, x) * (right - left), bottom - scale(&ys, y) * (bottom - top))
-    };
+    let across = Axis::fitting(extent(points().map(|point| point.0)));
+    let up = Axis::linear(extent(points().map(|point| point.1)));
+    let place =
+        |&(x, y): &(f64, f64)| (left + across.part(x) * (right - left), bottom - up.part(y) * (bottom - top));
     let rule = |from: (f64, f64), to: (f64, f64)| {
         format!(r##"<path d="M{:.1} {:.1}L{:.1} {:.1}" stroke="#ddd"/>"##, from.0, from.1, to.0, to.1)
     };
@@ -59,10 +60,10 @@ fn draw(panel: &Panel, names: &[&str]) -> String {
         r#"<g transform="rotate(-90)">{}</g>"#,
         text((-(top + bottom) / 2.0, 16.0), "middle", &panel.y_label)
     );
-    for (value, x) in xs.iter().map(|&value| (value, place(&(value, 0.0)).0)) {
+    for (value, x) in across.ticks.iter().map(|&value| (value, place(&(value, 0.0)).0)) {
         out += &(rule((x, top), (x, bottom)) + &text((x, bottom + 16.0), "middle", &label(value)));
     }
-    for (value, y) in ys.iter().map(|&value| (value, place(&(0.0, value)).1)) {
+    for (value, y) in up.ticks.iter().map(|&value| (value, place(&(0.0, value)).1)) {
         out += &(rule((left, y), (right, y)) + &text((left - 6.0, y + 4.0), "end", &label(value)));
     }
     for (name, points) in &panel.series {
@@ -79,19 +80,43 @@ fn draw(panel: &Panel, names: &[&str]) -> String {
     out
 }
 
-/// Round values that enclose all of `values`; at least two.
-fn ticks(values: impl Iterator<Item = f64>) -> Vec<f64> {
-    let (low, high) =
-        values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or((0.0, 1.0));
-    let rough = if high > low { (high - low) / 5.0 } else { 1.0 };
-    let unit = 10f64.powf(rough.log10().floor());
-    let step = [1.0, 2.0, 5.0]
-        .map(|times| times * unit)
-        .into_iter()
-        .find(|&step| step >= rough)
-        .unwrap_or(10.0 * unit);
-    let first = (low / step).floor() as i64;
-    (first..=((high / step).ceil() as i64).max(first + 1)).map(|index| index as f64 * step).collect()
+fn extent(values: impl Iterator<Item = f64>) -> (f64, f64) {
+    values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or((0.0, 1.0))
+}
+
+struct Axis {
+    /// Round values that enclose all others; at least two.
+    ticks: Vec<f64>,
+    scale: fn(f64) -> f64,
+}
+
+impl Axis {
+    fn fitting((low, high): (f64, f64)) -> Self {
+        if low <= 0.0 || high <= WIDEST_LINEAR * low {
+            return Self::linear((low, high));
+        }
+        let powers = low.log10().floor() as i32..=high.log10().ceil() as i32;
+        Self { ticks: powers.map(|power| 10f64.powi(power)).collect(), scale: f64::log10 }
+    }
+
+    fn linear((low, high): (f64, f64)) -> Self {
+        let rough = if high > low { (high - low) / 5.0 } else { 1.0 };
+        let unit = 10f64.powf(rough.log10().floor());
+        let step = [1.0, 2.0, 5.0]
+            .map(|times| times * unit)
+            .into_iter()
+            .find(|&step| step >= rough)
+            .unwrap_or(10.0 * unit);
+        let first = (low / step).floor() as i64;
+        let indices = first..=((high / step).ceil() as i64).max(first + 1);
+        Self { ticks: indices.map(|index| index as f64 * step).collect(), scale: |value| value }
+    }
+
+    /// How far along the axis a value lies, from 0 to 1.
+    fn part(&self, value: f64) -> f64 {
+        let [first, last, value] = [self.ticks[0], self.ticks[self.ticks.len() - 1], value].map(self.scale);
+        (value - first) / (last - first)
+    }
 }
 
 fn mark(look: usize, (x, y): (f64, f64)) -> String {

@@ -1,17 +1,23 @@
-//! `sim consistency`, run as its users run it.
+//! The experiments in virtual time, run as their users run them.
 
 use std::fs;
 use std::process::Command;
 
-#[test]
-fn it_gives_a_row_for_each_network_and_mode_and_a_plot() {
+/// The JSON rows and the plot.
+fn simulate(arguments: &str) -> (Vec<serde_json::Value>, String) {
     let plot = tempfile::NamedTempFile::new().unwrap();
     let done = Command::new(env!("CARGO_BIN_EXE_hitgate-testbed"))
-        .args(["sim", "consistency", "--seeds", "1", "--hours", "1", "--json", "--plot"])
+        .args(format!("sim {arguments} --seeds 1 --json --plot").split(' '))
         .arg(plot.path())
         .output()
         .unwrap();
-    let rows: Vec<serde_json::Value> = serde_json::from_slice(&done.stdout).unwrap();
+    assert!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
+    (serde_json::from_slice(&done.stdout).unwrap(), fs::read_to_string(plot.path()).unwrap())
+}
+
+#[test]
+fn consistency_gives_a_row_for_each_network_and_mode() {
+    let (rows, plot) = simulate("consistency --hours 1");
     let row = |network: &str, mode: &str| {
         rows.iter().find(|row| row["network"] == network && row["mode"] == mode).unwrap()
     };
@@ -21,5 +27,23 @@ fn it_gives_a_row_for_each_network_and_mode_and_a_plot() {
     // About 1,800 updates, each flooded in about 1,500 messages.
     assert!((2_500_000..2_900_000).contains(&row("stable", "hybrid")["invalidations"].as_u64().unwrap()));
     assert!(row("stable", "pull")["qfvr"].as_f64().unwrap() > 0.0);
-    assert!(fs::read_to_string(plot.path()).unwrap().contains("Network: churn"));
+    assert!(plot.contains("Network: churn"));
+}
+
+#[test]
+fn squirrel_gives_a_row_for_each_popularity_and_kind_of_departure() {
+    let (rows, plot) = simulate("squirrel --nodes 10 --objects 6 --arrivals 3000");
+    assert_eq!(rows.len(), 4);
+    let simulated = |row: usize| rows[row]["simulated"]["by_request"].as_f64().unwrap();
+    assert!(rows[1]["departures"] == "announced" && simulated(1) > simulated(0) + 0.1, "{rows:?}");
+    assert!(plot.contains("Abrupt departures, Zipf 0.7"));
+}
+
+#[test]
+fn propagation_gives_a_row_for_each_value_and_scheme() {
+    let (rows, plot) = simulate("propagation --sweep nodes,churn --rate 0.1 --hours 2");
+    assert_eq!(rows.len(), 3 * (6 + 5));
+    assert!(rows[17]["scheme"] == "dup" && rows[17]["nodes"] == 65_536, "{}", rows[17]);
+    // The nodes get a logarithmic axis.
+    assert!([">100<", ">1000<", ">100000<"].iter().all(|tick| plot.contains(tick)) && !plot.contains("NaN"));
 }
