@@ -4,8 +4,7 @@ use std::net::Ipv4Addr;
 
 use serde::Serialize;
 
-use super::assignment::MASK;
-use super::element::{RouterId, Share, Tagged};
+use super::element::{Element, MaskSet, RouterId, Share, Tagged};
 use super::message::{Component, Message, RouterView};
 use super::settings::{Distribution, Settings, Transport};
 use crate::time::Time;
@@ -111,8 +110,12 @@ impl Heard {
                 f64::from(bits.iter().map(|byte| byte.count_ones()).sum::<u32>()) / 256.0
             }
             Some(Share::Mask(sets)) => {
-                sets.iter().flat_map(|set| &set.values).filter(|value| value.cache == cache).count() as f64
-                    / f64::from(MASK + 1)
+                // The mask is the designated cache's, which need not be a hitgate.
+                let share = |MaskSet { mask, values }: &MaskSet| {
+                    let bits: u32 = mask.to_vec().iter().map(|byte| byte.count_ones()).sum();
+                    values.iter().filter(|value| value.cache == cache).count() as f64 / f64::from(bits).exp2()
+                };
+                sets.iter().map(share).fold(0.0, |sum, share| sum + share).min(1.0)
             }
             _ => 0.0,
         }

@@ -183,6 +183,18 @@ fn methods_are_those_that_both_sides_allow() {
 }
 
 #[test]
+fn a_share_is_measured_against_the_routers_own_mask() {
+    for (mask, values, share) in [(0x3, 2, 0.5), (0x1741, 16, 0.25), (0x7F, 128, 1.0), (0x1, 9, 1.0)] {
+        let fields = |destination| Fields { destination, ..Fields::default() };
+        let values = (0..values).map(|bits| MaskValue { value: fields(bits), cache: host(5) }).collect();
+        let map = [Component::AssignmentMap(vec![MaskSet { mask: fields(mask), values }])];
+        let mut story = Story::new("routers = '10.0.0.1'");
+        story.until(1, |router| i_see_you(router, &[5], 0, &map));
+        assert_eq!(story.group.status(story.now()).next().unwrap().share, share);
+    }
+}
+
+#[test]
 fn buckets_follow_weights_and_only_a_leavers_move() {
     let owners = |weights: &[(u8, u16)]| {
         let members: Vec<_> =

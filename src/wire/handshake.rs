@@ -105,7 +105,8 @@ pub(crate) enum Encoding {
 impl Head {
     fn parse(text: &[u8]) -> Self {
         let mut lines = text.split(|&byte| byte == b'\n');
-        let first_line = lines.next().unwrap_or_default().trim_ascii().to_vec();
+        // Its start stays, as a head that is still incomplete is judged by that.
+        let first_line = lines.next().unwrap_or_default().trim_ascii_end().to_vec();
         let mut headers: Vec<(Vec<u8>, Vec<u8>)> = Vec::new();
         for line in lines {
             if let ([b' ' | b'\t', ..], Some((_, value))) = (line, headers.last_mut()) {

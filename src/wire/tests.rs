@@ -151,6 +151,14 @@ fn heads_are_read_as_loosely_as_they_are_written() {
     assert_eq!(head("HTTP/1.1 200 OK\r\n\r\n").status(), None);
 }
 
+#[test]
+fn a_reply_that_would_be_given_up_in_pieces_is_none_when_it_comes_whole() {
+    let mut reader = HeadReader::default();
+    assert_eq!((reader.feed(b" GNU"), reader.could_be_reply()), (Progress::Incomplete, false));
+    assert_eq!(head(" GNUTELLA/0.6 200 OK\r\n\r\n").status(), None);
+    assert!(!head("\tGNUTELLA OK\n\n").is_old_accept());
+}
+
 fn text() -> impl Strategy<Value = Vec<u8>> {
     vec(1..=255u8, 0..40)
 }
