@@ -45,6 +45,25 @@ impl EntryKey {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct TextTag(u32);
 
+impl TextTag {
+    /// A sum over the words, which needs no sorting and no copy.
+    pub(super) fn of(text: &[u8]) -> Self {
+        let lower = (!text.is_ascii()).then(|| normalized(text));
+        let mixed = |word: u64| {
+            let spread = word.wrapping_mul(SPREAD);
+            ((spread ^ spread >> 32).wrapping_mul(SPREAD) >> 32) as u32
+        };
+        let (mut sum, mut word) = (0_u32, 0_u64);
+        for byte in lower.as_deref().unwrap_or(text) {
+            (sum, word) = match byte.is_ascii_whitespace() {
+                true => (sum.wrapping_add(mixed(word)), 0),
+                false => (sum, word.rotate_left(7).wrapping_add(byte.to_ascii_lowercase().into())),
+            };
+        }
+        Self(sum.wrapping_add(mixed(word)))
+    }
+}
+
 /// Stands for (neighbour, MUID).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct MuidKey(u64);
@@ -117,21 +136,6 @@ impl Digester {
         self
     }
 
-    /// A sum over the words, which needs no sorting and no copy.
-    pub(super) fn text_tag(self, text: &[u8]) -> TextTag {
-        let (seed, _) = self.0.keys();
-        let lower = (!text.is_ascii()).then(|| normalized(text));
-        let mix = |state: u64| (state ^ state >> 32).wrapping_mul(SPREAD) >> 32;
-        let of_word = |word: &[u8]| {
-            mix(word.iter().fold(seed, |state, byte| {
-                (state ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(SPREAD)
-            }))
-        };
-        let words =
-            lower.as_deref().unwrap_or(text).split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-        TextTag(words.map(of_word).fold(0, u64::wrapping_add) as u32)
-    }
-
     pub(super) fn route(self) -> Route {
         Route(self.0.finish() as u32)
     }
@@ -144,7 +148,7 @@ impl Digester {
         self.0.write(&[0, first, second]);
         self.0.write(query.extensions.0);
         let digest = self.0.finish128();
-        EntryKey([digest.h1, digest.h2 << 40 | u64::from(self.text_tag(query.text).0)])
+        EntryKey([digest.h1, digest.h2 << 40 | u64::from(TextTag::of(query.text).0)])
     }
 
     pub(super) fn muid(self, muid: Muid) -> MuidKey {

@@ -26,7 +26,7 @@ pub(super) struct Selector<'a> {
 impl Cache {
     /// Returns the number of entries dropped. It looks at every entry, so it is no work for a link's thread.
     pub(crate) fn purge_selected(&self, selection: Selection<'_>) -> usize {
-        let (selector, mut purged) = (self.selector(selection), 0);
+        let (selector, mut purged) = (Selector::new(selection), 0);
         if selection == Selection::All {
             // All shards are emptied before the slow work of freeing them.
             let mut emptied = Vec::new();
@@ -47,15 +47,14 @@ impl Cache {
         });
         purged
     }
-
-    pub(super) fn selector<'a>(&self, selection: Selection<'a>) -> Selector<'a> {
-        let text_tag =
-            if let Selection::Search(text) = selection { Some(self.digester.text_tag(text)) } else { None };
-        Selector { selection, text_tag }
-    }
 }
 
-impl Selector<'_> {
+impl<'a> Selector<'a> {
+    pub(super) fn new(selection: Selection<'a>) -> Self {
+        let text_tag = if let Selection::Search(text) = selection { Some(TextTag::of(text)) } else { None };
+        Self { selection, text_tag }
+    }
+
     pub(super) fn selects<'e>(
         &self,
         key: EntryKey,

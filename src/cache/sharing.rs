@@ -11,6 +11,7 @@ use super::entries::Entries;
 use super::entry::{Chore, Entry};
 use super::lookup::HIGHEST_TTL;
 use super::portable::Portable;
+use super::purging::Selector;
 use super::{Cache, Forwarder, Selection};
 use crate::side::Side;
 use crate::time::Time;
@@ -61,6 +62,11 @@ impl Place {
     /// Uniformly random.
     pub(crate) fn bits(&self) -> u64 {
         self.key.bits()
+    }
+
+    /// Whether an operator's purge would drop this entry, if it were here.
+    pub(crate) fn is_selected(&self, selection: Selection<'_>, entry: &Portable) -> bool {
+        Selector::new(selection).selects(self.key, [&self.stand_in].into_iter(), entry.results())
     }
 }
 
@@ -205,10 +211,5 @@ impl Cache {
         });
         self.evict_for_room(now);
         is_taken
-    }
-
-    /// Whether an operator's purge would drop this entry, if it were in its place.
-    pub(crate) fn would_select(&self, selection: Selection<'_>, place: &Place, entry: &Portable) -> bool {
-        self.selector(selection).selects(place.key, [&place.stand_in].into_iter(), entry.results())
     }
 }

@@ -260,8 +260,7 @@ impl Cluster {
         };
         let history = self.history.lock();
         let names = entry.results().map(|result| result.name);
-        let is_true = history
-            .spares(position, names, |selection| cache.would_select(selection, place, &entry))
+        let is_true = history.spares(position, names, |selection| place.is_selected(selection, &entry))
             && !self.outgoing.lock().has_open_orders();
         is_true && cache.import(now, place, ttl, entry)
     }

@@ -28,9 +28,10 @@ pub use message::Message;
 pub use query::{Query, Terms};
 pub use urn::Sha1;
 
+use std::ffi::CStr;
+
 use nom::Parser;
-use nom::bytes::complete::{tag, take, take_till};
-use nom::sequence::terminated;
+use nom::bytes::complete::take;
 
 type Parsed<'a, T> = nom::IResult<&'a [u8], T, ()>;
 
@@ -39,5 +40,6 @@ fn array<const N: usize>(input: &[u8]) -> Parsed<'_, [u8; N]> {
 }
 
 fn nul_terminated(input: &[u8]) -> Parsed<'_, &[u8]> {
-    terminated(take_till(|byte| byte == 0), tag(&[0][..])).parse(input)
+    let text = CStr::from_bytes_until_nul(input).or(Err(nom::Err::Error(())))?.to_bytes();
+    Ok((&input[text.len() + 1..], text))
 }
