@@ -31,9 +31,11 @@ pub(super) enum Check {
 }
 
 /// Where a body goes.
-pub(super) struct Recipient<'a> {
-    pub(super) peer: &'a mut Peer,
-    pub(super) bytes: Option<&'a IntCounter>,
+pub(super) enum Recipient<'a> {
+    /// With the counter of its bytes.
+    Servent(&'a mut Peer, &'a IntCounter),
+    /// Another gateway gets it in runs, each after its length. It can then tell our slowness from the source's.
+    Member(&'a mut Peer),
 }
 
 impl Body {
@@ -58,7 +60,7 @@ impl Body {
         position: u64,
         piece: Bytes,
         filling: &mut Option<Filling>,
-        to: Recipient<'_>,
+        mut to: Recipient<'_>,
     ) -> io::Result<()> {
         let part = &piece[self.rest.start.saturating_sub(position).min(piece.len() as u64) as usize..];
         self.rest.start += part.len() as u64;
@@ -67,7 +69,8 @@ impl Body {
         let stored = async { filling.take()?.write(piece.clone()).await };
         let sent = async {
             let began = Instant::now();
-            to.peer.send(part).await.map(|()| began.elapsed())
+            to.begin_run(part.len() as u64).await?;
+            to.peer().send(part).await.map(|()| began.elapsed())
         };
         // The last piece is stored first, so that the servent's next request finds it.
         let (stored, delay) = if is_last {
@@ -108,7 +111,26 @@ impl Check {
 }
 
 impl Recipient<'_> {
+    pub(super) fn peer(&mut self) -> &mut Peer {
+        let (Self::Servent(peer, _) | Self::Member(peer)) = self;
+        peer
+    }
+
+    pub(super) fn is_member(&self) -> bool {
+        matches!(self, Self::Member(_))
+    }
+
+    /// The next `len` bytes are at hand.
+    pub(super) async fn begin_run(&mut self, len: u64) -> io::Result<()> {
+        match self {
+            Self::Member(peer) if len > 0 => peer.send(&len.to_be_bytes()).await,
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn count(&self, len: u64) {
-        self.bytes.iter().for_each(|bytes| bytes.inc_by(len));
+        if let Self::Servent(_, bytes) = self {
+            bytes.inc_by(len);
+        }
     }
 }

@@ -221,8 +221,10 @@ impl<'a> Session<'a> {
     }
 
     pub(super) fn recipient(&mut self, outcome: Outcome) -> Recipient<'_> {
-        let bytes = (!self.is_for_member()).then(|| &self.downloads.figures.bytes[outcome]);
-        Recipient { peer: self.servent, bytes }
+        match self.asker {
+            Asker::Servent { .. } => Recipient::Servent(self.servent, &self.downloads.figures.bytes[outcome]),
+            Asker::Member { .. } => Recipient::Member(self.servent),
+        }
     }
 
     /// `head` as the asker takes it.

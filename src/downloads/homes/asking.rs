@@ -12,7 +12,7 @@ use tracing::warn;
 
 use super::figures::Response;
 use super::protocol::{self, COPY_LIMIT, Errand, Preface};
-use super::visit::{Pace, Visit};
+use super::visit::{Inflow, Visit};
 use super::{DISTRUST, Homes};
 use crate::downloads::Outcome;
 use crate::downloads::body::{Body, Check};
@@ -160,20 +160,15 @@ impl Session<'_> {
         mut filling: Option<Filling>,
     ) -> io::Result<()> {
         let Some(mut visit) = self.visit.take() else { return Ok(()) };
-        let mut pace = Pace::START;
+        let mut inflow = Inflow::START;
         while !body.rest.is_empty() {
             let left = body.rest.end - body.rest.start;
             let piece = async {
-                Ok(match outcome {
-                    Outcome::Miss | Outcome::Shared => {
-                        homes.via_source(visit.member, visit.peer.piece(left)).await
-                    }
-                    _ => pace.piece(&mut visit.peer, left).await.inspect_err(|error| {
-                        homes.rest_if_slow(visit.member, error);
-                    }),
-                })
+                homes.via_source(visit.member, inflow.run_begun(&mut visit.peer)).await?;
+                let piece = inflow.piece(&mut visit.peer, left).await;
+                piece.inspect_err(|error| homes.rest_if_slow(visit.member, error))
             };
-            let Ok(piece) = self.servent.unless_gone(piece).await? else {
+            let Ok(piece) = self.servent.unless_gone(async { Ok(piece.await) }).await? else {
                 homes.figures.broken_transfers.inc();
                 return Ok(());
             };

@@ -70,7 +70,7 @@ impl Home {
         }});
         peer.send(&encode(&parcel)).await.unwrap();
         read(&mut peer).await.unwrap()
-            && peer.send(bytes).await.is_ok()
+            && peer.send(&[&5_u64.to_be_bytes(), bytes].concat()).await.is_ok()
             && read::<()>(&mut peer).await.is_ok()
     }
 }

@@ -1,13 +1,13 @@
 //! A connection to another gateway, and how long that is waited for.
 //!
-//! A member that reads from its disk has to keep a pace. One that waits for a source cannot, so while it
-//! is silent it is called anew, to tell a slow source from a frozen member.
+//! A member has to keep a pace with the bytes that it has at hand. While it waits for a source it is silent,
+//! and is called anew, to tell a slow source from a frozen member.
 
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
@@ -31,18 +31,35 @@ pub(in crate::downloads) struct Visit {
     pub(super) peer: Peer,
 }
 
-/// How much longer a sender may keep its receiver waiting.
-pub(super) struct Pace(Duration);
+/// A body from another gateway, which comes in runs.
+pub(super) struct Inflow {
+    left_of_run: u64,
+    /// How much longer the sender may keep its receiver waiting.
+    credit: Duration,
+}
 
-impl Pace {
-    pub(super) const START: Self = Self(Duration::from_secs(3));
+impl Inflow {
+    pub(super) const START: Self = Self { left_of_run: 0, credit: Duration::from_secs(3) };
     const LEAST_BYTES_A_SECOND: f64 = 128e3;
 
+    /// Waits until the sender has bytes at hand.
+    pub(super) async fn run_begun(&mut self, from: &mut Peer) -> io::Result<()> {
+        if self.left_of_run == 0 {
+            self.left_of_run = from.exactly(8).await?.get_u64();
+        }
+        (self.left_of_run > 0).then_some(()).ok_or(io::ErrorKind::UnexpectedEof.into())
+    }
+
     pub(super) async fn piece(&mut self, from: &mut Peer, most: u64) -> io::Result<Bytes> {
-        let began = Instant::now();
-        let piece = timeout(self.0, from.piece(most)).await??;
+        let (began, credit) = (Instant::now(), self.credit);
+        let piece = async {
+            self.run_begun(from).await?;
+            from.piece(most.min(self.left_of_run)).await
+        };
+        let piece = timeout(credit, piece).await??;
         let earned = Duration::from_secs_f64(piece.len() as f64 / Self::LEAST_BYTES_A_SECOND);
-        self.0 = Self::START.0.min(self.0.saturating_sub(began.elapsed()) + earned);
+        self.credit = Self::START.credit.min(credit.saturating_sub(began.elapsed()) + earned);
+        self.left_of_run -= piece.len() as u64;
         Ok(piece)
     }
 }
@@ -107,10 +124,10 @@ impl Homes {
         expected: Sha1,
         mut filling: Filling,
     ) -> io::Result<()> {
-        let (mut left, mut pace, mut check) = (size, Pace::START, Check::of_whole(expected));
+        let (mut left, mut inflow, mut check) = (size, Inflow::START, Check::of_whole(expected));
         let file = filling.file();
         while left > 0 {
-            let piece = pace.piece(from, left).await.inspect_err(|_| self.store.discard(file))?;
+            let piece = inflow.piece(from, left).await.inspect_err(|_| self.store.discard(file))?;
             left -= piece.len() as u64;
             check.take(&piece, left == 0).inspect_err(|_| self.store.discard(file))?;
             filling = filling.write(piece).await.ok_or(io::ErrorKind::StorageFull)?;

@@ -105,20 +105,28 @@ impl Reading {
     pub(in crate::downloads) async fn send(
         &mut self,
         mut head: Vec<u8>,
-        to: Recipient<'_>,
+        mut to: Recipient<'_>,
     ) -> io::Result<Option<Body>> {
-        let joined = self.append_if_small(&mut head);
-        to.peer.send(&head).await?;
+        let joined = if to.is_member() { 0 } else { self.append_if_small(&mut head) };
+        to.peer().send(&head).await?;
         self.advance(joined, &to);
+        let mut run = 0..0;
         while let Some((file, span)) = self.next_span().await {
-            to.peer.writable().await?;
+            if !run.contains(&span.start) {
+                run = span.clone();
+                to.begin_run(run.end - run.start).await?;
+            }
+            let span = span.start..run.end;
+            to.peer().writable().await?;
             let burst = span.start..span.end.min(span.start + BURST_LEN);
-            let len = match is_in_memory(&file, &burst).then(|| to.peer.send_file(&file, &burst)) {
+            let len = match is_in_memory(&file, &burst).then(|| to.peer().send_file(&file, &burst)) {
                 Some(Ok(len @ 1..)) => len,
                 Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => continue,
                 // After an error too: reading and sending apart shows whether the disk or the socket failed.
                 _ => match self.read(file, &span).await {
-                    Some(piece) => to.peer.send(&piece).await.map(|()| piece.len() as u64)?,
+                    Some(piece) => to.peer().send(&piece).await.map(|()| piece.len() as u64)?,
+                    // No other bytes can follow in the middle of a run, so the member asks the source itself.
+                    None if to.is_member() => return Err(io::ErrorKind::UnexpectedEof.into()),
                     None => break,
                 },
             };

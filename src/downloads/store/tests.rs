@@ -39,8 +39,8 @@ async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
     let hello = Resource::Hash(Sha1::from_urn(b"urn:sha1:VL2MMHO4YXUKFWV63YHTWSBM3GXKSQ2N").unwrap());
     let Plan::Serve(mut reading) = store.plan(source, hello, Wanted::Whole).await else { panic!() };
     let (mut near, mut far) = Peer::pair().await;
-    assert!(reading.send(b"> ".into(), Recipient { peer: &mut near, bytes: None }).await.unwrap().is_none());
-    assert_eq!(far.exactly(7).await.unwrap(), "> hello");
+    assert!(reading.send(b"> ".into(), Recipient::Member(&mut near)).await.unwrap().is_none());
+    assert_eq!(far.exactly(15).await.unwrap(), "> \0\0\0\0\0\0\0\x05hello");
 
     let name = Resource::Name { name: Digest::of_name(b"a"), target: Digest::of(b"/get/1/a") };
     let Plan::Fetch(_, Some(stale)) = store.plan(source, name, Wanted::Span { start: 0, end: 2 }).await

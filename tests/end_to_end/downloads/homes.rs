@@ -95,8 +95,8 @@ fn a_file_leaves_its_origin_once_for_downloads_at_the_same_time_and_in_ranges() 
         sites.iter().for_each(|site| assert_gets(site, NAME, &named, Some(5..99)));
         assert_eq!((origin.requests().len(), origin.bytes_sent()), (2, 800_000));
 
-        let (file, mut kept_alive) = (file_at(1, 90_000, origin), client(&sites[1]));
-        let path = path_by_hash(&file);
+        let file = file_at(1, 90_000, origin);
+        let (path, mut kept_alive) = (path_by_hash(&file), client(&sites[1]));
         for span in [30_000..60_000, 0..30_000] {
             assert!(kept_alive.get(&path, Some(span.clone())).unwrap() == file[span]);
         }
@@ -111,8 +111,8 @@ fn a_file_leaves_its_origin_once_for_downloads_at_the_same_time_and_in_ranges() 
 #[test]
 fn a_place_in_a_queue_is_the_servents_own_and_the_file_still_reaches_its_home() {
     with_sites(|_, [home, second, third], origin| {
-        let (file, mut queued) = (file_at(1, 99_999, origin), client(&second));
-        let path = path_by_hash(&file);
+        let file = file_at(1, 99_999, origin);
+        let (path, mut queued) = (path_by_hash(&file), client(&second));
         origin.behaviour().files.clear();
         for _ in 0..3 {
             assert_eq!(queued.ask(&path, None).unwrap().0.header("X-Queue"), Some("position=2,pollMin=45"));
@@ -232,19 +232,23 @@ fn no_download_fails_when_its_home_dies_or_freezes_before_or_during_it() {
 #[test]
 fn a_slow_home_is_left_but_a_slow_source_is_waited_for() {
     with_sites(|_, [home, second, third], origin| {
-        let [stored, slow] = [file_at(1, 600_000, origin), file_at(2, 9999, origin)];
+        let [stored, relayed, slow] =
+            [(1, 600_000), (1, 600_000), (2, 9999)].map(|(home, len)| file_at(home, len, origin));
         assert_downloads(&home, &stored);
         await_hashed(&home, 1);
-        home.lab.gateway.run("tc qdisc add dev wan root tbf rate 100kbit burst 16kb latency 50ms").unwrap();
+        home.lab.gateway.run("tc qdisc add dev wan root tbf rate 200kbit burst 16kb latency 200ms").unwrap();
         thread::scope(|scope| {
-            origin.behaviour().pause = Duration::from_secs(3);
+            origin.behaviour().pause = Duration::from_secs(4);
             scope.spawn(|| assert_downloads(&third, &slow));
             assert!(eventually(PATIENCE, || count(&third, "download_requests_total", &["miss"]) == 1));
             origin.behaviour().pause = Duration::ZERO;
-            assert_downloads(&second, &stored);
+            let (path, mut downloader) = (path_by_hash(&relayed), client(&second));
+            let ((_, mut body), mut arrived) = (downloader.ask(&path, None).unwrap(), Vec::new());
+            assert_downloads(&third, &stored);
+            assert!(body.read_to_end(&mut arrived).is_ok() && arrived == relayed);
         });
-        assert_eq!(count(&second, "home_requests_total", &["failed"]), 1);
-        assert_eq!(count(&third, "home_broken_transfers_total", &[]), 0);
+        assert_eq!(count(&third, "home_requests_total", &["failed"]), 1);
+        assert_eq!([&second, &third].map(|site| count(site, "home_broken_transfers_total", &[])), [1, 0]);
     });
 }
 

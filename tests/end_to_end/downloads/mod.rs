@@ -35,7 +35,9 @@ fn client(lab: &Lab, host: u8) -> Downloader {
 
 #[track_caller]
 fn assert_downloads(lab: &Lab, host: u8, file: &[u8]) {
-    assert!(client(lab, host).get(&path_by_hash(file), None).unwrap() == file, "wrong bytes arrived");
+    // A servent that is silent at first has its source dialled, so the hash is not left until it has connected.
+    let path = path_by_hash(file);
+    assert!(client(lab, host).get(&path, None).unwrap() == file, "wrong bytes arrived");
 }
 
 fn requests(daemon: &Daemon<'_>, outcome: &str) -> u64 {

@@ -61,7 +61,7 @@ fn every_kind_of_reply_passes_on_one_connection() {
     }
     carry(b"HTTP/1.0 200 OK\r\n\r\nto the end", &far, &near).unwrap();
     far.shutdown(Shutdown::Write).unwrap();
-    assert_eq!(near.read(&mut [0]).unwrap(), 0);
+    assert_eq!(near.read_to_end(&mut Vec::new()).unwrap(), 0);
 }
 
 #[test]
@@ -71,7 +71,7 @@ fn a_source_that_closes_a_queued_connection_closes_the_servents() {
     let (mut near, far) = connect(&lab, b"GET /get/1/a HTTP/1.1\r\n\r\n");
     carry(b"HTTP/1.1 503 Queued\r\nContent-Length: 0\r\n\r\n", &far, &near).unwrap();
     drop(far);
-    assert_eq!(near.read(&mut [0]).unwrap(), 0);
+    assert_eq!(near.read_to_end(&mut Vec::new()).unwrap(), 0);
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn a_servent_that_gives_up_on_a_silent_source_frees_its_slot() {
     let (near, mut far) = connect(&lab, b"GET /get/1/a HTTP/1.1\r\n\r\n");
     carry(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf", &far, &near).unwrap();
     drop(near);
-    assert_eq!(far.read(&mut [0]).unwrap(), 0);
+    assert_eq!(far.read_to_end(&mut Vec::new()).unwrap(), 0);
 }
 
 #[test]

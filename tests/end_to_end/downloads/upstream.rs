@@ -17,9 +17,9 @@ fn squid_serves_the_second_download_and_is_passed_when_it_cannot_help() {
         start(&lab, SETTINGS),
         source(&lab, 2, &[&file]),
     );
-    let mut downloader = client(&lab, 2);
-    assert!(downloader.get(&path_by_hash(&file), Some(1000..file.len())).unwrap() == file[1000..]);
-    assert!(downloader.get(&path_by_hash(&file), Some(0..1000)).unwrap() == file[..1000]);
+    let (path, mut downloader) = (path_by_hash(&file), client(&lab, 2));
+    assert!(downloader.get(&path, Some(1000..file.len())).unwrap() == file[1000..]);
+    assert!(downloader.get(&path, Some(0..1000)).unwrap() == file[..1000]);
     assert_downloads(&lab, 2, &file);
     assert_eq!((origin.connections(), origin.requests().len(), requests(&daemon, "upstream")), (1, 1, 3));
     assert_eq!(origin.requests()[0].header("Host"), Some("198.18.0.2:6346"));
