@@ -107,6 +107,13 @@ impl Record {
         (size.div_ceil(Self::BLOCK) + 1).saturating_mul(Self::BLOCK)
     }
 
+    /// Whether its numbers are far from overflowing the catalog's counters and sums.
+    pub(crate) fn is_plausible(&self) -> bool {
+        const MOST: u64 = 1 << 52;
+        [self.id.0, self.highest_sender(), self.size].iter().all(|&number| number < MOST)
+            && self.extents.last_range_value().is_none_or(|(span, _)| span.end <= self.size)
+    }
+
     /// The least length of its file on disk.
     pub(crate) fn len_on_disk(&self) -> u64 {
         if self.is_verified {

@@ -90,7 +90,7 @@ pub(crate) fn parse(mut input: impl BufRead) -> Result<Contents, Error> {
     while let Some(line) = next_line()? {
         contents.lines += 1;
         let json = line.split_once(' ').filter(|(sum, json)| *sum == checksum(json));
-        match json.and_then(|(_, json)| serde_json::from_str::<Record>(json).ok()) {
+        match json.and_then(|(_, json)| serde_json::from_str(json).ok()).filter(Record::is_plausible) {
             Some(record) => drop(contents.records.insert(record.id, record)),
             None => contents.damaged_lines += 1,
         }
