@@ -128,10 +128,16 @@ impl Cache {
             Place { key: link.scope.entry(&query, settings.normalize_text), stand_in: link.stand_in() };
         let is_a_miss = self.entries.with(place.key, |entries| {
             let Some(key) = self.covering(now, entries, &place, frame.ttl) else { return true };
-            let settled = |entry: &&mut Entry| now >= entry.opened + settings.share_for + SKEW;
-            let provisional =
-                entries.get_mut(key).filter(|entry| entry.chore == Chore::FetchAgain).filter(settled);
-            provisional.map(|entry| entry.chore = Chore::None).is_some()
+            match entries.get_mut(key) {
+                Some(entry)
+                    if entry.chore == Chore::FetchAgain
+                        && now >= entry.opened + settings.share_for + SKEW =>
+                {
+                    entry.chore = Chore::None;
+                    true
+                }
+                _ => false,
+            }
         });
         Some(look(&Preview {
             place,
@@ -177,16 +183,18 @@ impl Cache {
         })
     }
 
-    /// False if the entry cannot be served, or is no better than the one that is there.
+    /// False if the entry cannot be served, or is no better than the one that is there. It is better than an older
+    /// one that is not in flight, and than an earlier copy of itself that has fewer hits.
     pub(crate) fn import(&self, now: Time, place: &Place, ttl: Ttl, mut entry: Portable) -> bool {
         let (key, settings) = (place.key.with_ttl(ttl), self.settings.load());
         if ttl.0 > HIGHEST_TTL || entry.age + SKEW < settings.usable_after {
             return false;
         }
         let opened = now - entry.age;
+        // One that was whole where it came from must not seem a moment too young here.
         entry.age = entry.age.max(settings.usable_after);
         if let Some(life) = entry.life.filter(|_| entry.hits.is_empty()) {
-            // An empty entry has no room for a life of its own.
+            // An empty entry has no field for its expiry, so it is aged until its lifetime ends at that moment.
             entry.age = entry.age.max(settings.lifetime.saturating_sub(life));
         }
         let chore =

@@ -187,16 +187,24 @@ impl Connection {
         answers
     }
 
+    /// A Cluster keeps each channel on one server, so that no message has to go to all of them.
+    pub(super) fn publish_verb(&self) -> &'static str {
+        match self {
+            Self::One(_) => "PUBLISH",
+            Self::Cluster(_) => "SPUBLISH",
+        }
+    }
+
     pub(super) async fn subscribe(&self, channel: &str) -> RedisResult<()> {
         match self {
-            Self::One(_) => self.run(redis::cmd("SSUBSCRIBE").arg(channel)).await.map(drop),
+            Self::One(server) => server.clone().subscribe(channel).await,
             Self::Cluster(servers) => servers.clone().ssubscribe(channel).await,
         }
     }
 
     pub(super) async fn unsubscribe(&self, channel: &str) -> RedisResult<()> {
         match self {
-            Self::One(_) => self.run(redis::cmd("SUNSUBSCRIBE").arg(channel)).await.map(drop),
+            Self::One(server) => server.clone().unsubscribe(channel).await,
             Self::Cluster(servers) => servers.clone().sunsubscribe(channel).await,
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::purge::{GatewayId, Position, Purge};
-use super::shared::SharedEntry;
+use super::shared::{SharedEntry, SharedKey};
 use crate::cache::{Callers, LinkId, Neighbor, Portable, PortableHit, Selection, Verdict};
 use crate::config::Config;
 use crate::fuzzing::Target;
@@ -55,7 +55,8 @@ fn seeds() -> Vec<Vec<u8>> {
         let [age, ttr, life] = [20, 60, 40].map(Duration::from_secs);
         let hits = (0..count).map(hit).collect();
         let entry = Portable { speed_floor: 0, age, ttr, life: Some(life), needs_ttr: count > 0, hits };
-        SharedEntry { ttl: Ttl(4), position: Position(9, 1), entry }.to_vec(ENGINE_TIME)
+        SharedEntry { key: SharedKey([5; 18]), ttl: Ttl(4), position: Position(9, 1), entry }
+            .to_vec(ENGINE_TIME)
     };
     let notice = Purge::Notice(Invalidation { origin: ServentId([7; 16]), version: 2, name: b"jazz.ogg" });
     let orders = [

@@ -37,6 +37,7 @@ impl History {
     /// `record` must be the next in the log.
     pub(super) fn add(&mut self, position: Position, record: &[u8]) {
         let mut name = None;
+        self.floor.get_or_insert(position);
         match Purge::from_record(record).0 {
             Purge::Notice(notice) => {
                 self.latest_notices.insert(*name.insert(self.hasher.hash_one(notice.name)), position);
@@ -64,9 +65,14 @@ impl History {
         is_selected: impl Fn(Selection<'_>) -> bool,
     ) -> bool {
         let mut orders = self.orders.iter().rev().take_while(|(position, _)| *position > since);
-        self.log.binary_search_by_key(&since, |&(position, _)| position).is_ok()
+        let is_spared_by_notices = match self.log.binary_search_by_key(&since, |&(position, _)| position) {
+            Ok(_) => !names.any(|name| self.latest_notices.get(&self.hasher.hash_one(name)) > Some(&since)),
+            // Those that are forgotten cannot touch an empty entry, so a flood of them spoils only the others.
+            Err(0) => self.floor.is_some() && names.next().is_none(),
+            Err(_) => false,
+        };
+        is_spared_by_notices
             && self.floor <= Some(since)
-            && !names.any(|name| self.latest_notices.get(&self.hasher.hash_one(name)) > Some(&since))
             && !orders.any(|(_, record)| {
                 matches!(Purge::from_record(record).0, Purge::Order(selection) if is_selected(selection))
             })

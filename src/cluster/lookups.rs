@@ -55,12 +55,16 @@ impl Cluster {
                 release(&mut batch, Vec::new());
                 continue;
             };
-            let commands = waiting().map(|miss| redis::cmd("HVALS").arg(self.keys.name(miss.key)).take());
+            // A crowd that wants one key must not have its entries sent once for each.
+            let mut keys: Vec<_> = waiting().map(|miss| miss.key).collect();
+            keys.sort_unstable();
+            keys.dedup();
+            let commands = keys.iter().map(|&key| redis::cmd("HVALS").arg(self.keys.name(key)).take());
             let mut answers = pin!(contact.connection.run_all(commands.collect()));
             if let Ok(answers) = timeout(left, &mut answers).await {
+                let answer_to = |miss: &Miss| answers.get(keys.binary_search(&miss.key).ok()?)?.as_ref();
                 let results =
-                    waiting().zip(answers).map(|(miss, answer)| self.take_answer(&contact, miss, answer));
-                let results = results.collect();
+                    waiting().map(|miss| self.take_answer(&contact, miss, answer_to(miss))).collect();
                 release(&mut batch, results);
                 continue;
             }
@@ -77,17 +81,20 @@ impl Cluster {
         }
     }
 
-    fn take_answer(&self, contact: &Contact, miss: &Miss, answer: Option<Value>) -> Lookup {
+    fn take_answer(&self, contact: &Contact, miss: &Miss, answer: Option<&Value>) -> Lookup {
         let Some(Value::Array(entries)) = answer else { return Lookup::Late };
-        for entry in &entries {
+        if entries.is_empty() {
+            return Lookup::Absent;
+        }
+        for entry in entries {
             if let Value::BulkString(entry) = entry {
-                self.take(contact, &miss.place, entry);
+                self.take(contact, miss.key, &miss.place, entry);
             }
         }
-        match entries.is_empty() {
-            true => Lookup::Absent,
-            false if self.gateway.cache.covers(self.clock.now(), &miss.place, miss.ttl) => Lookup::Found,
-            false => Lookup::Unfit,
+        if self.gateway.cache.covers(self.clock.now(), &miss.place, miss.ttl) {
+            Lookup::Found
+        } else {
+            Lookup::Unfit
         }
     }
 

@@ -69,11 +69,7 @@ impl Cluster {
                 self.roster.send_replace(None);
                 board.doubt_downloads();
                 if complaints.is_due() || was_in_touch {
-                    warn!(
-                        "going on alone, without the engine at {}: {error}{}",
-                        self.engine.url,
-                        cure(&error)
-                    );
+                    warn!("going on alone, without the engine at {}: {}", self.engine.url, explained(&error));
                 }
                 sleep(RETRY_PAUSE).await;
             }
@@ -104,7 +100,10 @@ impl Cluster {
             (self.key("purges"), self.round_is_due.clone(), self.events.clone());
         Arc::new(move |PushInfo { kind, data }| {
             match (kind, <[Value; 2]>::try_from(data)) {
-                (PushKind::SMessage, Ok([Value::BulkString(channel), Value::BulkString(entry)])) => {
+                (
+                    PushKind::Message | PushKind::SMessage,
+                    Ok([Value::BulkString(channel), Value::BulkString(entry)]),
+                ) => {
                     if channel == log.as_bytes() {
                         round_is_due.notify_one();
                     } else if entry.len() <= super::shared::MAX_LEN {
@@ -184,6 +183,7 @@ impl Member<'_> {
             .arg(position.map_or("-".to_owned(), |position| position.to_string()))
             .arg(2 * PAGE)
             .arg(LOG_LENGTH)
+            .arg(connection.publish_verb())
             .arg(&purges);
         let (engine_time, members, secret, records): Answer =
             redis::from_redis_value(connection.run(&round).await?)?;
@@ -232,15 +232,19 @@ impl Member<'_> {
     }
 }
 
-fn cure(error: &RedisError) -> &'static str {
-    match (error.kind(), error.code()) {
+fn explained(error: &RedisError) -> String {
+    let text = error.to_string();
+    // A server that does not know a command repeats its arguments, of which one may be the password.
+    let text = text.split(", with args").next().unwrap_or_default();
+    let cure = match (error.kind(), error.code()) {
         (ErrorKind::AuthenticationFailed, _) | (_, Some("NOAUTH" | "WRONGPASS")) => {
             "; check the password in `password_file` or `url` under [cluster]"
         }
         (ErrorKind::Server(ServerErrorKind::Moved), _) => "; a Cluster needs redis+cluster:// in `url`",
         (ErrorKind::RESP3NotSupported, _) => "; it must be Valkey, or Redis 7 or later",
-        _ if error.to_string().contains("unknown command") => "; it must be Valkey, or Redis 7 or later",
+        _ if text.contains("unknown command") => "; it must be Valkey, or Redis 7 or later",
         (_, Some("OOM")) => "; give it `maxmemory-policy volatile-ttl`",
         _ => "",
-    }
+    };
+    format!("{text}{cure}")
 }

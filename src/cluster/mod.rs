@@ -36,6 +36,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::timeout;
+use tracing::warn;
 
 use self::engine::{Connection, Engine};
 use self::figures::{Figures, Lookup};
@@ -44,7 +45,7 @@ use self::interest::Interest;
 use self::lookups::Miss;
 use self::outgoing::Outgoing;
 use self::purge::{GatewayId, Purge};
-use self::shared::{KeyMaker, SharedEntry};
+use self::shared::{KeyMaker, SharedEntry, SharedKey};
 use self::subscriptions::Event;
 use crate::cache::{Forwarder, Place, Selection};
 use crate::link::Gateway;
@@ -174,6 +175,11 @@ impl Cluster {
             // A lease that cannot be given up runs out.
             let _ = timeout(self.settings.lease, self.has_left.notified()).await;
         }
+        if !self.outgoing.lock().is_empty() {
+            warn!(
+                "the other gateways have not been told of this one's last purges; repeat those of `hitgate ctl` on one of them"
+            );
+        }
     }
 
     pub(crate) fn fleet(&self) -> Fleet {
@@ -251,10 +257,10 @@ impl Cluster {
     }
 
     /// Puts an entry of the engine's into the cache, if it is still true and better than what is there.
-    fn take(&self, contact: &Contact, place: &Place, bytes: &[u8]) -> bool {
+    fn take(&self, contact: &Contact, key: SharedKey, place: &Place, bytes: &[u8]) -> bool {
         let (now, cache) = (self.clock.now(), &self.gateway.cache);
-        let Some(SharedEntry { ttl, position, entry }) =
-            SharedEntry::parse(bytes, contact.engine_time_at(now))
+        let Some(SharedEntry { ttl, position, entry, .. }) =
+            SharedEntry::parse(bytes, contact.engine_time_at(now)).filter(|shared| shared.key == key)
         else {
             return false;
         };

@@ -5,9 +5,11 @@
 //! record that was obeyed turns up.
 
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
+use humantime::format_rfc3339_seconds;
 use tokio::task::spawn_blocking;
-use tracing::{error, warn};
+use tracing::{error, info, warn};
 
 use super::Cluster;
 use super::figures::Way;
@@ -16,6 +18,9 @@ use super::outgoing::Outgoing;
 use super::purge::{Position, Purge};
 use crate::cache::Selection;
 use crate::net::Switchboard;
+
+/// In milliseconds. No later date can be written.
+const YEAR_9999: u64 = 253_370_764_800_000;
 
 #[derive(Default)]
 pub(super) struct Reading {
@@ -63,8 +68,10 @@ impl Reading {
             (history.first(), history.last())
         };
         self.is_continuous |= page.iter().any(|(position, _)| Some(*position) == obeyed);
-        // At a first start the log is only history.
-        page.retain(|(position, _)| obeyed.is_some_and(|obeyed| *position > obeyed));
+        page.retain(|(position, record)| match obeyed {
+            Some(obeyed) => *position > obeyed,
+            None => is_worth_repeating(*position, record),
+        });
         let has_gap = is_last_page && !self.is_continuous;
         if has_gap && obeyed.is_some() && first <= obeyed {
             // The others may never have seen the records that are gone.
@@ -85,6 +92,20 @@ impl Reading {
         }
         is_last_page
     }
+}
+
+/// A gateway that has no position starts with no entries, but its store may have missed any order in the log.
+/// Those for one file cost little to repeat. The others would empty the store at every start.
+fn is_worth_repeating(position: Position, record: &[u8]) -> bool {
+    let purge = Purge::from_record(record).0;
+    if purge == Purge::Order(Selection::All) {
+        let at = UNIX_EPOCH + Duration::from_millis(position.0.min(YEAR_9999));
+        info!(
+            "if this gateway was down at {}, its store has missed a purge of everything",
+            format_rfc3339_seconds(at)
+        );
+    }
+    matches!(purge, Purge::Order(Selection::File(_) | Selection::Hash(_)))
 }
 
 impl Cluster {

@@ -17,7 +17,7 @@ use crate::wire::Ttl;
 /// A key has one field for each TTL, lives as long as the last of them, and is its own channel.
 const PUBLISH: &str = "redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) \
     if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[3]) then redis.call('PEXPIRE', KEYS[1], ARGV[3]) end \
-    return redis.call('SPUBLISH', KEYS[1], ARGV[2])";
+    return redis.call(ARGV[4], KEYS[1], ARGV[2])";
 
 /// Entries that get whole within this time go together. It also covers the moment that their link took to open them.
 const GATHERING: Duration = Duration::from_millis(10);
@@ -67,8 +67,8 @@ impl Cluster {
                     Export::Nothing => {}
                     Export::NotBefore(due) => _ = own.try_send(Pending { due, ..pending }),
                     Export::Whole { entry, settled_at } => {
-                        let shared = SharedEntry { ttl: pending.ttl, position, entry };
-                        commands.extend(self.publish_command(now, contact, pending.key, &shared));
+                        let shared = SharedEntry { key: pending.key, ttl: pending.ttl, position, entry };
+                        commands.extend(self.publish_command(now, contact, &shared));
                         if let Some(next) = next.as_ref().filter(|_| now < settled_at) {
                             let _ = next.try_send(Pending { due: settled_at, ..pending });
                         }
@@ -88,13 +88,7 @@ impl Cluster {
         }
     }
 
-    fn publish_command(
-        &self,
-        now: Time,
-        contact: &Contact,
-        key: SharedKey,
-        shared: &SharedEntry,
-    ) -> Option<Cmd> {
+    fn publish_command(&self, now: Time, contact: &Contact, shared: &SharedEntry) -> Option<Cmd> {
         let bytes =
             Some(shared.to_vec(contact.engine_time_at(now))).filter(|bytes| bytes.len() <= MAX_LEN)?;
         let life = shared.entry.life?.as_millis().max(1) as u64;
@@ -102,10 +96,11 @@ impl Cluster {
             redis::cmd("EVAL")
                 .arg(PUBLISH)
                 .arg(1)
-                .arg(self.keys.name(key))
+                .arg(self.keys.name(shared.key))
                 .arg(shared.ttl.0)
                 .arg(bytes)
                 .arg(life)
+                .arg(contact.connection.publish_verb())
                 .take(),
         )
     }

@@ -20,8 +20,8 @@ const FORMAT: u8 = 1;
 pub(super) const MAX_LEN: usize = 256 << 10;
 
 /// Stands for a neighbour and a query, whatever its TTL, on every gateway.
-#[derive(Clone, Copy)]
-pub(super) struct SharedKey([u8; 18]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct SharedKey(pub(super) [u8; 18]);
 
 pub(super) struct KeyMaker {
     digest: Hmac<Sha256>,
@@ -51,6 +51,8 @@ impl KeyMaker {
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct SharedEntry {
+    /// So that no mix-up on the way can make it the answer to another query.
+    pub(super) key: SharedKey,
     pub(super) ttl: Ttl,
     /// Its gateway had obeyed the log up to here.
     pub(super) position: Position,
@@ -61,7 +63,7 @@ impl SharedEntry {
     /// `now` is the engine's time in milliseconds, so that the gateways' own clocks need not agree.
     pub(crate) fn to_vec(&self, now: u64) -> Vec<u8> {
         let Portable { speed_floor, age, ttr, life, needs_ttr, hits } = &self.entry;
-        let mut out = vec![FORMAT, self.ttl.0, u8::from(*needs_ttr)];
+        let mut out = [&[FORMAT][..], &self.key.0, &[self.ttl.0, u8::from(*needs_ttr)]].concat();
         out.put_u16(*speed_floor);
         out.put_u32(ttr.as_millis().try_into().unwrap_or(u32::MAX));
         let expires = life.map_or(u64::MAX, |life| now.saturating_add(life.as_millis() as u64));
@@ -81,7 +83,8 @@ impl SharedEntry {
     pub(crate) fn parse(bytes: &[u8], now: u64) -> Option<Self> {
         /// Each gateway knows the engine's time only to within a round trip.
         const CLOCK_SLACK: u64 = 1000;
-        let bytes = bytes.strip_prefix(&[FORMAT]).filter(|_| bytes.len() <= MAX_LEN)?;
+        let (&key, bytes) =
+            bytes.strip_prefix(&[FORMAT]).filter(|_| bytes.len() <= MAX_LEN)?.split_first_chunk()?;
         let hit = (u8::<_, ()>, u8, length_data(be_u32)).map(|(ttl, hops, payload): (u8, u8, &[u8])| {
             PortableHit { ttl: Ttl(ttl), hops, only_by: None, payload: payload.to_vec().into() }
         });
@@ -89,6 +92,7 @@ impl SharedEntry {
         let (_, (ttl, needs_ttr, speed_floor, ttr, millis, count, opened, expires, hits)) =
             all_consuming(fields).parse(bytes).ok()?;
         (opened <= now.saturating_add(CLOCK_SLACK) && now < expires).then(|| Self {
+            key: SharedKey(key),
             ttl: Ttl(ttl),
             position: Position(millis, count),
             entry: Portable {

@@ -30,6 +30,7 @@ pub(super) enum Event {
 }
 
 struct Subscription {
+    key: SharedKey,
     place: Place,
     until: Time,
     is_active: bool,
@@ -53,13 +54,13 @@ impl Cluster {
                     if let Some(known) = wanted.get_mut(&channel) {
                         known.until = until;
                     } else if wanted.len() < MAX_SUBSCRIPTIONS {
-                        wanted.insert(channel, Subscription { place, until, is_active: false });
+                        wanted.insert(channel, Subscription { key, place, until, is_active: false });
                     }
                 }
                 Event::Sent(channel, entry) => {
                     if let Some(known) = str::from_utf8(&channel).ok().and_then(|channel| wanted.get(channel))
                         && let Some(contact) = self.contact.load_full()
-                        && self.take(&contact, &known.place, &entry)
+                        && self.take(&contact, known.key, &known.place, &entry)
                     {
                         self.figures.entries[Way::Received].inc();
                     }

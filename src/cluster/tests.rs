@@ -29,6 +29,7 @@ fn spares(history: &History, since: u64, name: &[u8]) -> bool {
 fn format_1_of_an_entry_stays_as_it_is() {
     let hits = vec![PortableHit { ttl: Ttl(3), hops: 2, only_by: None, payload: b"hit".to_vec().into() }];
     let entry = |age, life, hits| SharedEntry {
+        key: SharedKey([0xAB; 18]),
         ttl: Ttl(4),
         position: Position(5, 6),
         entry: Portable {
@@ -40,7 +41,7 @@ fn format_1_of_an_entry_stays_as_it_is() {
             hits,
         },
     };
-    let stored = "010401 0038 0000ea60 0000000000000005 0000000000000006 0000000000014c08 0000000000023668 0302 00000003 686974";
+    let stored = "01 abababababababababababababababababab 0401 0038 0000ea60 0000000000000005 0000000000000006 0000000000014c08 0000000000023668 0302 00000003 686974";
     let stored = data_encoding::HEXLOWER.decode(stored.replace(' ', "").as_bytes()).unwrap();
     let later = SharedEntry::parse(&stored, 110_000).unwrap();
     assert_eq!(later, entry(25, 35, hits));
@@ -106,6 +107,15 @@ fn an_entry_from_before_what_is_remembered_is_not_taken() {
         let history = history_of(purges);
         assert!(!spares(&history, 0, b"a") && spares(&history, 1, b"a"));
     }
+}
+
+#[test]
+fn a_flood_of_notices_does_not_spoil_empty_entries() {
+    let order = Purge::Order(Selection::All);
+    let history = history_of(&[&[notice(b"a"), order][..], &[notice(b"b"); LOG_LENGTH + 1]].concat());
+    let spared = [0, 1].map(|since| history.spares(Position(since, 0), [].into_iter(), |_| true));
+    assert_eq!(spared, [false, true]);
+    assert!(!History::default().spares(Position(0, 0), [].into_iter(), |_| false));
 }
 
 #[test]

@@ -124,3 +124,21 @@ fn a_cluster_of_three_servers() {
     let keeping = servers.iter().filter(|one| ask(one, "keys 'hitgate:*'").contains("hitgate")).count();
     assert!(keeping > 1, "the entries are not spread over the servers");
 }
+
+#[test]
+fn a_subscription_ends_without_harm_in_a_cluster_too() {
+    let lab = lab();
+    let settings = format!("cluster-enabled yes\ncluster-announce-ip {HOST}");
+    let (server, branches) = (Engine::start(&lab, 6379, &settings).unwrap(), lab.branches().unwrap());
+    server.ask("cluster addslotsrange 0 16383").unwrap();
+    let [a] = sites(
+        &branches,
+        &format!("cluster = {{ url = 'redis+cluster://{HOST}', interest = 0 }}\ncache.lifetime = 3"),
+    );
+    let (mut link, complaints) = (a.link().unwrap(), a.daemon.log().matches("alone").count());
+    a.fill(&mut link, "jazz", &[]).unwrap();
+    [1, 0].into_iter().for_each(|count| a.await_count("cluster_subscriptions", &[], count).unwrap());
+    assert_eq!(server.ask("pubsub shardchannels").unwrap().trim(), "{hitgate}:purges");
+    a.fill(&mut link, "blues", &[]).unwrap();
+    assert_eq!(a.daemon.log().matches("alone").count(), complaints);
+}

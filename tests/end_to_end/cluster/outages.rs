@@ -1,6 +1,7 @@
 use hitgate_testbed::cluster::Search::{self, WentOut};
 use hitgate_testbed::cluster::{Engine, Site, under_load};
-use hitgate_testbed::lab::{PATIENCE, Signal, eventually};
+use hitgate_testbed::http::{Downloader, Source, hash_of, path_by_hash};
+use hitgate_testbed::lab::{GNUTELLA_PORT, Lab, PATIENCE, Signal, eventually, outside};
 
 use super::{ctl, sites};
 use crate::{assert_says, hitgate, lab};
@@ -79,8 +80,7 @@ fn a_purge_that_a_failover_lost_is_made_up_for_on_a_gateway_that_never_saw_it() 
 fn a_restart_keeps_the_snapshot_less_what_was_purged_meanwhile() {
     let lab = lab();
     let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
-    let settings =
-        |lab: &hitgate_testbed::lab::Lab| format!("cache.state_dir = '{}'", lab.path("state").display());
+    let settings = |lab: &Lab| format!("cache.state_dir = '{}'", lab.path("state").display());
     let [mut a, b] =
         Site::start_all(&branches, hitgate(), |lab| settings(lab) + "\ncluster.lease = 60").unwrap();
     let mut link = a.link().unwrap();
@@ -113,4 +113,25 @@ fn a_gateway_starts_without_its_engine_and_may_be_told_to_serve_alone() {
         .contains("going on alone, without the engine at 198.18.0.200:6379")));
     let _engine = Engine::start(&lab, 6379, "").unwrap();
     a.await_count("cluster_members", &[], 1).unwrap();
+}
+
+#[test]
+fn a_file_that_was_purged_while_its_gateway_was_down_is_gone_after_the_restart() {
+    let lab = lab();
+    let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let [mut a, b] = Site::start_all(&branches, hitgate(), Lab::store_settings).unwrap();
+    let (origin, files) = ((outside(3), GNUTELLA_PORT).into(), [b"purged", b"stored"]);
+    let source = Source::start(&lab, origin).unwrap();
+    for file in files {
+        source.share(&path_by_hash(file), &file[..]);
+        Downloader::connect(a.lab, a.servent(), origin).unwrap().get(&path_by_hash(file), None).unwrap();
+    }
+    a.await_count("store_files", &[], 2).unwrap();
+    a.daemon.process.stop().unwrap();
+    ctl(&b, &["purge", "--hash", &hash_of(files[0]).to_string()]);
+    b.await_count("cluster_purges_total", &["sent"], 1).unwrap();
+
+    let a = Site::start(a.lab, 1, hitgate(), &a.lab.store_settings()).unwrap();
+    a.await_count("cluster_cut_off", &[], 0).unwrap();
+    a.await_count("store_files", &[], 1).unwrap();
 }

@@ -46,7 +46,28 @@ fn a_gateway_that_is_asked_often_is_sent_each_refresh_until_its_interest_fades()
     assert_eq!(b.count("cluster_lookups_total", &[]).unwrap(), 1);
 
     b.await_count("cluster_subscriptions", &[], 0).unwrap();
-    assert_eq!(engine.ask("pubsub shardchannels").unwrap().trim(), "{hitgate}:purges");
+    assert_eq!(engine.ask("pubsub channels").unwrap().trim(), "{hitgate}:purges");
+    a.fill(&mut from_a, "blues", &["blues.ogg"]).unwrap();
+    assert_eq!(b.search(&mut from_b, "blues", &[]).unwrap(), Search::answered(["blues.ogg"]));
+    assert!(!b.daemon.log().contains("alone"), "{}", b.daemon.log());
+}
+
+#[test]
+fn an_entry_under_another_querys_key_is_not_taken() {
+    let lab = lab();
+    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let [a, b] = sites(&branches, "");
+    let mut from_a = a.link().unwrap();
+    for name in ["jazz", "blues"] {
+        a.fill(&mut from_a, name, &[name]).unwrap();
+    }
+    let keys = engine.ask("keys 'hitgate:1:*'").unwrap();
+    let (one, other) = keys.trim().split_once('\n').unwrap();
+    for (from, to) in [(one, "spare"), (other, one), ("spare", other)] {
+        engine.ask(&format!("rename {from} {to}")).unwrap();
+    }
+    assert_eq!(b.search(&mut b.link().unwrap(), "jazz", &[]).unwrap(), WentOut);
+    assert_eq!(b.count("cluster_lookups_total", &["unfit"]).unwrap(), 1);
 }
 
 #[test]
