@@ -1,11 +1,12 @@
 //! Holds the cache's answers against the hits that the same queries really got.
 
-use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use lru::LruCache;
+use foldhash::fast::FixedState;
 use serde::Serialize;
 
 use crate::cache::{Neighbor, Outcome};
@@ -15,6 +16,8 @@ use crate::wire::{Frame, Hit, Muid};
 /// No servent routes a hit later than this after its query.
 const OPEN_FOR: Duration = Duration::from_secs(10 * 60);
 const MAX_BYTES: usize = 128 << 20;
+/// A query's place in two tables that may be half empty.
+const BYTES_EACH: usize = 72;
 
 /// Results, over all queries that the cache kept back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -25,18 +28,19 @@ pub(crate) struct Recall {
     pub(crate) served: u64,
 }
 
+/// Queries go by a keyed digest of their neighbour and MUID.
 pub(crate) struct KeptBack {
-    /// Oldest first, by a keyed digest of neighbour and MUID.
-    queries: LruCache<u64, Results>,
-    bytes: usize,
+    /// Few of them ever have a result.
+    open: HashMap<u64, Option<Box<Fates>>, FixedState>,
+    /// Oldest first, with those that have been closed since.
+    asked: VecDeque<(Time, u64)>,
+    fates_bytes: usize,
     hasher: RandomState,
     pub(crate) recall: Recall,
 }
 
-struct Results {
-    asked_at: Time,
-    fates: HashMap<u64, Fate>,
-}
+#[derive(Default)]
+struct Fates(HashMap<u64, Fate>);
 
 #[derive(Clone, Copy)]
 enum Fate {
@@ -45,29 +49,35 @@ enum Fate {
     Missed(u32),
 }
 
-impl Results {
+impl Fates {
     fn bytes(&self) -> usize {
-        192 + 20 * self.fates.capacity()
+        128 + 20 * self.0.capacity()
     }
 }
 
 impl KeptBack {
     pub(crate) fn new() -> Self {
-        let queries = LruCache::unbounded();
-        Self { queries, bytes: 0, hasher: RandomState::new(), recall: Recall::default() }
+        Self {
+            open: HashMap::default(),
+            asked: VecDeque::new(),
+            fates_bytes: 0,
+            hasher: RandomState::new(),
+            recall: Recall::default(),
+        }
     }
 
     pub(crate) fn note_outcome(&mut self, now: Time, neighbor: Neighbor, muid: Muid, outcome: Outcome) {
         let key = self.key(neighbor, muid);
         match outcome {
-            Outcome::Hit | Outcome::Coalesced if !self.queries.contains(&key) => {
-                let results = Results { asked_at: now, fates: HashMap::new() };
-                self.bytes += results.bytes();
-                self.queries.put(key, results);
-                self.forget_while(|oldest| now.since(oldest.asked_at) >= OPEN_FOR);
+            Outcome::Hit | Outcome::Coalesced => {
+                if let Entry::Vacant(place) = self.open.entry(key) {
+                    place.insert(None);
+                    self.asked.push_back((now, key));
+                    self.forget_while(|asked_at| now.since(asked_at) >= OPEN_FOR);
+                }
             }
             // Its hits belong to the first copy, whatever became of that.
-            Outcome::Hit | Outcome::Coalesced | Outcome::Duplicate => {}
+            Outcome::Duplicate => {}
             Outcome::Miss | Outcome::Unusable | Outcome::Bypass => self.forget(key),
         }
     }
@@ -102,16 +112,18 @@ impl KeptBack {
         frame: &Frame<'_>,
         count: impl Fn(&mut Fate, &mut Recall),
     ) -> bool {
-        let Some(results) = self.queries.peek_mut(&self.key(neighbor, frame.muid)) else { return false };
-        self.bytes -= results.bytes();
+        let key = self.key(neighbor, frame.muid);
+        let Some(fates) = self.open.get_mut(&key) else { return false };
+        self.fates_bytes -= fates.as_ref().map_or(0, |fates| fates.bytes());
+        let fates = fates.get_or_insert_default();
         if let Some(hit) = Hit::parse(frame.payload) {
             for result in &hit.results {
                 // An index changes when a servent rescans its files, and the result is still the same to a user.
                 let identity = self.hasher.hash_one((hit.servent, hit.source.ip(), result.name, result.size));
-                count(results.fates.entry(identity).or_insert(Fate::Missed(0)), &mut self.recall);
+                count(fates.0.entry(identity).or_insert(Fate::Missed(0)), &mut self.recall);
             }
         }
-        self.bytes += results.bytes();
+        self.fates_bytes += fates.bytes();
         self.forget_while(|_| false);
         true
     }
@@ -125,13 +137,16 @@ impl KeptBack {
     }
 
     fn forget(&mut self, key: u64) {
-        self.bytes -= self.queries.pop(&key).map_or(0, |results| results.bytes());
+        self.fates_bytes -= self.open.remove(&key).flatten().map_or(0, |fates| fates.bytes());
     }
 
     /// Also while it holds too much.
-    fn forget_while(&mut self, is_over: impl Fn(&Results) -> bool) {
-        while self.queries.peek_lru().is_some_and(|(_, oldest)| self.bytes > MAX_BYTES || is_over(oldest)) {
-            self.bytes -= self.queries.pop_lru().map_or(0, |(_, results)| results.bytes());
+    fn forget_while(&mut self, is_over: impl Fn(Time) -> bool) {
+        while let Some(&(asked_at, key)) = self.asked.front()
+            && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.fates_bytes > MAX_BYTES)
+        {
+            self.asked.pop_front();
+            self.forget(key);
         }
     }
 }

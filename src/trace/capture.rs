@@ -11,6 +11,8 @@ use super::source::Stream;
 
 /// No packet is larger than a quarter of this, even with offloading.
 const BUFFER_LEN: usize = 4 << 20;
+/// Small enough that what was read is still in the processor's cache when it is parsed.
+const READ_LEN: usize = 64 << 10;
 const MAX_INTERFACES: usize = 1 << 16;
 
 pub(super) struct Packet<'a> {
@@ -164,8 +166,9 @@ struct EndsAtError {
 
 impl Read for EndsAtError {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = out.len().min(READ_LEN);
         while self.error.get().is_none() {
-            match self.stream.read(out) {
+            match self.stream.read(&mut out[..len]) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => drop(self.error.set(error.to_string())),
                 read => return read,
