@@ -17,7 +17,8 @@ use crate::peer::{Encoding, Pair, fresh_muid};
 use crate::workload::{NEIGHBORS_PER_SERVENT, Shape};
 
 pub(super) fn hour(bench: &Bench<'_>) -> Result<Vec<Figure>> {
-    let shape = Shape { new_searches_per_second: bench.pick(109.3, 20.0, 0.2), ..Shape::PAPER };
+    // A little over the paper's rate, for a round 1.5 million entries.
+    let shape = Shape { new_searches_per_second: bench.pick(115.5, 20.0, 0.2), ..Shape::PAPER };
     let pass = |settings: &str| {
         let lab = Lab::new()?;
         // Like the paper's cache, it keeps an entry for each TTL.
@@ -30,7 +31,8 @@ pub(super) fn hour(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     let (memory, metrics) = pass(HURRIED)?;
     let count = |name| vec![metrics.sum(name, &[]) as f64];
     // At the usual 15 s every query stays in flight to the end, which is the hardest case for a budget.
-    let (squeezed, _) = pass("cache.max_memory = '64MiB'")?;
+    // A query that had joined a forgotten one would go out late, which the load takes for disorder.
+    let (squeezed, _) = pass("cache.max_memory = '64MiB'\ncache.coalesce = false")?;
     Ok(vec![
         Figure::alone("hour_entries", "entries", count("cache_entries"), Target::None),
         Figure::alone("hour_evictions", "entries", count("cache_evictions_total"), Target::AtMost(0.0)),
