@@ -1,7 +1,9 @@
 //! Every socket option that interception needs.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::Range;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
@@ -50,12 +52,37 @@ pub(super) async fn dial(
     destination: SocketAddr,
     max_segment: Option<u32>,
 ) -> io::Result<TcpStream> {
-    let socket = match mode {
-        Mode::Tproxy => posing_as(servent)?,
-        Mode::Redirect => plain(destination.ip())?,
+    let connect = async |socket: TcpSocket| {
+        limit_segments(&socket, max_segment)?;
+        socket.connect(destination).await
     };
-    limit_segments(&socket, max_segment)?;
-    socket.connect(destination).await
+    if mode == Mode::Redirect {
+        return connect(plain(destination.ip())?).await;
+    }
+    for port in spare_ports().take(8).filter(|&port| port != servent.port()) {
+        match async { connect(bound_to((servent.ip(), port).into())?).await }.await {
+            Err(error)
+                if matches!(error.kind(), io::ErrorKind::AddrInUse | io::ErrorKind::AddrNotAvailable) => {}
+            dialled => return dialled,
+        }
+    }
+    connect(posing_on_any_port(servent)?).await
+}
+
+/// If a servent picked a port that is in use in its name for the same neighbour, its connection
+/// would time out. Linux, Windows and macOS pick none of these.
+fn spare_ports() -> impl Iterator<Item = u16> {
+    const PORTS: Range<u16> = 16_384..32_768;
+    let random = RandomState::new();
+    (0_u32..).map(move |turn| PORTS.start + random.hash_one(turn) as u16 % (PORTS.end - PORTS.start))
+}
+
+fn bound_to(address: SocketAddr) -> io::Result<TcpSocket> {
+    let socket = transparent(address.ip())?;
+    // Or it would keep a server on the gateway from listening on this port.
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket)
 }
 
 fn limit_segments(socket: &TcpSocket, max_segment: Option<u32>) -> io::Result<()> {
@@ -77,7 +104,7 @@ pub(super) fn reset(stream: TcpStream) {
 }
 
 /// Borrows the servent's address but not its port, which conntrack knows as the inside connection.
-fn posing_as(servent: SocketAddr) -> io::Result<TcpSocket> {
+fn posing_on_any_port(servent: SocketAddr) -> io::Result<TcpSocket> {
     let bound = || {
         let socket = transparent(servent.ip())?;
         socket.bind((servent.ip(), 0).into())?;

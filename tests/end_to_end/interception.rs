@@ -46,6 +46,22 @@ fn it_works_behind_the_sites_nat() {
 }
 
 #[test]
+fn the_daemon_takes_no_port_that_the_servent_or_a_local_server_may_want() {
+    let lab = lab();
+    // The servent has as many ports as it makes links, and so would pick any that the daemon took of them.
+    for machine in [&lab.inside, &lab.gateway] {
+        machine.run("echo 40000 40049 > /proc/sys/net/ipv4/ip_local_port_range").unwrap();
+    }
+    let _daemon = start(&lab, "");
+    let links: Vec<_> = (0..50).map(|_| lab.link(inside(2), outside(2), Encoding::Plain).unwrap()).collect();
+    for link in &links {
+        let port = link.outside.sender.socket.peer_addr().unwrap().port();
+        assert!((16_384..32_768).contains(&port), "{port}");
+        lab.gateway.enter(|| std::net::TcpListener::bind(("0.0.0.0", port))).unwrap().unwrap();
+    }
+}
+
+#[test]
 fn only_the_listed_ports_are_taken() {
     let lab = lab();
     let daemon = start(&lab, "intercept.ports = [6347, 6348]");

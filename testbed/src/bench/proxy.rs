@@ -74,12 +74,13 @@ pub(super) fn divert(bench: &Bench<'_>, lab: &Lab) -> Result<()> {
     let (settings, rules) = (lab.path("rules.toml"), lab.path("rules.nft"));
     fs::write(&settings, format!("intercept.inside = {INSIDE_NETWORKS}"))?;
     let (hitgate, settings, rules) = (bench.hitgate.display(), settings.display(), rules.display());
-    // The routing may be there from an earlier round.
+    // The routing may be there from an earlier round. Like hitgate, the peer is to take no port that a servent picks.
     lab.gateway.run(&format!(
         "'{hitgate}' rules --config '{settings}' > '{rules}'
          sed -n 's/^#  *ip //p' '{rules}' | while read -r step; do ip $step || true; done
          nft -f '{rules}'
-         nft add element inet hitgate leased_ports '{{ {GNUTELLA_PORT} }}'"
+         nft add element inet hitgate leased_ports '{{ {GNUTELLA_PORT} }}'
+         echo 16384 32767 > /proc/sys/net/ipv4/ip_local_port_range"
     ))?;
     Ok(())
 }

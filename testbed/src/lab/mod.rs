@@ -63,9 +63,6 @@ impl Lab {
         join(&gateway, "wan", &far, outside, outside6)?;
         gateway
             .run("echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")?;
-        // A proxy that poses as a servent must not take a port that the servent picks later for the same
-        // neighbour. With thousands of links between few addresses, that would happen.
-        gateway.run("echo 17000 32767 > /proc/sys/net/ipv4/ip_local_port_range")?;
         Ok(Self { inside: near, gateway, outside: far, scratch: TempDir::new()?, listeners: Arc::default() })
     }
 
