@@ -44,7 +44,9 @@ fn query(input: &[u8]) -> Option<()> {
 
     let changed = query.in_band();
     let in_band = Query::parse(&changed).expect("the same query in band parses");
-    assert!(!in_band.is_out_of_band() && changed.len() <= input.len());
+    assert!(changed.len() <= input.len() && in_band.in_band() == changed);
+    let blocks = input.iter().filter(|&&byte| byte == 0xC3).count();
+    assert!(!in_band.is_out_of_band() || blocks > 1, "only a broken block before `SO` keeps that there");
     assert_eq!(
         (in_band.subject(), in_band.sha1(), in_band.min_speed()),
         (query.subject(), query.sha1(), query.min_speed()),

@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::TestRunner;
 
-use super::TARGETS;
+use super::{TARGETS, Target};
 
 #[test]
 fn each_target_has_its_fuzzer_and_accepts_its_seeds() {
@@ -30,5 +30,15 @@ fn each_target_holds_for_damaged_seeds() {
             Ok(())
         });
         result.unwrap_or_else(|error| panic!("{}: {error}", target.name));
+    }
+}
+
+#[test]
+fn an_index_line_with_a_right_checksum_and_huge_numbers_overflows_nothing() {
+    let Target { check, seeds, .. } = super::stored::INDEX;
+    let index = String::from_utf8(seeds().remove(0)).unwrap();
+    for (field, value) in [("id", 4), ("size", 5), ("sender", 5), ("bytes_served", 10)] {
+        let changed = index.replace(&format!(r#""{field}":{value}"#), &format!(r#""{field}":{}"#, u64::MAX));
+        assert!(changed != index && check(changed.as_bytes()).is_some(), "{field}");
     }
 }

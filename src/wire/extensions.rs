@@ -40,13 +40,15 @@ impl<'a> Extensions<'a> {
         blocks.flat_map(Ggep::fields).find(|field| field.id == id.as_bytes())?.data()
     }
 
-    /// The same bytes, less each GGEP field called `id`.
+    /// The same bytes, less each GGEP field called `id` up to the first broken block.
     pub(super) fn without_ggep(self, id: &str) -> Vec<u8> {
         let (mut rest, mut out) = (self.0, Vec::new());
         while let Some((&first, after_first)) = rest.split_first() {
             let (found, after) =
                 if ends_item(first) { (Item::Text(&rest[..1]), after_first) } else { item(rest) };
             match found {
+                // Such a block is broken by what follows it, and a change there might mend it.
+                Item::Text([Ggep::MAGIC, ..]) => return [&out, rest].concat(),
                 Item::Text(text) => out.extend(text),
                 Item::Ggep(block) => out.extend(block.without(id)),
             }

@@ -41,7 +41,7 @@ impl<'a> Query<'a> {
             || self.extensions.ggep(SECURE_OUT_OF_BAND).is_some()
     }
 
-    /// The payload of the same query, asking for its hits along the link.
+    /// The payload of the same query, asking for its hits along the link if that changes nothing else.
     pub(crate) fn in_band(&self) -> Vec<u8> {
         let terms = match self.terms {
             Terms::Flags(flags) => Terms::Flags(flags & !Terms::OUT_OF_BAND),

@@ -104,6 +104,15 @@ fn a_hash_is_found_in_each_of_its_spellings() {
 }
 
 #[test]
+fn a_query_that_is_brought_in_band_does_not_come_to_ask_for_a_hash() {
+    let broken = [&b"\xC3\x01H\x55\x01"[..], &[0xAB; 19], &[0]].concat();
+    let area = [broken, Ggep::encode(&[("A", b""), ("SO", b"")]), b"@".to_vec()].concat();
+    let query = Query { terms: Terms::PLAIN, text: b"", extensions: Extensions(&area) };
+    assert_eq!((query.sha1(), query.is_out_of_band()), (None, true));
+    assert_eq!(query.in_band(), query.to_vec());
+}
+
+#[test]
 fn a_nul_that_a_servent_left_unstuffed_does_not_end_its_result() {
     let mut hit = Hit::listing(["one", "two"]);
     hit.results[0].extensions = Extensions(b"urn:\x1C\xC3\x81H\x43\x01\x00\x1C");
