@@ -165,11 +165,9 @@ impl Servent<'_> {
                     .is_some_and(|error| error.kind() == io::ErrorKind::WouldBlock);
                 let is_excused = has_died() || has_run_short() && !self.is_established;
                 if !is_excused || is_stuck || error.is::<Wrong>() {
-                    return Err(error.context(format!(
-                        "{} after {} s",
-                        self.address(),
-                        load.age().as_secs()
-                    )));
+                    let what = if is_stuck { "waited in vain" } else { "failed" };
+                    let (address, seconds) = (self.address(), load.age().as_secs());
+                    return Err(error.context(format!("{address} {what}, {seconds} s into the soak")));
                 }
                 load.add(Count::Excused, 1);
             }
