@@ -12,7 +12,7 @@ use super::Neighbor;
 use crate::side::Side;
 use crate::wire::{Muid, Query, Ttl};
 
-/// The bits of a digest that pick its shard. Hash tables use the lowest and the highest.
+/// The bits of a digest that pick its shard. Those below pick its bucket.
 pub(super) const SHARD_BITS: u64 = 0xFFFF << 32;
 
 const SPREAD: u64 = 0x9E37_79B9_7F4A_7C15;

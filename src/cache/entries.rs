@@ -33,6 +33,10 @@ impl Entries {
         self.table.len()
     }
 
+    pub(super) fn fetch(&self, key: EntryKey) {
+        self.table.fetch(key);
+    }
+
     pub(super) fn get(&mut self, key: EntryKey) -> Option<&Entry> {
         self.table.get(key).map(|entry| &*entry)
     }

@@ -22,6 +22,8 @@ pub(super) struct Lookup<'a> {
     pub(super) frame: &'a Frame<'a>,
     /// As it will go out, but for its minimum speed.
     pub(super) query: Query<'a>,
+    /// Still without its TTL.
+    pub(super) key: EntryKey,
     /// Its MUID, as all the links that share entries know it.
     pub(super) search: MuidKey,
 }
@@ -29,7 +31,7 @@ pub(super) struct Lookup<'a> {
 impl Cache {
     pub(super) fn look_up(&self, asked: &Lookup<'_>, sighting: &mut Sighting) -> (Reason, Verdict) {
         let settings = asked.settings;
-        let (ttl, base) = (asked.frame.ttl, asked.link.scope.entry(&asked.query, settings.normalize_text));
+        let (ttl, base) = (asked.frame.ttl, asked.key);
         let key = base.with_ttl(ttl);
         self.entries.with(key, |entries| {
             let higher = (ttl.0.saturating_add(1)..=HIGHEST_TTL).filter(|_| settings.subsume_ttl);

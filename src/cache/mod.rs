@@ -14,6 +14,7 @@ mod free_riders;
 mod hits;
 mod lookup;
 mod portable;
+mod positions;
 mod purging;
 mod queries;
 mod reason;

@@ -110,6 +110,15 @@ impl Cache {
         let cacheable = query
             .and_then(|query| settings.cacheable(query, &mut in_band))
             .filter(|_| !asked.link.is_closed());
+        let cacheable =
+            cacheable.map(|query| (query, asked.link.scope.entry(&query, settings.normalize_text)));
+        if let Some((_, key)) = cacheable {
+            // Two trips to memory at once take no longer than one.
+            self.entries.with(key, |entries| {
+                sightings.fetch(asked.muid);
+                entries.fetch(key);
+            });
+        }
         if let Some(earlier) = self.live_sighting(asked.now, sightings, asked.muid, mail) {
             let adds_nothing = self.note_another_copy(asked, earlier);
             return if adds_nothing && cacheable.is_some() {
@@ -128,13 +137,13 @@ impl Cache {
             Some(_) if asked.link.is_closed() => Reason::LinkClosing,
             Some(_) => Reason::OutOfBand,
         };
-        let (reason, verdict) = cacheable.map_or((obstacle, Verdict::Forward), |query| {
+        let (reason, verdict) = cacheable.map_or((obstacle, Verdict::Forward), |(query, key)| {
             let Asked { now, link, frame, muid } = *asked;
             let search = if link.shares_entries { link.scope.muid(frame.muid) } else { muid };
-            self.look_up(&Lookup { now, settings: &settings, link, frame, query, search }, &mut sighting)
+            self.look_up(&Lookup { now, settings: &settings, link, frame, query, key, search }, &mut sighting)
         });
         if !reason.outcome().stops_at_gateway() {
-            self.shed_idle_muid(asked.now, sightings, mail);
+            self.shed_settled_muid(asked.now, sightings, mail);
             sightings.insert(asked.muid, sighting);
         }
         (reason, verdict)

@@ -5,14 +5,13 @@
 
 use std::ops::{Index, IndexMut};
 
-use hashbrown::HashTable;
-
 use super::digest::Digest;
+use super::positions::Positions;
 
 const NONE: u32 = u32::MAX;
 
 pub(super) struct Table<K, V> {
-    positions: HashTable<u32>,
+    positions: Positions,
     nodes: Pages<Node<K, V>>,
     oldest: u32,
     newest: u32,
@@ -27,13 +26,12 @@ struct Node<K, V> {
 
 impl<K, V> Default for Table<K, V> {
     fn default() -> Self {
-        Self { positions: HashTable::new(), nodes: Pages(Vec::new()), oldest: NONE, newest: NONE }
+        Self { positions: Positions::default(), nodes: Pages(Vec::new()), oldest: NONE, newest: NONE }
     }
 }
 
 impl<K: Digest, V> Table<K, V> {
-    /// A node, and its share of five-byte buckets that are on average two fifths full.
-    const BYTES_EACH: usize = size_of::<Node<K, V>>() + 12;
+    const BYTES_EACH: usize = size_of::<Node<K, V>>() + Positions::BYTES_EACH;
 
     pub(super) fn len(&self) -> usize {
         self.positions.len()
@@ -42,6 +40,10 @@ impl<K: Digest, V> Table<K, V> {
     /// What the table holds, without whatever the values point to.
     pub(super) fn bytes(&self) -> usize {
         self.len() * Self::BYTES_EACH
+    }
+
+    pub(super) fn fetch(&self, key: K) {
+        self.positions.fetch(key.bits());
     }
 
     /// Leaves the order as it is.
@@ -83,12 +85,12 @@ impl<K: Digest, V> Table<K, V> {
         let position = self.len() as u32;
         self.nodes.push(Node { key, value, older: NONE, newer: NONE });
         self.link_as_newest(position);
-        self.positions.insert_unique(key.bits(), position, |&other| self.nodes[other].key.bits());
+        self.positions.insert(key.bits(), position);
     }
 
     pub(super) fn remove(&mut self, key: K) -> Option<V> {
-        let found = self.positions.find_entry(key.bits(), |&position| self.nodes[position].key == key);
-        let (position, _) = found.ok()?.remove();
+        let position = self.find(key)?;
+        self.positions.remove(key.bits(), position);
         self.unlink(position);
         let mut node = self.nodes.pop()?;
         let last = self.len() as u32;
@@ -98,16 +100,13 @@ impl<K: Digest, V> Table<K, V> {
             std::mem::swap(&mut node, &mut self.nodes[position]);
             self.join(older, position);
             self.join(position, newer);
-            *self.positions.find_mut(moved.bits(), |&other| other == last)? = position;
-        }
-        if self.len() < self.positions.capacity() / 8 {
-            self.positions.shrink_to(self.len() * 2, |&other| self.nodes[other].key.bits());
+            self.positions.note_move(moved.bits(), last, position);
         }
         Some(node.value)
     }
 
     fn find(&self, key: K) -> Option<u32> {
-        self.positions.find(key.bits(), |&position| self.nodes[position].key == key).copied()
+        self.positions.find(key.bits(), |position| self.nodes[position].key == key)
     }
 
     fn unlink(&mut self, position: u32) {
@@ -177,7 +176,8 @@ mod tests {
 
     impl Digest for u16 {
         fn bits(self) -> u64 {
-            u64::from(self).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+            // Keys collide in fives, as the TTLs of one query do.
+            u64::from(self / 5).wrapping_mul(0x9E37_79B9_7F4A_7C15)
         }
     }
 

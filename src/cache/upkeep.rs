@@ -19,10 +19,8 @@ use crate::time::Time;
 pub(super) const NOTICES_SHARE: usize = 32;
 const FOLLOWERS_SHARE: usize = 8;
 const ONE_ENTRY_SHARE: usize = 8;
-/// Beyond this, MUIDs whose hits have had time to come make way for entries.
+/// Beyond this, MUIDs whose hits have had time to come make way: for a new one, or for entries.
 const SETTLED_MUIDS_SHARE: usize = 8;
-/// Beyond this they go even while there is room, so that a burst leaves no memory in use.
-const IDLE_MUIDS_SHARE: usize = 4;
 /// Beyond this, even MUIDs in flight make way.
 const ALL_MUIDS_SHARE: usize = 2;
 
@@ -166,8 +164,8 @@ impl Cache {
     }
 
     /// To be called with each new MUID of the shard.
-    pub(super) fn shed_idle_muid(&self, now: Time, sightings: &mut Sightings, mail: &mut Vec<Mail>) {
-        if self.sightings.bytes() > self.budget() / IDLE_MUIDS_SHARE {
+    pub(super) fn shed_settled_muid(&self, now: Time, sightings: &mut Sightings, mail: &mut Vec<Mail>) {
+        if self.sightings.bytes() > self.budget() / SETTLED_MUIDS_SHARE {
             let settings = self.settings.load();
             self.forget_oldest_if(now, sightings, mail, |oldest| {
                 now.since(oldest.at) >= settings.usable_after

@@ -102,7 +102,7 @@ pub(crate) struct Status {
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error("cannot use `ca_file` or `certificate_file` under [cluster]: {0}")]
-    Certificate(#[from] redis::RedisError),
+    Certificate(redis::RedisError),
     #[error("the kernel gives no random numbers")]
     NoRandomness,
 }
@@ -125,7 +125,7 @@ impl Cluster {
         gateway.cache.depend_on_purges(clock.now(), settings.serve_alone);
         figures.is_cut_off.set(1);
         Ok(Some(Arc::new(Self {
-            engine: Engine::new(url, &credentials, settings.lease)?,
+            engine: Engine::new(url, &credentials, settings.lease).map_err(Error::Certificate)?,
             keys: KeyMaker::new(&settings.name, credentials.secret.as_deref().unwrap_or_default().as_bytes()),
             secret: credentials.secret,
             id,
@@ -151,10 +151,9 @@ impl Cluster {
 
     /// Finds what is wrong with the certificates, without a word to the engine.
     pub(crate) fn check(settings: &Settings, credentials: &Credentials) -> Result<(), Error> {
-        settings
-            .url
-            .iter()
-            .try_for_each(|url| Ok(Engine::new(url.clone(), credentials, settings.lease).map(drop)?))
+        settings.url.iter().try_for_each(|url| {
+            Engine::new(url.clone(), credentials, settings.lease).map(drop).map_err(Error::Certificate)
+        })
     }
 
     /// Starts its tasks. A gateway that `keeps_files` offers to be the home of downloads.
