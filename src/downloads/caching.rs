@@ -106,7 +106,7 @@ impl Session<'_> {
             drop(filling);
             self.source.peer = None;
             self.decided(download.request, Outcome::Revalidated);
-            self.send_stored(download, head, reading, Outcome::Revalidated).await?
+            self.send_stored(download, &head, reading, Outcome::Revalidated).await?
         } else {
             self.decided(download.request, Outcome::Miss);
             self.servent.send(&head).await?;
@@ -128,18 +128,18 @@ impl Session<'_> {
             Asker::Servent { .. } => reading.head(request).into_bytes(),
             Asker::Member { .. } => Preface::before_stored(&mut reading, request, outcome),
         };
-        self.send_stored(download, head, reading, outcome).await
+        self.send_stored(download, &head, reading, outcome).await
     }
 
     async fn send_stored(
         &mut self,
         download: Download<'_>,
-        head: Vec<u8>,
+        head: &[u8],
         mut reading: Reading,
         outcome: Outcome,
     ) -> io::Result<Next> {
         if download.request.is_head {
-            self.servent.send(&head).await?;
+            self.servent.send(head).await?;
         } else if let Some(mut body) = reading.send(head, self.recipient(outcome)).await? {
             drop(reading);
             Box::pin(self.resume(download, &mut body)).await?;

@@ -98,8 +98,14 @@ impl Peer {
     /// Up to `most` bytes, as soon as there are any. The stream must not end first.
     pub(super) async fn piece(&mut self, most: u64) -> io::Result<Bytes> {
         let most = most.min(BODY_READ_LEN as u64) as usize;
+        let was_short = (1..most).contains(&self.unread.len());
         if self.unread.is_empty() && self.read_more(most).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        if was_short {
+            // Little is read with a head, and each piece costs the store a write. An error ends the next read.
+            self.unread.reserve(most - self.unread.len());
+            self.meter.read.inc_by(self.socket.try_read_buf(&mut self.unread).unwrap_or(0) as u64);
         }
         Ok(self.take(most.min(self.unread.len())))
     }
@@ -134,6 +140,15 @@ impl Peer {
         timeout(IDLE_LIMIT, self.socket.write_all(bytes)).await??;
         self.meter.written.inc_by(bytes.len() as u64);
         Ok(())
+    }
+
+    /// The kernel may hold `bytes` back, to send them in one segment with what follows at once.
+    pub(super) async fn send_before_more(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let send = || Ok(rustix::net::send(&self.socket, bytes, rustix::net::SendFlags::MORE)?);
+        // If this fails, so does the next.
+        let len = self.socket.try_io(Interest::WRITABLE, send).unwrap_or(0);
+        self.meter.written.inc_by(len as u64);
+        self.send(&bytes[len..]).await
     }
 
     pub(super) async fn writable(&self) -> io::Result<()> {

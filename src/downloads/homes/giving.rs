@@ -85,7 +85,7 @@ impl Homes {
         to.send(&protocol::encode(&Errand::Give(parcel))).await?;
         if protocol::read(to).await? {
             let mut reading = self.store.unpack(offer).await.ok_or(io::ErrorKind::NotFound)?;
-            if reading.send(Vec::new(), Recipient::Member(to)).await?.is_some() {
+            if reading.send(&[], Recipient::Member(to)).await?.is_some() {
                 return Err(io::ErrorKind::NotFound.into());
             }
             protocol::read::<()>(to).await?;

@@ -14,10 +14,13 @@ use tokio::sync::watch;
 use tracing::warn;
 
 use super::{Reading, State, Store};
-use crate::downloads::catalog::{FileId, ListingKey, Offer, Place, Record};
+use crate::downloads::catalog::{FileId, ListingKey, Offer, Place};
 use crate::downloads::http::{Content, Reply, Wanted};
 use crate::time::Time;
 use crate::wire::Sha1;
+
+/// Hashing a file up to this long takes less than waking another thread for it.
+const HASHED_AT_ONCE: u64 = 64 << 10;
 
 /// A fetch as others see it.
 pub(super) struct Flight {
@@ -219,10 +222,14 @@ impl Store {
         }
         written?;
         let awaits_verdict = state.catalog.commit(place, &gaps);
-        let is_written = !gaps.is_empty() && state.catalog.get(place.file).is_some_and(Record::is_written);
-        if awaits_verdict || is_written && self.sums_names.load(Relaxed) {
-            let store = self.clone();
-            tokio::task::spawn_blocking(move || store.verify(place.file));
+        let written = state.catalog.get(place.file).filter(|record| !gaps.is_empty() && record.is_written());
+        let to_hash =
+            written.filter(|_| awaits_verdict || self.sums_names.load(Relaxed)).map(|record| record.size);
+        drop(state);
+        match (to_hash, self.clone()) {
+            (None, _) => {}
+            (Some(..=HASHED_AT_ONCE), _) => self.verify(place.file),
+            (Some(_), store) => drop(tokio::task::spawn_blocking(move || store.verify(place.file))),
         }
         Ok(Some(file))
     }
@@ -252,7 +259,7 @@ impl Store {
 }
 
 fn sha1_of(mut file: File) -> io::Result<Sha1> {
-    let (mut hasher, mut buffer) = (sha1::Sha1::new(), vec![0; 128 << 10]);
+    let (mut hasher, mut buffer) = (sha1::Sha1::new(), [0; 64 << 10]);
     loop {
         match file.read(&mut buffer)? {
             0 => return Ok(Sha1(hasher.finalize().into())),

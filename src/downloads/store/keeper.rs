@@ -41,7 +41,8 @@ pub(super) fn keep(store: &Weak<Store>, mut index: Index, bell: &Receiver<()>) {
 /// The bytes reach the disk before the line that lists them, so a power cut leaves no wrong file.
 fn save(store: &Store, index: &mut Index, file: FileId) -> io::Result<()> {
     let Some(record) = store.state.lock().catalog.snapshot(file) else { return Ok(()) };
-    if record.len_on_disk() > 0 {
+    // One that awaits its verdict is saved after that, and would not outlive a restart before.
+    if record.len_on_disk() > 0 && !record.awaits_verdict() {
         store.folder.read(file)?.sync_data()?;
         index.append(&record)?;
     }

@@ -21,11 +21,9 @@ use crate::downloads::catalog::Offer;
 use crate::downloads::http::{Request, Wanted};
 use crate::wire::Sha1;
 
-/// A body up to this long leaves with its head in one write.
-const SMALL: u64 = 16 << 10;
 const PIECE_LEN: u64 = 256 << 10;
 /// The most that is sent before other tasks get their turn.
-const BURST_LEN: u64 = 1 << 20;
+const BURST_LEN: u64 = 2 << 20;
 /// A fetch that brings nothing for this long is left to itself.
 const LEADER_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -104,12 +102,13 @@ impl Reading {
     /// Sends `head` and the body. Returns what the store could not give.
     pub(in crate::downloads) async fn send(
         &mut self,
-        mut head: Vec<u8>,
+        head: &[u8],
         mut to: Recipient<'_>,
     ) -> io::Result<Option<Body>> {
-        let joined = if to.is_member() { 0 } else { self.append_if_small(&mut head) };
-        to.peer().send(&head).await?;
-        self.advance(joined, &to);
+        match self.rest.is_empty() || self.is_shared() {
+            true => to.peer().send(head).await?,
+            false => to.peer().send_before_more(head).await?,
+        }
         let mut run = 0..0;
         while let Some((file, span)) = self.next_span().await {
             if !run.contains(&span.start) {
@@ -148,16 +147,6 @@ impl Reading {
         }))
     }
 
-    /// Returns the number of bytes appended.
-    fn append_if_small(&self, head: &mut Vec<u8>) -> u64 {
-        let (head_len, len) = (head.len(), self.rest.end - self.rest.start);
-        let Some(file) = self.file.as_ref().filter(|_| len <= SMALL) else { return 0 };
-        head.resize(head_len + len as usize, 0);
-        let read = read_from_memory(file, &mut head[head_len..], self.rest.start);
-        head.truncate(head_len + read);
-        read as u64
-    }
-
     /// What can be read now. `None` at the end, and if the store cannot give the rest.
     async fn next_span(&mut self) -> Option<(Arc<File>, Range<u64>)> {
         let (start, mut end) = (self.rest.start, self.rest.end);
@@ -183,7 +172,7 @@ impl Reading {
     fn advance(&mut self, len: u64, to: &Recipient<'_>) {
         self.rest.start += len;
         to.count(len);
-        if len > 0 && self.store.state.lock().catalog.note_served(self.offer.place.file, len) {
+        if self.store.state.lock().catalog.note_served(self.offer.place.file, len) {
             self.store.save_soon(self.offer.place.file);
         }
     }
@@ -205,13 +194,11 @@ impl Reading {
     }
 }
 
-/// Reads as much as it can without waiting for the disk. Some file systems never say, and give nothing.
-fn read_from_memory(file: &File, buffer: &mut [u8], position: u64) -> usize {
-    preadv2(file, &mut [IoSliceMut::new(buffer)], position, ReadWriteFlags::NOWAIT).unwrap_or(0)
-}
-
 /// Judged by a byte of each piece, since the kernel reads and forgets a file in long runs.
+/// Some file systems never say yes.
 fn is_in_memory(file: &File, span: &Range<u64>) -> bool {
     let mut samples = span.clone().step_by(PIECE_LEN as usize).chain([span.end - 1]);
-    samples.all(|position| read_from_memory(file, &mut [0], position) == 1)
+    samples.all(|position| {
+        preadv2(file, &mut [IoSliceMut::new(&mut [0])], position, ReadWriteFlags::NOWAIT) == Ok(1)
+    })
 }

@@ -39,7 +39,7 @@ async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
     let hello = Resource::Hash(Sha1::from_urn(b"urn:sha1:VL2MMHO4YXUKFWV63YHTWSBM3GXKSQ2N").unwrap());
     let Plan::Serve(mut reading) = store.plan(source, hello, Wanted::Whole).await else { panic!() };
     let (mut near, mut far) = Peer::pair().await;
-    assert!(reading.send(b"> ".into(), Recipient::Member(&mut near)).await.unwrap().is_none());
+    assert!(reading.send(b"> ", Recipient::Member(&mut near)).await.unwrap().is_none());
     assert_eq!(far.exactly(15).await.unwrap(), "> \0\0\0\0\0\0\0\x05hello");
 
     let name = Resource::Name { name: Digest::of_name(b"a"), target: Digest::of(b"/get/1/a") };
