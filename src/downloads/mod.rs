@@ -22,6 +22,7 @@ pub(crate) use homes::Origins;
 pub(crate) use peer::{Meter, Peer};
 pub(crate) use settings::{Mode, Settings};
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -42,7 +43,7 @@ use crate::consistency::{Policy, Poll};
 use crate::decisions::Decisions;
 use crate::steering::Steering;
 use crate::tally::Tally;
-use crate::wire::Invalidation;
+use crate::wire::{Invalidation, Sha1};
 
 #[derive(Clone)]
 pub(crate) struct Downloads {
@@ -143,14 +144,22 @@ impl Downloads {
 
     /// Returns the number of names dropped.
     pub(crate) fn purge(&self, notice: &Invalidation<'_>) -> usize {
-        self.homes.iter().for_each(|homes| homes.note_purge());
+        self.homes.iter().for_each(|homes| homes.note_purge(Some(notice.name)));
         self.store().map_or(0, |store| store.purge(notice))
     }
 
     /// Returns the number of files dropped.
     pub(crate) fn purge_selected(&self, selection: Selection<'_>) -> usize {
-        self.homes.iter().for_each(|homes| homes.note_purge());
+        self.homes.iter().for_each(|homes| homes.note_purge(None));
         self.store().map_or(0, |store| store.purge_selected(selection))
+    }
+
+    /// The files that a purge of `selection` drops here, and that other gateways know by their hash alone.
+    pub(crate) fn hashes_behind(&self, selection: Selection<'_>) -> BTreeSet<Sha1> {
+        match (self.store(), selection) {
+            (Some(store), Selection::File(name)) => store.hashes_named(name),
+            _ => BTreeSet::new(),
+        }
     }
 
     /// A purge may have been missed, so every name has to be confirmed by its source before it is served again.

@@ -237,12 +237,7 @@ impl<'a> Session<'a> {
     }
 
     fn is_for_sharing(&self, request: &Request) -> bool {
-        request.file.is_some_and(|(resource, _)| match resource {
-            Resource::Hash(_) => true,
-            Resource::Name { .. } => {
-                self.downloads.homes.as_ref().is_some_and(|homes| homes.hears_of_purges())
-            }
-        })
+        request.file.is_some() && self.downloads.homes.as_ref().is_some_and(|homes| homes.hears_of_purges())
     }
 
     fn ends(&mut self, via: Via) -> (&mut Peer, &mut FarEnd, &IntCounter) {

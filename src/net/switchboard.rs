@@ -136,6 +136,18 @@ impl Switchboard {
     }
 
     pub(crate) fn purge_here(&self, selection: Selection<'_>) -> (usize, usize) {
+        if let (Some(cluster), Some(downloads)) = (self.cluster.get(), &self.downloads) {
+            let hashes = downloads.hashes_behind(selection);
+            let dropped = self.drop_selected(selection);
+            for by_hash in hashes.into_iter().map(Selection::Hash) {
+                cluster.order(by_hash, || self.drop_selected(by_hash));
+            }
+            return dropped;
+        }
+        self.drop_selected(selection)
+    }
+
+    fn drop_selected(&self, selection: Selection<'_>) -> (usize, usize) {
         (
             self.gateway.cache.purge_selected(selection),
             self.downloads.as_ref().map_or(0, |downloads| downloads.purge_selected(selection)),

@@ -12,7 +12,7 @@ use crate::cache::Selection;
 use crate::consistency::{self, Finding};
 use crate::downloads::http::{Content, Digest};
 use crate::time::Time;
-use crate::wire::Invalidation;
+use crate::wire::{Invalidation, Sha1};
 
 const MAX_LISTINGS: usize = 16;
 const MAX_INHERITED_TTRS: usize = 16_384;
@@ -93,6 +93,16 @@ impl Catalog {
         (listing.fresh_until, listing.learnt_ttr) = (asked_at + time_to_refresh, Some(learnt));
         listing.asked_at = asked_at;
         Some(time_to_refresh)
+    }
+
+    pub(crate) fn shorten(&mut self, key: ListingKey, fresh_until: Time) {
+        if let Some(listing) = self.by_listing.get(&key).and_then(|id| self.files.get_mut(id)?.listing(key)) {
+            listing.fresh_until = listing.fresh_until.min(fresh_until);
+        }
+    }
+
+    pub(crate) fn hashes_named(&self, name: &[u8]) -> BTreeSet<Sha1> {
+        self.named(name).filter_map(|(_, file)| self.files.get(&file)?.hash).collect()
     }
 
     /// The source has another version now, or none.

@@ -58,10 +58,9 @@ impl Session<'_> {
         if route.is_home && has_stale_copy {
             route.members.clear();
         }
-        let spreads_until = *homes.purge_spreads_until.lock();
-        if matches!(subject, Subject::Name(_)) && !route.members.is_empty() && Instant::now() < spreads_until
-        {
-            sleep_until(spreads_until).await;
+        let spread_at = homes.purges.lock().spread_at(Instant::now(), subject);
+        if let Some(spread_at) = spread_at.filter(|_| !route.members.is_empty()) {
+            sleep_until(spread_at).await;
         }
         let errand = Errand::Fetch { source, may_dial: !route.is_home && !request.is_head };
         let for_origin = request.for_origin(&self.downloads.steering, "");
@@ -130,7 +129,7 @@ impl Session<'_> {
         let name = name.filter(|_| is_whole);
         let keeps_name = name.is_some();
         let filling = match name {
-            Some(fetch) => fetch.admit(content).map(Filling::unshared),
+            Some(fetch) => fetch.take_over(content),
             None => homes.store.admit_copy(content),
         };
         let check = match is_whole {

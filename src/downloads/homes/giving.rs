@@ -14,7 +14,7 @@ use super::Homes;
 use super::figures::Way;
 use super::protocol::{self, Errand};
 use crate::downloads::body::{Check, Recipient};
-use crate::downloads::catalog::{FileId, Offer, Parcel};
+use crate::downloads::catalog::{FileId, Parcel, Subject};
 use crate::downloads::peer::Peer;
 use crate::placement;
 use crate::wire::Sha1;
@@ -63,8 +63,8 @@ impl Homes {
         for file in files {
             // One that has only just come is still being hashed.
             self.store.settled(file).await;
-            for (parcel, offer) in self.store.parcels(file) {
-                let home = placement::home(&parcel.subject.to_bytes(), members, ToString::to_string).copied();
+            for (Parcel { subject, .. }, _) in self.store.parcels(file) {
+                let home = placement::home(&subject.to_bytes(), members, ToString::to_string).copied();
                 let Some(home) = home.filter(|&home| home != own) else { continue };
                 let call = match calls.entry(home) {
                     Entry::Occupied(known) => known.into_mut(),
@@ -72,7 +72,7 @@ impl Homes {
                     Entry::Vacant(new) => new.insert(self.call(home).await.ok()),
                 };
                 if let Some(peer) = call
-                    && self.while_alive(home, self.give(peer, parcel, offer)).await.is_err()
+                    && self.while_alive(home, self.give(peer, file, subject)).await.is_err()
                 {
                     calls.remove(&home);
                 }
@@ -81,7 +81,10 @@ impl Homes {
         }
     }
 
-    async fn give(&self, to: &mut Peer, parcel: Parcel, offer: Offer) -> io::Result<()> {
+    async fn give(&self, to: &mut Peer, file: FileId, subject: Subject) -> io::Result<()> {
+        // It may have been purged while the last one was on its way.
+        let current = self.store.parcels(file).into_iter().find(|(parcel, _)| parcel.subject == subject);
+        let Some((parcel, offer)) = current else { return Ok(()) };
         to.send(&protocol::encode(&Errand::Give(parcel))).await?;
         if protocol::read(to).await? {
             let mut reading = self.store.unpack(offer).await.ok_or(io::ErrorKind::NotFound)?;
@@ -94,12 +97,9 @@ impl Homes {
         Ok(())
     }
 
-    pub(super) async fn receive(&self, from: &mut Peer, mut parcel: Parcel) -> io::Result<()> {
-        if Instant::now() < *self.purge_spreads_until.lock() {
-            // The giver may not have heard of it yet.
-            parcel.seconds_to_refresh = 0;
-        }
-        let filling = self.store.admit_parcel(&parcel);
+    pub(super) async fn receive(&self, from: &mut Peer, parcel: Parcel) -> io::Result<()> {
+        let may_be_purged = self.purges.lock().spread_at(Instant::now(), parcel.subject).is_some();
+        let filling = if may_be_purged { None } else { self.store.admit_parcel(&parcel) };
         from.send(&protocol::encode(&filling.is_some())).await?;
         let Some(filling) = filling else { return Ok(()) };
         self.take_in(from, parcel.size, Sha1(parcel.sha1), filling).await.inspect_err(|error| {

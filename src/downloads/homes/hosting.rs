@@ -14,7 +14,7 @@ use tracing::{debug, warn};
 
 use super::figures::Refusal;
 use super::protocol::{self, Errand};
-use super::visit::HANDSHAKE_PATIENCE;
+use super::visit::{HANDSHAKE_PATIENCE, tune};
 use super::{Homes, Origins};
 use crate::downloads::peer::{Meter, Peer};
 use crate::downloads::session::{Asker, Session};
@@ -69,9 +69,9 @@ impl Host {
     }
 
     async fn let_in(self: Arc<Self>, socket: TcpStream, caller: SocketAddr) {
-        let (Some(roster), figures) = (self.homes.roster(), &self.homes.figures) else { return };
+        let (Some(roster), figures) = (self.homes.last_roster(), &self.homes.figures) else { return };
         let proven = async {
-            socket.set_nodelay(true)?;
+            tune(&socket)?;
             let mut peer = Peer::new(socket, &[], figures.meter());
             protocol::receive(&mut peer, &roster.secret, roster.own).await.map(|()| peer)
         };
@@ -96,7 +96,7 @@ impl Host {
             self.homes.figures.refusals[Refusal::Busy].inc();
             return Ok(());
         };
-        while member.has_more().await? {
+        while member.has_more().await? && self.homes.hears_of_purges() {
             match protocol::read(member).await? {
                 Errand::Fetch { source, may_dial } => return self.fetch(member, source, may_dial).await,
                 Errand::Give(parcel) => self.homes.receive(member, parcel).await?,
@@ -115,7 +115,7 @@ impl Host {
             Box::pin(async move {
                 may_dial.then_some(()).ok_or(io::ErrorKind::PermissionDenied)?;
                 let socket = timeout(DIAL_PATIENCE, TcpStream::connect(source)).await??;
-                socket.set_nodelay(true)?;
+                tune(&socket)?;
                 Ok((Peer::new(socket, &[], meter), source))
             }) as _
         };

@@ -8,6 +8,7 @@ mod giving;
 mod hosting;
 mod origins;
 mod protocol;
+mod purges;
 #[cfg(test)]
 mod tests;
 mod visit;
@@ -30,7 +31,9 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use self::purges::Purges;
 use super::catalog::Subject;
+use super::http::Digest;
 use super::store::Store;
 use crate::cluster::{Fleet, Roster};
 use crate::placement;
@@ -45,16 +48,14 @@ const DISTRUST: Duration = Duration::from_secs(10 * 60);
 const MAX_DISTRUSTED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 /// Gifts and reports under way. Further ones are left out.
 const MAX_CHORES: usize = 16;
-/// A purge has reached every gateway by then.
-const PURGE_DELAY: Duration = Duration::from_millis(200);
 
 pub(super) struct Homes {
     fleet: Fleet,
+    last_roster: Mutex<Option<Arc<Roster>>>,
     store: Arc<Store>,
     resting_until: Mutex<HashMap<SocketAddr, Instant>>,
     distrusted_until: Mutex<LruCache<Subject, Instant>>,
-    /// Until then, another gateway may still hold a name that was purged here.
-    purge_spreads_until: Mutex<Instant>,
+    purges: Mutex<Purges>,
     chores: Arc<Semaphore>,
     warnings: Sparingly,
     figures: Arc<HomeFigures>,
@@ -71,18 +72,20 @@ impl Homes {
         store.sum_names();
         Arc::new(Self {
             fleet,
+            last_roster: Mutex::default(),
             store,
             resting_until: Mutex::default(),
             distrusted_until: Mutex::new(LruCache::new(MAX_DISTRUSTED)),
-            purge_spreads_until: Mutex::new(Instant::now()),
+            purges: Mutex::new(Purges::new(Instant::now())),
             chores: Arc::new(Semaphore::new(MAX_CHORES)),
             warnings: Sparingly::default(),
             figures,
         })
     }
 
-    pub(super) fn note_purge(&self) {
-        *self.purge_spreads_until.lock() = Instant::now() + PURGE_DELAY;
+    /// Without a `name` it may be about any file.
+    pub(super) fn note_purge(&self, name: Option<&[u8]>) {
+        self.purges.lock().note(Instant::now(), name.map(Digest::of_name));
     }
 
     /// Without the engine, purges go unheard.
@@ -104,7 +107,13 @@ impl Homes {
     }
 
     fn roster(&self) -> Option<Arc<Roster>> {
-        self.fleet.roster.borrow().clone()
+        let roster = self.fleet.roster.borrow().clone();
+        roster.inspect(|roster| *self.last_roster.lock() = Some(roster.clone()))
+    }
+
+    /// For handshakes. Transfers that are under way outlive the engine, and are probed with its last secret.
+    fn last_roster(&self) -> Option<Arc<Roster>> {
+        self.roster().or_else(|| self.last_roster.lock().clone())
     }
 
     fn is_resting(&self, member: SocketAddr) -> bool {

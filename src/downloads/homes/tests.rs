@@ -1,6 +1,6 @@
 //! The cluster's port, on loopback. Downloads through it are tested end to end.
 
-use sha1::Digest;
+use sha1::Digest as _;
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -11,7 +11,8 @@ use super::figures::Refusal;
 use super::protocol::{Errand, Error, encode, introduce, read, receive};
 use super::*;
 use crate::config::Config;
-use crate::downloads::http::Reply;
+use crate::downloads::catalog::ListingKey;
+use crate::downloads::http::{Reply, Resource};
 use crate::downloads::{Downloads, Meter, Peer};
 use crate::steering::{Rewrite, Steering};
 use crate::tally::Tally;
@@ -31,6 +32,7 @@ impl Home {
     async fn start() -> Self {
         let (dir, mut config) = (TempDir::new().unwrap(), Config::default());
         (config.downloads.mode, config.downloads.dir) = (crate::downloads::Mode::Store, dir.path().into());
+        config.consistency.mode = crate::consistency::Mode::Push;
         let steering = Arc::new(Steering::new(Rewrite::Never, Vec::new()));
         let opened = Downloads::open(&config.downloads, config.policy(), steering, &Tally::default()).await;
         let (listener, local_server) = (listen().await, listen().await);
@@ -152,6 +154,20 @@ async fn a_member_cannot_have_loopback_dialled() {
     }
     assert_eq!(home.homes.figures.refusals[Refusal::Origin].get(), 4);
     assert!(timeout(Duration::ZERO, home.local_server.accept()).await.is_err());
+}
+
+#[tokio::test]
+async fn a_name_that_is_given_is_fresh_for_no_longer_than_its_giver_says_in_any_mode() {
+    let home = Home::start().await;
+    let (source, name) = ("198.18.0.2:6346".parse().unwrap(), Digest::of_name(b"a"));
+    let resource = Resource::Name { name, target: name };
+    let parcel = serde_json::json!({
+        "subject": Subject::of(source, resource), "size": 5, "sha1": hello().0, "hash": null,
+        "stamp": [], "seconds_to_refresh": 9,
+    });
+    let _filling = home.homes.store.admit_parcel(&serde_json::from_value(parcel).unwrap()).unwrap();
+    let offer = home.homes.store.offer(ListingKey::new(source, resource)).unwrap();
+    assert!((1..=9).contains(&offer.time_to_refresh.unwrap().as_secs()));
 }
 
 #[tokio::test]

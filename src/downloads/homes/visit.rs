@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
@@ -21,6 +22,7 @@ use crate::wire::Sha1;
 
 pub(super) const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 const PROBE_AFTER: Duration = Duration::from_secs(2);
+const KEEPALIVE: Duration = Duration::from_secs(15);
 /// Servents give a source about a minute.
 const SOURCE_PATIENCE: Duration = Duration::from_secs(20);
 
@@ -64,13 +66,20 @@ impl Inflow {
     }
 }
 
+/// Keep-alive frees what a machine held that has lost its power.
+pub(super) fn tune(socket: &TcpStream) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE).with_retries(3);
+    SockRef::from(socket).set_tcp_keepalive(&keepalive)
+}
+
 impl Homes {
     /// A connection on which both sides have proved the secret.
     pub(super) async fn call(&self, member: SocketAddr) -> io::Result<Peer> {
-        let roster = self.roster().ok_or(io::ErrorKind::NotConnected)?;
+        let roster = self.last_roster().ok_or(io::ErrorKind::NotConnected)?;
         let called = async {
             let socket = TcpStream::connect(member).await?;
-            socket.set_nodelay(true)?;
+            tune(&socket)?;
             let mut peer = Peer::new(socket, &[], self.figures.meter());
             protocol::introduce(&mut peer, &roster.secret, member).await.map(|()| peer)
         };

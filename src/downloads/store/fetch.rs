@@ -118,6 +118,16 @@ impl Fetch {
         filling.shared = Some(self);
         Some(filling)
     }
+
+    /// The same for a name from another gateway. It stays fresh for no longer than it would have there,
+    /// and no request follows it before it has been checked.
+    pub(in crate::downloads) fn take_over(self, content: &Content) -> Option<Filling> {
+        let (key, fresh_until) = (self.key(), self.asked_at + content.stated_ttr.unwrap_or_default());
+        let mut filling = self.admit(content)?;
+        filling.store.state.lock().catalog.shorten(key, fresh_until);
+        filling.shared = None;
+        Some(filling)
+    }
 }
 
 impl Drop for Fetch {
@@ -140,12 +150,6 @@ pub(in crate::downloads) struct Filling {
 impl Filling {
     pub(super) fn new(store: &Arc<Store>, place: Place, position: u64) -> Self {
         Self { store: store.clone(), place, position, file: None, held_up: Duration::ZERO, shared: None }
-    }
-
-    /// No other request follows it.
-    pub(in crate::downloads) fn unshared(mut self) -> Self {
-        self.shared = None;
-        self
     }
 
     pub(in crate::downloads) fn file(&self) -> FileId {

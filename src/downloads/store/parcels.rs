@@ -1,5 +1,6 @@
 //! What the store does for other gateways.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,6 +11,7 @@ use tokio::time::{Instant, timeout_at};
 use super::{Fetch, Filling, Reading, Store};
 use crate::downloads::catalog::{FileId, Lookup, Offer, Parcel, Subject};
 use crate::downloads::http::{Content, Resource, Wanted};
+use crate::wire::Sha1;
 
 /// Enough to hash many gigabytes.
 const VERDICT_PATIENCE: Duration = Duration::from_secs(60);
@@ -46,7 +48,9 @@ impl Store {
             Subject::Hash(_) => self.admit_copy(&parcel.content()),
             Subject::Name(key) => {
                 let fetch = Fetch::announce(self, &mut self.state.lock(), key, Wanted::Whole);
-                fetch.admit(&parcel.content()).map(Filling::unshared)
+                let filling = fetch.take_over(&parcel.content())?;
+                // The name is all that it needs if it has the file by its hash.
+                (!self.is_whole(filling.file())).then_some(filling)
             }
         }
     }
@@ -61,6 +65,10 @@ impl Store {
 
     pub(in crate::downloads) fn most_worthy_first(&self) -> Vec<FileId> {
         self.state.lock().catalog.most_worthy_first()
+    }
+
+    pub(in crate::downloads) fn hashes_named(&self, name: &[u8]) -> BTreeSet<Sha1> {
+        self.state.lock().catalog.hashes_named(name)
     }
 
     pub(in crate::downloads) fn is_whole(&self, file: FileId) -> bool {

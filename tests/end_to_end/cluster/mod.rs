@@ -15,7 +15,7 @@ fn sites<'a, const N: usize>(branches: &'a [Lab; N], settings: &str) -> [Site<'a
     Site::start_all(branches, hitgate(), |_| settings.to_owned()).unwrap()
 }
 
-fn ctl(site: &Site<'_>, arguments: &[&str]) -> String {
+pub(crate) fn ctl(site: &Site<'_>, arguments: &[&str]) -> String {
     stdout_of(
         Command::new(hitgate()).args(["ctl", "--config"]).arg(&site.daemon.settings_file).args(arguments),
     )

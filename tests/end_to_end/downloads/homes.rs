@@ -16,6 +16,7 @@ use hitgate_testbed::lab::Signal;
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 
 use super::*;
+use crate::cluster::ctl;
 use crate::{assert_says, hitgate, stdout_of};
 
 const NAME: &str = "/get/1/a";
@@ -199,6 +200,19 @@ fn a_name_is_kept_at_its_home_alone_is_checked_and_is_purged_from_anywhere() {
 }
 
 #[test]
+fn a_purge_of_a_name_takes_the_copies_that_are_known_only_by_their_hash() {
+    with_sites(|_, sites: [_; 3], origin| {
+        let file = content(1, 9999);
+        origin.share(NAME, &file[..]);
+        origin.behaviour().headers = format!("X-Gnutella-Content-URN: {}\r\n", hash_of(&file));
+        sites.iter().for_each(|site| assert_gets(site, NAME, &file, None));
+        sites.iter().for_each(|site| await_hashed(site, 1));
+        ctl(&sites[0], &["purge", "--file", "a"]);
+        sites.iter().for_each(|site| site.await_count("store_files", &[], 0).unwrap());
+    });
+}
+
+#[test]
 fn a_gateway_that_is_cut_off_has_its_names_confirmed() {
     with_sites(|_, [site], origin| {
         origin.share(NAME, &b"one"[..]);
@@ -250,6 +264,21 @@ fn a_slow_home_is_left_but_a_slow_source_is_waited_for() {
         assert_eq!(count(&third, "home_requests_total", &["failed"]), 1);
         assert_eq!([&second, &third].map(|site| count(site, "home_broken_transfers_total", &[])), [1, 0]);
     });
+}
+
+#[test]
+fn a_transfer_through_a_home_outlives_the_engine() {
+    let lab = lab();
+    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches::<3>().unwrap());
+    let (sites, origin) =
+        (Site::start_all(&branches, hitgate(), Lab::store_settings).unwrap(), source(&lab, 2, &[]));
+    let file = file_at(1, 9999, &origin);
+    origin.behaviour().pause = Duration::from_secs(3);
+    let (path, mut downloader) = (path_by_hash(&file), client(&sites[1]));
+    let ((_, mut body), mut arrived) = (downloader.ask(&path, None).unwrap(), Vec::new());
+    drop(engine);
+    assert!(body.read_to_end(&mut arrived).is_ok() && arrived == file);
+    assert_eq!((origin.requests().len(), count(&sites[1], "cluster_cut_off", &[])), (1, 1));
 }
 
 #[test]
