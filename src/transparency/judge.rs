@@ -316,7 +316,7 @@ impl Probe for Witness<'_> {
     }
 
     fn looks_up(&mut self, _: Time, _: &Arc<Forwarder>, query: &Frame<'_>, may_wait: bool) -> bool {
-        let waits = may_wait && self.judge.rules.is_in_a_cluster && query.muid.0[0] % 2 == 0;
+        let waits = may_wait && self.judge.rules.is_in_a_cluster && query.muid.0[0].is_multiple_of(2);
         if waits {
             self.decides_at_once = false;
             self.judge.stream(self.link, Side::Inside).lookups += 1;
