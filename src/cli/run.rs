@@ -3,12 +3,13 @@
 use std::io::{self, IsTerminal};
 
 use anyhow::Context;
+use tokio::runtime::Runtime;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
 use super::SettingsFile;
 use crate::config::{Config, Purpose};
-use crate::daemon;
+use crate::{daemon, net};
 
 pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     let (config, text) = Config::load_with_text(&settings.config, Purpose::Intercept)?;
@@ -21,9 +22,7 @@ pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    tokio::runtime::Runtime::new().context("cannot start threads")?.block_on(daemon::run(
-        config,
-        &settings.config,
-        &text,
-    ))
+    let links = net::link_runtime().context("cannot start threads")?;
+    let rest = Runtime::new().context("cannot start threads")?;
+    rest.block_on(daemon::run(config, &settings.config, &text, links.handle()))
 }

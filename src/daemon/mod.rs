@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tracing::info;
 
@@ -24,8 +25,8 @@ use crate::tally::Tally;
 use crate::time::Clock;
 use crate::wccp;
 
-/// `config` was read from `path`, whose text was `text`.
-pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::Result<()> {
+/// `config` was read from `path`, whose text was `text`. `links` is the runtime that drives the links.
+pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Handle) -> anyhow::Result<()> {
     // Caught before any rule goes in, so that none is left behind.
     let signals = Signals::catch().context("cannot catch signals")?;
     let (tally, clock) = (Tally::default(), Clock::start());
@@ -93,7 +94,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str) -> anyhow::
     };
     let intercepted = async {
         let _ended = ended;
-        interceptor.run(async || signals.stop(&console).await).await
+        interceptor.run(links, async || signals.stop(&console).await).await
     };
     let ((), intercepted) = tokio::join!(announced, intercepted);
     let mut obeyed = None;

@@ -9,11 +9,12 @@ use std::time::Duration;
 use bytes::BytesMut;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
+use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::figures::Failure;
-use super::{Switchboard, relay, sockets};
+use super::{Switchboard, relay, sockets, threads};
 use crate::downloads::{Downloads, FarEnd, Meter, Peer};
 use crate::link::{Direction, Gateway, LinkKind, PerSide, Side};
 use crate::wire::Opening;
@@ -28,6 +29,7 @@ const HEAD_START: Duration = Duration::from_secs(3);
 #[derive(Clone)]
 pub(super) struct Connection {
     pub(super) board: Arc<Switchboard>,
+    pub(super) link_runtime: Handle,
     pub(super) servent: SocketAddr,
     /// What the servent dialled.
     pub(super) destination: SocketAddr,
@@ -54,13 +56,14 @@ impl Connection {
         };
         match dialled {
             Ok((outside, neighbor)) => {
-                relay::relay(
-                    &self.board,
-                    PerSide { inside, outside },
-                    PerSide { inside: self.servent, outside: neighbor },
-                    opening.freeze(),
-                )
-                .await
+                let (board, ends) = (self.board, PerSide { inside: self.servent, outside: neighbor });
+                let relay =
+                    |sockets| async move { relay::relay(&board, sockets, ends, opening.freeze()).await };
+                if let Err(error) =
+                    threads::hand_over(&self.link_runtime, PerSide { inside, outside }, relay).await
+                {
+                    warn!("cannot start a link: {error}");
+                }
             }
             Err(_) => sockets::reset(inside),
         }

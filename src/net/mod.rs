@@ -11,12 +11,14 @@ mod settings;
 mod sockets;
 mod splice;
 mod switchboard;
+mod threads;
 mod watch;
 
 pub(crate) use connection::meter;
 pub(crate) use rules::{remove as remove_rules, ruleset};
 pub(crate) use settings::{InterceptSettings, LinkSettings};
 pub(crate) use switchboard::Switchboard;
+pub(crate) use threads::link_runtime;
 
 use std::io;
 use std::net::SocketAddr;
@@ -24,6 +26,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{Instrument, debug_span, error, info, warn};
@@ -81,7 +84,7 @@ impl Interceptor {
     }
 
     /// Intercepts until `stop`, drains for a while or until the next `stop`, and leaves the kernel as it found it.
-    pub(crate) async fn run(self, stop: impl AsyncFn()) -> Result<(), Error> {
+    pub(crate) async fn run(self, link_runtime: &Handle, stop: impl AsyncFn()) -> Result<(), Error> {
         let Self { board, listeners } = self;
         let settings = &board.intercept;
         if settings.manage_rules
@@ -92,7 +95,7 @@ impl Interceptor {
         }
         let mut tasks = JoinSet::new();
         for listener in listeners {
-            tasks.spawn(accept(board.clone(), listener));
+            tasks.spawn(accept(board.clone(), listener, link_runtime.clone()));
         }
         tasks.spawn(expire(board.clone()));
         let mut lease = Lease::new(board.clone());
@@ -144,7 +147,7 @@ async fn expire(board: Arc<Switchboard>) {
 }
 
 /// Owns its links' tasks, so that they end with it.
-async fn accept(board: Arc<Switchboard>, listener: TcpListener) {
+async fn accept(board: Arc<Switchboard>, listener: TcpListener, link_runtime: Handle) {
     let mut links = JoinSet::new();
     loop {
         let accepted = tokio::select! {
@@ -154,7 +157,8 @@ async fn accept(board: Arc<Switchboard>, listener: TcpListener) {
         match accepted {
             Ok((socket, servent)) => match admit(&board, &socket, servent) {
                 Ok((ticket, destination)) => {
-                    let connection = Connection { board: board.clone(), servent, destination };
+                    let (board, link_runtime) = (board.clone(), link_runtime.clone());
+                    let connection = Connection { board, link_runtime, servent, destination };
                     let served = async move {
                         connection.serve(socket).await;
                         drop(ticket);

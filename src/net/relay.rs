@@ -12,6 +12,7 @@ use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::Receiver;
+use tokio::task::yield_now;
 use tokio::time::{Instant, Sleep, sleep};
 use tracing::debug;
 
@@ -31,7 +32,8 @@ const HANG_UP_GRACE: Duration = Duration::from_secs(2);
 const MAX_HELD_BY_SHADOW: usize = 64 << 10;
 /// Smaller reads are cheaper to copy than to splice.
 const BULK_READ: usize = 16 << 10;
-const TURNS_PER_POLL: usize = 8;
+/// One to do the work, and one to find that there is no more.
+const TURNS_PER_POLL: usize = 2;
 /// The most slices that Linux takes in one write.
 const IOV_MAX: usize = 1024;
 
@@ -101,7 +103,8 @@ impl Relay<'_> {
                 return Poll::Pending;
             }
         }
-        cx.waker().wake_by_ref();
+        // Unlike a plain wake-up, this has the runtime look at the other links' sockets first.
+        let _ = pin!(yield_now()).poll(cx);
         Poll::Pending
     }
 

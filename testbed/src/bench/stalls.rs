@@ -8,6 +8,7 @@ use anyhow::{Result, anyhow, ensure};
 
 use super::figure::{Figure, Target};
 use super::load::{HURRIED, Load, misses};
+use super::tunnel::pour;
 use super::{Bench, interleave, proxy};
 use crate::lab::{self, Daemon, Lab, PATIENCE, Signal, eventually};
 use crate::peer::{Encoding, Pair};
@@ -16,14 +17,17 @@ use crate::peer::{Encoding, Pair};
 enum Chore {
     /// Shows what the machine itself does to a link.
     Nothing,
+    /// Another link sends as fast as it can.
+    Flood,
     Expiry,
     Eviction,
     Purge,
     Snapshot,
 }
 
-const CHORES: [(Chore, &str); 5] = [
+const CHORES: [(Chore, &str); 6] = [
     (Chore::Nothing, "stall_at_rest"),
+    (Chore::Flood, "stall_flood"),
     (Chore::Expiry, "stall_expiry"),
     (Chore::Eviction, "stall_eviction"),
     (Chore::Purge, "stall_purge"),
@@ -33,7 +37,8 @@ const CHORES: [(Chore, &str); 5] = [
 pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     let samples = interleave(bench.pick(3, 1, 1), CHORES, |(chore, _)| stall_during(bench, chore))?;
     let figure = |((chore, name), samples)| {
-        let target = if matches!(chore, Chore::Nothing) { Target::None } else { Target::AtMost(10.0) };
+        let target =
+            if matches!(chore, Chore::Nothing | Chore::Flood) { Target::None } else { Target::AtMost(10.0) };
         Figure::alone(name, "ms", samples, target)
     };
     Ok(CHORES.into_iter().zip(samples).map(figure).collect())
@@ -67,6 +72,7 @@ fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
                 thread::sleep(Duration::from_millis(bench.pick(1500, 1000, 10)));
                 return Ok(());
             }
+            Chore::Flood => return flood(&lab, count / 2),
             Chore::Expiry => reload_with("lifetime = '100ms'")?,
             // About a twentieth of what the entries take.
             Chore::Eviction => reload_with(&format!("max_memory = {}", (count * 8).max(64 << 10)))?,
@@ -91,6 +97,13 @@ fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
         Ok(())
     })?;
     Ok(longest.as_secs_f64() * 1000.0)
+}
+
+fn flood(lab: &Lab, count: usize) -> Result<()> {
+    let (near, far) = proxy::connect(lab, 1)?;
+    let Pair { inside, outside } = Pair::shake_hands(near, far, Encoding::Plain)?;
+    let queries: Vec<u8> = misses().take(count).flat_map(|query| query.to_vec()).collect();
+    pour(&queries, 1, &inside.sender.socket, &outside.sender.socket)
 }
 
 /// Sends one new query after another, with short pauses, for as long as `chore` takes.

@@ -42,7 +42,8 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     ])
 }
 
-fn pour(block: &[u8], times: usize, mut from: &TcpStream, mut to: &TcpStream) -> Result<()> {
+/// Sends `block` so many times, and then the end of the stream.
+pub(super) fn pour(block: &[u8], times: usize, mut from: &TcpStream, mut to: &TcpStream) -> Result<()> {
     thread::scope(|scope| {
         let sender = scope.spawn(move || {
             (0..times).try_for_each(|_| from.write_all(block))?;
