@@ -18,7 +18,7 @@ use crate::workload::{NEIGHBORS_PER_SERVENT, Shape};
 
 pub(super) fn hour(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     // A little over the paper's rate, for a round 1.5 million entries.
-    let shape = Shape { new_searches_per_second: bench.pick(115.5, 20.0, 0.2), ..Shape::PAPER };
+    let shape = Shape { new_searches_per_second: bench.pick(116.0, 20.0, 0.2), ..Shape::PAPER };
     let pass = |settings: &str| {
         let lab = Lab::new()?;
         // Like the paper's cache, it keeps an entry for each TTL.
