@@ -143,13 +143,15 @@ impl Cache {
 
     /// Must be called with no lock held.
     pub(super) fn make_room(&self, now: Time, mail: &mut Vec<Mail>) {
-        while self.bytes() > self.budget() {
+        // Read once, or a link would chase a budget that is being lowered all the way down.
+        let budget = self.budget();
+        while self.bytes() > budget {
             let muid_bytes = self.sightings.bytes();
             let may_go = |oldest: &Sighting| {
-                muid_bytes > self.budget() / ALL_MUIDS_SHARE
+                muid_bytes > budget / ALL_MUIDS_SHARE
                     || now.since(oldest.at) >= self.settings.load().usable_after
             };
-            let forgot = muid_bytes > self.budget() / SETTLED_MUIDS_SHARE
+            let forgot = muid_bytes > budget / SETTLED_MUIDS_SHARE
                 && self.sightings.shrink(|sightings| self.forget_oldest_if(now, sightings, mail, may_go));
             if !forgot && !self.entries.shrink(|entries| self.evict(now, entries)) {
                 // Only while other threads are changing the shards; they make room in turn.
@@ -160,7 +162,8 @@ impl Cache {
 
     /// The same for a caller that can carry no mail.
     pub(super) fn evict_for_room(&self, now: Time) {
-        while self.bytes() > self.budget() && self.entries.shrink(|entries| self.evict(now, entries)) {}
+        let budget = self.budget();
+        while self.bytes() > budget && self.entries.shrink(|entries| self.evict(now, entries)) {}
     }
 
     /// To be called with each new MUID of the shard.

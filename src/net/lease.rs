@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
@@ -29,11 +30,22 @@ impl Lease {
         Self { board, crowding: Crowding::default(), is_failing: false }
     }
 
-    pub(super) async fn keep(&mut self) -> ! {
+    pub(super) async fn keep(&mut self, link_runtime: &Handle) -> ! {
         loop {
             sleep(SHORTEST_INTERVAL).await;
             let _ = timeout(LEASE / 3, self.board.admission.limit_reached()).await;
+            self.await_link_threads(link_runtime).await;
             self.renew().await;
+        }
+    }
+
+    /// A daemon whose links are stuck is frozen too, though this thread runs.
+    async fn await_link_threads(&self, link_runtime: &Handle) {
+        let mut turn = link_runtime.spawn(async {});
+        if timeout(LEASE / 3, &mut turn).await.is_err() {
+            warn!("the threads for links do not answer; the lease is not renewed until they do");
+            self.board.figures.intercepting.set(0);
+            let _ = turn.await;
         }
     }
 

@@ -103,7 +103,7 @@ impl Interceptor {
         info!(mode = %settings.mode, ports = ?settings.all_ports(), inside = ?settings.inside, "intercepting");
         tokio::select! {
             () = stop() => {}
-            _ = lease.keep() => {}
+            _ = lease.keep(link_runtime) => {}
         }
         lease.give_up().await;
         let (patience, open) = (board.links.load().drain, board.open_links());
