@@ -76,7 +76,7 @@ impl Cache {
 
     /// Goes down to a new `max_memory` in steps, so that no link finds much to evict.
     fn lower_budget(&self, now: Time, mail: &mut Vec<Mail>) {
-        const STEP: usize = 64 << 10;
+        const STEP: usize = 4 << 10;
         loop {
             let wanted = self.settings.load().budget();
             let next = self.budget().min(self.bytes()).saturating_sub(STEP).max(wanted);

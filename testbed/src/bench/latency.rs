@@ -78,6 +78,8 @@ fn delays(mut links: Vec<Link>, count: usize) -> Result<Samples> {
             // From now and not from when it was due, or a pause of this thread would end in a burst.
             due = sent + exponential(&mut random, 1.0 / QUERIES_PER_SECOND);
         }
+        // A proxy that is woken on this core would otherwise wait for the end of this thread's time slice.
+        std::thread::yield_now();
         poll.poll(&mut events, Some(Duration::ZERO))?;
         for event in &events {
             links[event.token().0].receive(&mut delays)?;
