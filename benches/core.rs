@@ -1,4 +1,4 @@
-//! `cargo bench`: what the parsers and the cache cost for each message, without a socket.
+//! `cargo bench --bench core`: what the parsers and the cache cost for each message, without a socket.
 
 use std::hint::black_box;
 use std::time::Duration;
