@@ -19,6 +19,7 @@ mod machine;
 mod net;
 mod recall;
 mod report;
+mod route;
 #[cfg(test)]
 mod scenario;
 mod side;

@@ -8,6 +8,9 @@ use std::hash::Hasher;
 
 use siphasher::sip::SipHasher13;
 
+/// How many gateways a home asks for a file that it lacks. As many may have joined since it was stored.
+pub const PREDECESSORS: usize = 3;
+
 /// `name` gives the bytes by which all gateways know a member.
 pub fn home<M, N: AsRef<[u8]>>(
     file: &[u8],

@@ -66,11 +66,14 @@ pub(crate) fn host_and_port<'de, D: Deserializer<'de>>(input: D) -> Result<Strin
         let text = text.to_lowercase();
         let text = text.trim_start_matches("http://").trim_end_matches('/');
         let (host, port) = text.rsplit_once(':')?;
-        let is_name = !host.is_empty()
-            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
-        (parse_port(port).is_some() && (is_name || text.parse::<SocketAddr>().is_ok()))
+        (parse_port(port).is_some() && (is_plain_name(host) || text.parse::<SocketAddr>().is_ok()))
             .then(|| text.to_owned())
     })
+}
+
+/// Letters, digits, dots, dashes and underscores, and at least one.
+pub(crate) fn is_plain_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
 }
 
 /// One of an enum's words, in any letter case.

@@ -8,7 +8,7 @@ use super::sighting::{Certainty, Lead};
 use super::{Cache, CachedHit, Discard, Forwarder, Letter, Mail};
 use crate::consistency;
 use crate::time::Time;
-use crate::wire::{Frame, Hit, HitResult, Invalidation};
+use crate::wire::{FileVersion, Frame, Hit, HitResult, Invalidation};
 
 /// Servents keep the route for a PUSH for 7 to 14 minutes after the hit passed.
 const PUSH_ROUTE_LIFETIME: Duration = Duration::from_secs(5 * 60);
@@ -95,10 +95,16 @@ impl Cache {
         purged
     }
 
-    /// Whether an INVALIDATION has outdated this result of a query that went out at `asked_at`.
-    pub(super) fn is_overtaken(&self, now: Time, asked_at: Time, result: &HitResult<'_>) -> bool {
-        let name = self.digester.name(result.name);
-        self.notices.with(name, |notices| notices.overtook(now, asked_at, result.name, result.version()))
+    /// Whether an INVALIDATION has outdated a result of a query that went out at `asked_at`.
+    pub(super) fn is_overtaken(
+        &self,
+        now: Time,
+        asked_at: Time,
+        name: &[u8],
+        version: Option<FileVersion>,
+    ) -> bool {
+        let key = self.digester.name(name);
+        self.notices.with(key, |notices| notices.overtook(now, asked_at, name, version))
     }
 
     /// Gives a hit to the followers and the entry under one lock, so that a joiner gets it exactly once.
@@ -141,14 +147,11 @@ impl Cache {
         let until = if cached.only_by.is_some() { now + PUSH_ROUTE_LIFETIME } else { Time::NEVER };
         let mut shelf_life = ShelfLife { until, needs_ttr: false };
         for result in &hit.results {
-            if self.is_overtaken(now, asked_at, result) {
+            let version = result.version();
+            if self.is_overtaken(now, asked_at, result.name, version) {
                 return Err(Discard::StaleHit);
             }
-            match result
-                .version()
-                .filter(|_| self.policy.obeys_ttr())
-                .map_or(0, |stated| stated.time_to_refresh)
-            {
+            match version.filter(|_| self.policy.obeys_ttr()).map_or(0, |stated| stated.time_to_refresh) {
                 0 => shelf_life.needs_ttr = true,
                 seconds => shelf_life.until = shelf_life.until.min(now + Duration::from_secs(seconds.into())),
             }

@@ -209,7 +209,9 @@ impl Cache {
                 }
             };
             let is_wanted = self.review(now, entries, key).is_none_or(is_improved_on)
-                && !entry.results().any(|result| self.is_overtaken(now, opened, &result));
+                && !entry
+                    .results()
+                    .any(|result| self.is_overtaken(now, opened, result.name, result.version()));
             let is_taken = is_wanted && self.settle(now, entries, key, &place.stand_in, entry);
             if let Some(entry) = entries.get_mut(key).filter(|_| is_taken) {
                 entry.chore = chore;

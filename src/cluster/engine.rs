@@ -1,6 +1,6 @@
 //! The way to Valkey or Redis, whether it is one server, a primary behind sentinels, or a Cluster.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use redis::{
 
 use super::settings::Credentials;
 use super::url::{Layout, Url};
+use crate::route;
 
 pub(super) struct Engine {
     pub(super) url: Url,
@@ -68,15 +69,8 @@ impl Engine {
     pub(super) async fn facing_address(&self) -> Option<IpAddr> {
         for (host, port) in &self.url.servers {
             for server in tokio::net::lookup_host((host.as_str(), *port)).await.into_iter().flatten() {
-                let any: IpAddr = if server.is_ipv4() {
-                    Ipv4Addr::UNSPECIFIED.into()
-                } else {
-                    Ipv6Addr::UNSPECIFIED.into()
-                };
-                let local =
-                    UdpSocket::bind((any, 0)).and_then(|probe| probe.connect(server).and(probe.local_addr()));
-                if let Some(local) = local.ok().filter(|local| !local.ip().is_loopback()) {
-                    return Some(local.ip());
+                if let Some(own) = route::own_address_toward(server).ok().filter(|own| !own.is_loopback()) {
+                    return Some(own);
                 }
             }
         }

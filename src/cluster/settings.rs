@@ -63,9 +63,8 @@ impl Default for Settings {
 impl Settings {
     pub(crate) fn validate(&self) -> Result<(), Unworkable> {
         let require = |holds, key, problem: &str| Unworkable::unless(holds, ("cluster", key), problem);
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
         require(
-            (1..=64).contains(&self.name.len()) && self.name.bytes().all(is_plain),
+            self.name.len() <= 64 && spelling::is_plain_name(&self.name),
             "name",
             "`name` must be 1 to 64 letters, digits, dots, dashes or underscores",
         )?;

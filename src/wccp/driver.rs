@@ -20,6 +20,7 @@ use super::router::Standing;
 use super::settings::{Settings, Transport};
 use super::tunnel::Tunnel;
 use super::{Interception, Password, gre};
+use crate::route;
 use crate::tally::Tally;
 use crate::time::{Clock, Sparingly};
 
@@ -208,8 +209,7 @@ fn report(Status { router, service, standing, is_overdue, methods, .. }: &Status
 
 /// This machine's address toward a router, and the MTU on the way. Nothing is sent.
 fn path_to(router: Ipv4Addr) -> io::Result<(Ipv4Addr, u16)> {
-    let probe = std::net::UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
-    probe.connect((router, PORT))?;
+    let probe = route::probe((router, PORT).into())?;
     let IpAddr::V4(address) = probe.local_addr()?.ip() else {
         return Err(io::ErrorKind::AddrNotAvailable.into());
     };

@@ -39,8 +39,6 @@ use crate::cluster::{Fleet, Roster};
 use crate::placement;
 use crate::time::Sparingly;
 
-/// How many gateways a home asks for a file that it lacks. As many may have joined since it was stored.
-const PREDECESSORS: usize = 3;
 /// A member that was silent or slow is left alone for this long.
 const REST: Duration = Duration::from_secs(10);
 /// A file that came wrong is asked of no member for this long.
@@ -101,7 +99,7 @@ impl Homes {
         let is_home = was_asked || members.first() == Some(&own);
         let is_trusted = self.distrusted_until.lock().peek(&subject).is_none_or(|&end| end <= Instant::now());
         members.retain(|&member| member != own);
-        members.truncate(if is_home { PREDECESSORS } else { 1 });
+        members.truncate(if is_home { placement::PREDECESSORS } else { 1 });
         members.retain(|&member| is_trusted && !self.is_resting(member));
         Route { is_home, members }
     }

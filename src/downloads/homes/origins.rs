@@ -1,9 +1,10 @@
 //! Where another gateway may have this one dial: only where a download from inside could be going.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
+use crate::route;
 use crate::steering::{CACHE_PORT, GNUTELLA_PORT};
 
 pub(crate) struct Origins {
@@ -30,12 +31,9 @@ impl Origins {
     }
 }
 
-/// The kernel answers from an address of its own with that address. Connecting a UDP socket sends nothing.
+/// The kernel answers from an address of its own with that address.
 fn is_this_machine(source: SocketAddr) -> bool {
-    let any: IpAddr =
-        if source.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let own = UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(source).and(socket.local_addr()));
-    own.ok().is_none_or(|own| own.ip() == source.ip())
+    route::own_address_toward(source).ok().is_none_or(|own| own == source.ip())
 }
 
 #[cfg(test)]

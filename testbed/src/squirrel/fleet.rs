@@ -5,7 +5,7 @@ use std::mem;
 use std::time::Duration;
 
 use hitgate::model::{Departures, Model};
-use hitgate::placement::{claim, home};
+use hitgate::placement::{PREDECESSORS, claim, home};
 use rand::Rng;
 use rand::distr::weighted::WeightedIndex;
 use rand_chacha::ChaCha8Rng;
@@ -18,8 +18,6 @@ use crate::workload::exponential;
 /// Uptimes that pass before anything is counted, so that the empty start is forgotten.
 const WARM_UP: f64 = 20.0;
 const PROBES_PER_UPTIME: f64 = 50.0;
-/// How many gateways the daemon asks for a file that it is the home of, and lacks.
-const PREDECESSORS: usize = 3;
 
 /// When a gateway that joins gets the files whose home it has become.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
