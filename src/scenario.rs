@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::link::{Fault, Gateway, Link, PerSide, Probe, Side};
 use crate::tally::Tally;
 use crate::time::Time;
-use crate::wire::{Frame, Hit, Message, Muid};
+use crate::wire::{Frame, Hit, Message, Muid, Role};
 
 pub(crate) struct Scenario {
     pub(crate) gateway: Arc<Gateway>,
@@ -36,6 +36,8 @@ struct Connection {
 struct Peer {
     unread: Vec<u8>,
     is_stalled: bool,
+    /// While its path is down, what it has been written since.
+    in_flight: Option<Vec<u8>>,
     deflater: Option<ZlibEncoder<Vec<u8>>>,
     inflater: Option<ZlibDecoder<Vec<u8>>>,
 }
@@ -72,15 +74,26 @@ pub(crate) fn again(message: &Message) -> Message {
 
 /// The three steps of a handshake in which each side deflates or not.
 pub(crate) fn handshake(deflates: PerSide<bool>) -> [String; 3] {
-    let reply = |side| {
-        let encoding = if deflates[side] { "Content-Encoding: deflate\r\n" } else { "" };
-        format!("GNUTELLA/0.6 200 OK\r\n{encoding}\r\n")
-    };
+    handshake_with_roles(deflates, PerSide::default())
+}
+
+pub(crate) fn handshake_with_roles(deflates: PerSide<bool>, roles: PerSide<Option<Role>>) -> [String; 3] {
+    let encoding = PerSide::from_fn(|side| if deflates[side] { "Content-Encoding: deflate\r\n" } else { "" });
+    let role = PerSide::from_fn(|side| match roles[side] {
+        Some(Role::Leaf) => "X-Ultrapeer: False\r\n",
+        Some(Role::Ultrapeer) => "X-Ultrapeer: True\r\n",
+        None => "",
+    });
     [
-        "GNUTELLA CONNECT/0.6\r\nAccept-Encoding: deflate\r\n\r\n".to_owned(),
-        reply(Side::Outside),
-        reply(Side::Inside),
+        format!("GNUTELLA CONNECT/0.6\r\nAccept-Encoding: deflate\r\n{}\r\n", role.inside),
+        format!("GNUTELLA/0.6 200 OK\r\n{}{}\r\n", encoding.outside, role.outside),
+        format!("GNUTELLA/0.6 200 OK\r\n{}\r\n", encoding.inside),
     ]
+}
+
+/// Leaf guidance: the search `muid` has this many `results`, where 0xFFFF stops it.
+pub(crate) fn query_status(muid: Muid, results: u16) -> Message {
+    Message::new(muid, 0x31, [&b"BEAR\x0C\0\x01\0"[..], &results.to_le_bytes()].concat())
 }
 
 /// The file names in `hits`, in order.
@@ -136,6 +149,22 @@ impl Scenario {
         self.deflating_link(neighbor, PerSide::default())
     }
 
+    /// A plain link from a new inside leaf to an ultrapeer.
+    pub(crate) fn leaf(&mut self, neighbor: &'static str) -> LinkId {
+        self.link_with_roles(neighbor, PerSide { inside: Some(Role::Leaf), outside: Some(Role::Ultrapeer) })
+    }
+
+    /// A plain link between two ultrapeers.
+    pub(crate) fn ultrapeer(&mut self, neighbor: &'static str) -> LinkId {
+        self.link_with_roles(neighbor, PerSide::from_fn(|_| Some(Role::Ultrapeer)))
+    }
+
+    fn link_with_roles(&mut self, neighbor: &'static str, roles: PerSide<Option<Role>>) -> LinkId {
+        let link = self.dial(neighbor);
+        self.converse(link, &handshake_with_roles(PerSide::default(), roles));
+        link
+    }
+
     pub(crate) fn deflating_link(&mut self, neighbor: &'static str, deflates: PerSide<bool>) -> LinkId {
         let link = self.dial(neighbor);
         self.converse(link, &handshake(deflates));
@@ -166,9 +195,7 @@ impl Scenario {
 
     /// What the daemon does once a second.
     pub(crate) fn sweep(&mut self) {
-        let mut mail = Vec::new();
-        self.gateway.cache.expire(self.now, &mut mail);
-        self.settle(mail);
+        self.settle(self.gateway.cache.expire(self.now));
     }
 
     pub(crate) fn ask(&mut self, link: LinkId, text: &str) -> Asked {
@@ -274,6 +301,17 @@ impl Scenario {
         self.settle(Vec::new());
     }
 
+    /// Writes to `side` still succeed, but nothing arrives or is acknowledged.
+    pub(crate) fn cut_path(&mut self, link: LinkId, side: Side) {
+        self.peer(link, side).in_flight = Some(Vec::new());
+    }
+
+    pub(crate) fn mend_path(&mut self, link: LinkId, side: Side) {
+        let peer = self.peer(link, side);
+        peer.unread.extend(peer.in_flight.take().unwrap());
+        self.settle(Vec::new());
+    }
+
     pub(crate) fn half_close(&mut self, link: LinkId, from: Side) {
         self.state(link).receive_end(from);
         self.settle(Vec::new());
@@ -308,7 +346,9 @@ impl Scenario {
                 for to in Side::BOTH.into_iter().filter(|&to| !peers[to].is_stalled).collect::<Vec<_>>() {
                     let bytes = link.output(to).collect::<Vec<_>>().concat();
                     link.wrote(to, bytes.len());
-                    peers[to].unread.extend(bytes);
+                    let peer = &mut peers[to];
+                    peer.in_flight.as_mut().unwrap_or(&mut peer.unread).extend(bytes);
+                    link.note_acknowledged(self.now, to, peer.in_flight.as_ref().map_or(0, Vec::len));
                 }
                 link.note_stall(self.now);
                 is_busy |= link.is_ready();

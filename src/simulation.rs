@@ -55,7 +55,7 @@ impl VirtualGateway {
 
     /// What the daemon does once a second.
     pub fn expire(&mut self, now: Duration) {
-        self.gateway.cache.expire(Time::START + now, &mut self.mail);
+        self.mail.extend(self.gateway.cache.expire(Time::START + now));
         self.deliver_mail(Time::START + now);
     }
 
@@ -92,6 +92,7 @@ impl VirtualGateway {
             }
             link.wrote(to, len);
         }
+        link.assume_acknowledged(now);
     }
 }
 

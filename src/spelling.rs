@@ -17,13 +17,23 @@ pub(crate) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, 
     parsed(input, r#"a duration such as "15s", "1m 30s" or 90"#, parse_duration)
 }
 
+/// `None` for `"lifetime"`.
+pub(crate) fn duration_or_lifetime<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<Duration>, D::Error> {
+    parsed(input, r#""lifetime", or a duration such as "5m""#, |text| parse_duration_or("lifetime", text))
+}
+
 /// `None` for `"adaptive"`.
 pub(crate) fn duration_or_adaptive<'de, D: Deserializer<'de>>(
     input: D,
 ) -> Result<Option<Duration>, D::Error> {
-    parsed(input, r#""adaptive", or a duration such as "5m""#, |text| {
-        if text.eq_ignore_ascii_case("adaptive") { Some(None) } else { parse_duration(text).map(Some) }
-    })
+    parsed(input, r#""adaptive", or a duration such as "5m""#, |text| parse_duration_or("adaptive", text))
+}
+
+/// `Some(None)` for `word`.
+fn parse_duration_or(word: &str, text: &str) -> Option<Option<Duration>> {
+    if text.eq_ignore_ascii_case(word) { Some(None) } else { parse_duration(text).map(Some) }
 }
 
 pub(crate) fn parse_duration(text: &str) -> Option<Duration> {

@@ -46,6 +46,10 @@ impl EntryKey {
 pub(super) struct TextTag(u32);
 
 impl TextTag {
+    pub(super) fn bits(self) -> u32 {
+        self.0
+    }
+
     /// A sum over the words, which needs no sorting and no copy.
     pub(super) fn of(text: &[u8]) -> Self {
         let lower = (!text.is_ascii()).then(|| normalized(text));
@@ -133,6 +137,12 @@ impl Digester {
         self.0.write(&neighbor.to_bytes());
         // A whole number of words, after which the hasher takes a MUID fastest.
         self.0.write(&[0; 5]);
+        self
+    }
+
+    /// For the keys of leaves' queries. No query starts with these bytes, as `entry` writes every speed as 0.
+    pub(super) fn for_leaves(mut self) -> Self {
+        self.0.write(b"\0\x01\x01leaf\0");
         self
     }
 

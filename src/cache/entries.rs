@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use super::digest::{Digester, EntryKey, NameKey};
-use super::entry::{CachedHit, Entry, ShelfLife};
+use super::digest::{Digester, EntryKey, MuidKey, NameKey};
+use super::entry::{Asker, CachedHit, Entry, ShelfLife};
 use super::refresh::History;
 use super::shards::Weighed;
+use super::sighting::Lead;
 use super::table::Table;
-use crate::wire::Hit;
+use crate::time::Time;
+use crate::wire::{Hit, Ttl};
 
 pub(super) struct Entries {
     table: Table<EntryKey, Entry>,
@@ -77,7 +79,24 @@ impl Entries {
     }
 
     pub(super) fn open(&mut self, key: EntryKey, entry: Entry) {
+        self.heap_bytes += entry.heap_bytes();
         self.table.insert(key, entry);
+    }
+
+    /// Whether the entry that `lead` opened is still there, and takes its hits.
+    pub(super) fn is_filled_by(&mut self, lead: &Lead) -> bool {
+        self.get(lead.entry).is_some_and(|entry| entry.leader == lead.search && entry.takes_hits)
+    }
+
+    /// Notes that the entry has answered `search`, and gives the hits that are for its asker.
+    pub(super) fn answer(
+        &mut self,
+        key: EntryKey,
+        search: MuidKey,
+        ttl: Ttl,
+        asker: Asker,
+    ) -> Vec<CachedHit> {
+        self.update(key, |entry| entry.answer(search, ttl, asker)).unwrap_or_default()
     }
 
     /// Changes an entry, which counts as a use of it.
@@ -92,13 +111,14 @@ impl Entries {
     /// Returns the memory that the entry then holds.
     pub(super) fn add_hit(
         &mut self,
+        now: Time,
         key: EntryKey,
         cached: CachedHit,
         hit: &Hit<'_>,
         shelf_life: ShelfLife,
     ) -> Option<usize> {
         let bytes = self.update(key, |entry| {
-            entry.add_hit(cached, hit.results.len(), shelf_life);
+            entry.add_hit(now, cached, hit.results.len(), shelf_life);
             entry.heap_bytes()
         })?;
         self.names.extend(hit.results.iter().map(|result| (self.digester.name(result.name), key)));

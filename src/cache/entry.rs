@@ -47,6 +47,10 @@ struct Answer {
     siblings: Vec<Arc<Forwarder>>,
     bytes: usize,
     shelf_life: ShelfLife,
+    has_results: bool,
+    last_hit_at: Time,
+    /// Without a result, the entry is not served from this time on.
+    silence_limit: Time,
 }
 
 /// For how long some results may be served.
@@ -110,7 +114,7 @@ impl Entry {
         self.hits().iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results)
     }
 
-    pub(super) fn add_hit(&mut self, hit: CachedHit, results: usize, shelf_life: ShelfLife) {
+    pub(super) fn add_hit(&mut self, now: Time, hit: CachedHit, results: usize, shelf_life: ShelfLife) {
         /// A slot in the name index, whose tree nodes may be half empty.
         const INDEXED_NAME: usize = 56;
         if self.takes_hits && self.chore == Chore::None {
@@ -119,24 +123,44 @@ impl Entry {
         let answer = self.answer_mut();
         answer.bytes += hit.payload.len() + 3 * ALLOCATION + results * INDEXED_NAME;
         answer.hits.push(hit);
+        answer.has_results |= results > 0;
+        answer.last_hit_at = now;
         answer.shelf_life.until = answer.shelf_life.until.min(shelf_life.until);
         answer.shelf_life.needs_ttr |= shelf_life.needs_ttr;
     }
 
-    /// The leading search goes out on one more link, whose hits need their time too. False if there is no room.
-    pub(super) fn add_sibling(&mut self, now: Time, link: &Arc<Forwarder>) -> bool {
-        let siblings = &mut self.answer_mut().siblings;
-        if siblings.len() == Self::MAX_SIBLINGS {
+    pub(super) fn has_results(&self) -> bool {
+        self.answer.as_ref().is_some_and(|answer| answer.has_results)
+    }
+
+    /// `Time::START` before the first hit.
+    pub(super) fn last_hit_at(&self) -> Time {
+        self.answer.as_ref().map_or(Time::START, |answer| answer.last_hit_at)
+    }
+
+    pub(super) fn silence_limit(&self) -> Time {
+        self.answer.as_ref().map_or(Time::NEVER, |answer| answer.silence_limit)
+    }
+
+    /// Unless the entry gets a result, it is not served from `limit` on.
+    pub(super) fn limit_silence(&mut self, limit: Time) {
+        let answer = self.answer_mut();
+        answer.silence_limit = answer.silence_limit.min(limit);
+    }
+
+    /// The leading search goes out on one more link, whose hits need their time too. False if the entry cannot take them.
+    pub(super) fn add_link(&mut self, now: Time, link: &Arc<Forwarder>) -> bool {
+        if !self.takes_hits || self.links().count() > Self::MAX_SIBLINGS {
             return false;
         }
-        siblings.push(link.clone());
+        link.expect_acknowledgement(now);
+        self.add_sibling(link.clone());
         self.opened = now;
         true
     }
 
-    /// Whether one of its links stopped passing messages before `deadline`.
-    pub(super) fn failed_before(&self, deadline: Time, now: Time) -> bool {
-        self.links().any(|link| link.failed_before(deadline, now))
+    pub(super) fn add_sibling(&mut self, link: Arc<Forwarder>) {
+        self.answer_mut().siblings.push(link);
     }
 
     pub(super) fn links(&self) -> impl Iterator<Item = &Arc<Forwarder>> {
@@ -151,8 +175,8 @@ impl Entry {
         Duration::from_millis(self.ttr_millis.into())
     }
 
-    pub(super) fn conclude_refresh(&mut self, next_ttr: impl FnOnce(Duration) -> Duration) {
-        (self.ttr_millis, self.chore) = (millis(next_ttr(self.ttr())), Chore::Share);
+    pub(super) fn set_ttr(&mut self, ttr: Duration) {
+        self.ttr_millis = millis(ttr);
     }
 
     pub(super) fn good_until(&self, policy: &Policy) -> Time {
@@ -178,6 +202,9 @@ impl Entry {
                 siblings: Vec::new(),
                 bytes: size_of::<Answer>() + 2 * ALLOCATION,
                 shelf_life,
+                has_results: false,
+                last_hit_at: Time::START,
+                silence_limit: Time::NEVER,
             })
         })
     }
@@ -193,25 +220,36 @@ pub(crate) struct CachedHit {
     pub(super) ttl: Ttl,
     pub(super) hops: u8,
     speed: u32,
-    /// The one neighbour that can pass a PUSH to its source, if there is no other way to that.
-    pub(super) only_by: Option<Route>,
+    /// Unknown for a hit from another gateway, or from a snapshot of format 1.
+    pub(super) came_by: Option<Route>,
+    /// Its source can be reached only by a PUSH along the way that the hit came.
+    pub(super) needs_push_route: bool,
     pub(super) payload: Bytes,
 }
 
 impl CachedHit {
+    /// Servents take a hit with hops 0 for their neighbour's own, and the neighbour for a push proxy of one with hops 1.
+    const LEAST_FOREIGN_HOPS: u8 = 2;
+
     pub(super) fn copy_of(frame: &Frame<'_>, hit: &Hit<'_>, came_by: Route) -> Self {
-        Self::new(frame.ttl, frame.hops, Bytes::copy_from_slice(frame.payload), hit, came_by)
+        Self::new(frame.ttl, frame.hops, Bytes::copy_from_slice(frame.payload), hit, Some(came_by))
     }
 
-    pub(super) fn new(ttl: Ttl, hops: u8, payload: Bytes, hit: &Hit<'_>, came_by: Route) -> Self {
-        let only_by = (hit.trailer.needs_push() && !hit.trailer.names_push_proxy()).then_some(came_by);
-        Self { ttl, hops, speed: hit.speed, only_by, payload }
+    pub(super) fn new(ttl: Ttl, hops: u8, payload: Bytes, hit: &Hit<'_>, came_by: Option<Route>) -> Self {
+        let needs_push_route = hit.trailer.needs_push() && !hit.trailer.names_push_proxy();
+        Self { ttl, hops, speed: hit.speed, came_by, needs_push_route, payload }
     }
 
     /// The hit as a reply to `asker`, with enough TTL to travel back to it.
     pub(crate) fn addressed_to(&self, asker: Asker) -> Frame<'_> {
         let ttl = self.ttl.max(Ttl(asker.hops.saturating_add(1)));
-        Frame { muid: asker.muid, code: Frame::HIT, ttl, hops: self.hops, payload: &self.payload }
+        let is_foreign = asker.shares_entries && self.came_by != Some(asker.route);
+        let hops = if is_foreign { self.hops.max(Self::LEAST_FOREIGN_HOPS) } else { self.hops };
+        Frame { muid: asker.muid, code: Frame::HIT, ttl, hops, payload: &self.payload }
+    }
+
+    pub(crate) fn payload_len(&self) -> usize {
+        self.payload.len()
     }
 
     pub(super) fn parsed(&self) -> Option<Hit<'_>> {
@@ -226,15 +264,20 @@ pub(crate) struct Asker {
     pub(super) muid: Muid,
     pub(crate) hops: u8,
     pub(super) min_speed: u16,
+    /// The neighbour that it asked.
     pub(super) route: Route,
-    /// The hops of the hits that its TTL would have reached and that it has not had yet: from the first, up to the second.
-    pub(super) reach: (u16, u16),
+    /// Whether its entry may hold hits from other neighbours.
+    pub(super) shares_entries: bool,
+    /// It has had the hits with fewer hops, for a copy of its query with a lower TTL.
+    pub(super) least_hops: u16,
+    /// Its TTL would not have reached the hits with this many hops or more.
+    pub(super) hops_beyond: u16,
 }
 
 impl Asker {
-    pub(super) fn wants(self, hit: &CachedHit) -> bool {
+    pub(crate) fn wants(self, hit: &CachedHit) -> bool {
         hit.speed >= self.min_speed.into()
-            && (self.reach.0..self.reach.1).contains(&hit.hops.into())
-            && hit.only_by.is_none_or(|route| route == self.route)
+            && (self.least_hops..self.hops_beyond).contains(&hit.hops.into())
+            && (!hit.needs_push_route || hit.came_by.is_none_or(|route| route == self.route))
     }
 }

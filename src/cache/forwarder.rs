@@ -1,98 +1,89 @@
-//! A link as the cache sees it: whether its queries can be relied on, and who waits on them.
+//! A link as the cache sees it: who is at its ends, whether its queries can be relied on, and who waits on them.
 //!
 //! Entries point here, so a link that dies or stalls spoils all its young entries at once,
 //! without a search for them.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::coalesce::Party;
 use super::digest::{Digester, MuidKey, Route};
-use super::entry::Asker;
-use super::free_riders::Sharing;
-use super::{Letter, LinkId, Mail, Neighbor};
-use crate::side::Side;
+use super::servents::Hints;
+use super::{LinkId, Neighbor, Scope};
+use crate::side::{PerSide, Side};
 use crate::time::Time;
+use crate::wire::Role;
 
-/// A link that cannot write for this long is holding back queries or hits.
-const STALL_GRACE: Duration = Duration::from_secs(1);
+/// A link that cannot write for this long, or gets no acknowledgement, is holding back queries or hits.
+pub(crate) const STALL_GRACE: Duration = Duration::from_secs(1);
+/// Beyond this, a link's two oldest stalls count as one long one.
+const STALLS_KEPT: usize = 8;
 
 pub(crate) struct Forwarder {
     pub(super) link: LinkId,
     /// Whose queries it carries.
     pub(super) asking: Side,
+    pub(super) roles: PerSide<Option<Role>>,
     pub(super) neighbor: Neighbor,
     /// Keyed by its neighbour.
     pub(super) digester: Digester,
     pub(super) route: Route,
-    /// Whether its entries belong to the whole gateway, and the digester of their keys.
+    /// Whether its entries belong to the whole gateway.
     pub(super) shares_entries: bool,
+    /// The digester of its entries' keys.
     pub(super) scope: Digester,
-    /// What is known of the files that its neighbour shares.
-    pub(super) sharing: Mutex<Sharing>,
+    pub(super) hints: Mutex<Hints>,
+    /// The followers of the searches that went out here, by leader.
+    pub(super) parties: Mutex<BTreeMap<MuidKey, Party>>,
+    /// The neighbour has acknowledged every query that opened an entry before this time.
+    unacknowledged_since: AtomicU64,
     stalled_since: AtomicU64,
+    /// Stalls that outlasted their grace and have ended, oldest first.
+    past_stalls: Mutex<Vec<Range<Time>>>,
+    /// When the last of them ended, so that most entries need no look at the list.
+    recovered_at: AtomicU64,
     closed_at: AtomicU64,
-    parties: Mutex<BTreeMap<MuidKey, Party>>,
     stand_in: OnceLock<Arc<Self>>,
 }
 
-/// Those who joined one query.
-pub(super) struct Party {
-    pub(super) usable_at: Time,
-    pub(super) followers: Vec<Follower>,
-}
-
-pub(super) struct Follower {
-    pub(super) link: LinkId,
-    pub(super) asker: Asker,
-    /// It came before the entry was usable. Others only wait for late hits.
-    pub(super) is_unanswered: bool,
-    /// Its own frame, which goes out after all if the leader's comes to nothing.
-    pub(super) query: Bytes,
-}
-
-impl Follower {
-    pub(super) fn bytes_for(frame_len: usize) -> usize {
-        /// A slot in a vector that starts with four, and a share of the party's tree node.
-        const OVERHEAD: usize = 4 * size_of::<Follower>() + 128;
-        frame_len + OVERHEAD
-    }
-
-    pub(super) fn into_resend(self) -> Mail {
-        Mail { to: self.link, letter: Letter::SendYourOwn(self.asker.side, self.query) }
-    }
-}
-
 impl Forwarder {
-    /// Bounds the copies that one hit can cause.
-    const MAX_FOLLOWERS: usize = 256;
-
     pub(super) fn new(
         link: LinkId,
         asking: Side,
+        roles: PerSide<Option<Role>>,
         neighbor: Neighbor,
         root: Digester,
-        shares_entries: bool,
+        scope: Scope,
     ) -> Self {
         let digester = root.for_neighbor(asking, neighbor);
+        let shares_entries = asking == Side::Inside && scope == Scope::Gateway;
+        let mut scope = if shares_entries { root } else { digester };
+        if roles[asking] == Some(Role::Leaf) {
+            scope = scope.for_leaves();
+        }
         let never = || AtomicU64::new(Time::NEVER.0);
         Self {
             link,
             asking,
+            roles,
             digester,
             route: digester.route(),
             neighbor,
             shares_entries,
-            scope: if shares_entries { root } else { digester },
-            sharing: Mutex::default(),
-            stalled_since: never(),
-            closed_at: never(),
+            scope,
+            hints: Mutex::default(),
             parties: Mutex::default(),
+            unacknowledged_since: never(),
+            stalled_since: never(),
+            past_stalls: Mutex::default(),
+            recovered_at: AtomicU64::new(Time::START.0),
+            closed_at: never(),
             stand_in: OnceLock::new(),
         }
     }
@@ -102,8 +93,9 @@ impl Forwarder {
         let made = || Self {
             digester: self.digester,
             route: self.route,
+            shares_entries: self.shares_entries,
             scope: self.scope,
-            ..Self::new(LinkId::NONE, self.asking, self.neighbor, self.scope, self.shares_entries)
+            ..Self::new(LinkId::NONE, self.asking, self.roles, self.neighbor, self.scope, Scope::Neighbor)
         };
         self.stand_in.get_or_init(|| Arc::new(made())).clone()
     }
@@ -112,31 +104,42 @@ impl Forwarder {
         self.link
     }
 
-    /// An entry that belongs to another whole gateway may have hits from any neighbour.
+    /// Whether its entries were filled elsewhere, from the links of a whole gateway.
+    pub(super) fn stands_for_any_neighbor(&self) -> bool {
+        self.link == LinkId::NONE && self.shares_entries
+    }
+
     pub(super) fn may_lead_to(&self, address: IpAddr, port: Option<u16>) -> bool {
         let Neighbor(own) = self.neighbor;
-        self.link == LinkId::NONE && self.shares_entries
-            || own.ip() == address && port.is_none_or(|port| port == own.port())
+        self.stands_for_any_neighbor() || own.ip() == address && port.is_none_or(|port| port == own.port())
     }
 
-    pub(crate) fn set_stalled(&self, now: Time, stalled: bool) {
-        match stalled {
-            true => drop(self.stalled_since.fetch_min(now.0, Relaxed)),
-            false => self.stalled_since.store(Time::NEVER.0, Relaxed),
+    /// A query that fills an entry is going out.
+    pub(super) fn expect_acknowledgement(&self, now: Time) {
+        self.unacknowledged_since.fetch_min(now.0, Relaxed);
+    }
+
+    /// The neighbour has acknowledged the queries that were decided before `time`.
+    pub(crate) fn note_acknowledged_before(&self, time: Time) {
+        self.unacknowledged_since.store(time.0, Relaxed);
+    }
+
+    pub(super) fn has_acknowledged(&self, sent_at: Time) -> bool {
+        sent_at.0 < self.unacknowledged_since.load(Relaxed)
+    }
+
+    /// The link has been holding messages back since `since`, which is `Time::NEVER` if it holds none.
+    pub(crate) fn note_stalled_since(&self, now: Time, since: Time) {
+        let began = self.stuck_since(now);
+        if began < since {
+            let mut stalls = self.past_stalls.lock();
+            if stalls.len() == STALLS_KEPT {
+                stalls[0].start = stalls.remove(0).start;
+            }
+            stalls.push(began..now);
+            self.recovered_at.store(now.0, Relaxed);
         }
-    }
-
-    pub(super) fn is_closed(&self) -> bool {
-        self.closed_before(Time::NEVER)
-    }
-
-    pub(super) fn closed_before(&self, deadline: Time) -> bool {
-        Time(self.closed_at.load(Relaxed)) < deadline
-    }
-
-    /// Whether the link stopped passing messages before `deadline`, and has not started again.
-    pub(super) fn failed_before(&self, deadline: Time, now: Time) -> bool {
-        self.closed_before(deadline) || self.stuck_since(now) < deadline
+        self.stalled_since.store(since.0, Relaxed);
     }
 
     /// `Time::NEVER` unless a stall has outlasted its grace.
@@ -145,39 +148,35 @@ impl Forwarder {
         if now.since(since) > STALL_GRACE { since } else { Time::NEVER }
     }
 
-    /// Marks the link as dead since `at`, and hands over everyone who waited on it.
-    pub(super) fn close(&self, at: Time) -> impl Iterator<Item = Party> + use<> {
-        let mut parties = self.parties.lock();
-        self.closed_at.fetch_min(at.0, Relaxed);
-        std::mem::take(&mut *parties).into_values()
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed_at.load(Relaxed) < Time::NEVER.0
     }
 
-    /// Hands over those whose query had not had its time by `at`.
+    /// Whether the link may have lost or held up a query that went out at the start of `span`, or its hits until the end.
+    pub(super) fn failed_during(&self, span: Range<Time>, now: Time) -> bool {
+        let failed_at = Time(self.closed_at.load(Relaxed)).min(self.stuck_since(now));
+        if failed_at < span.end || failed_at < Time::NEVER && !self.has_acknowledged(span.start) {
+            return true;
+        }
+        span.start.0 < self.recovered_at.load(Relaxed)
+            && self.past_stalls.lock().iter().any(|stall| stall.start < span.end && span.start < stall.end)
+    }
+
+    /// Marks the link as dead since `at`, and hands over everyone who waited on it.
+    pub(super) fn close(&self, at: Time) -> Vec<Party> {
+        // Entries keep a closed link alive, and need none of its hints.
+        *self.hints.lock() = Hints::default();
+        let mut parties = self.parties.lock();
+        self.closed_at.fetch_min(at.0, Relaxed);
+        std::mem::take(&mut *parties).into_values().collect()
+    }
+
+    /// Hands over the followers of the searches that had not had their time by `at`.
     pub(super) fn disband_unsettled(&self, at: Time) -> Vec<Party> {
         let mut parties = self.parties.lock();
         let (unsettled, settled) =
             std::mem::take(&mut *parties).into_iter().partition(|(_, party)| at < party.usable_at);
         *parties = settled;
         BTreeMap::into_values(unsettled).collect()
-    }
-
-    /// False if the link has closed or the party is full.
-    pub(super) fn join(&self, leader: MuidKey, usable_at: Time, follower: Follower) -> bool {
-        let mut parties = self.parties.lock();
-        if self.is_closed() {
-            return false;
-        }
-        let party = parties.entry(leader).or_insert_with(|| Party { usable_at, followers: Vec::new() });
-        let has_room = party.followers.len() < Self::MAX_FOLLOWERS;
-        party.followers.extend(has_room.then_some(follower));
-        has_room
-    }
-
-    pub(super) fn for_each_follower(&self, leader: MuidKey, visit: impl FnMut(&Follower)) {
-        self.parties.lock().get(&leader).iter().flat_map(|party| &party.followers).for_each(visit);
-    }
-
-    pub(super) fn disband(&self, leader: MuidKey) -> Option<Party> {
-        self.parties.lock().remove(&leader)
     }
 }

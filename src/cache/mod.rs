@@ -5,20 +5,21 @@
 //!
 //! Locks nest in one order: sightings, entries, then a forwarder's parties or the notices.
 
+mod coalesce;
 mod digest;
 mod entries;
 mod entry;
+mod eviction;
 mod figures;
 mod forwarder;
-mod free_riders;
-mod hits;
-mod lookup;
+mod freshness;
+mod hit;
 mod portable;
 mod positions;
-mod purging;
-mod queries;
-mod reason;
+mod purge;
+mod query;
 mod refresh;
+mod servents;
 mod settings;
 mod shards;
 mod sharing;
@@ -27,17 +28,16 @@ mod snapshot;
 mod table;
 #[cfg(test)]
 mod tests;
-mod upkeep;
 
+pub(crate) use coalesce::FollowedHit;
 pub(crate) use digest::Secret;
 pub(crate) use entry::{Asker, CachedHit};
 pub(crate) use figures::{Discard, Figures, Outcome, Pool};
-pub(crate) use forwarder::Forwarder;
-pub(crate) use hits::Delivery;
+pub(crate) use forwarder::{Forwarder, STALL_GRACE};
+pub(crate) use hit::Delivery;
 pub(crate) use portable::{Portable, PortableHit};
-pub(crate) use purging::Selection;
-pub(crate) use queries::Verdict;
-pub(crate) use reason::Reason;
+pub(crate) use purge::Selection;
+pub(crate) use query::{QueryDecision, Reason, Verdict};
 pub(crate) use settings::{Mode, Scope, Settings, SpeedAdjustment};
 pub(crate) use sharing::{Export, Place, Preview};
 pub(crate) use snapshot::Snapshot;
@@ -52,12 +52,13 @@ use parking_lot::Mutex;
 
 use self::digest::Digester;
 use self::entries::Entries;
+use self::freshness::Trust;
 use self::shards::{Shards, Weighed};
-use self::sharing::Trust;
 use self::sighting::Sightings;
 use crate::consistency::{self, Notices, Policy};
-use crate::side::Side;
+use crate::side::{PerSide, Side};
 use crate::tally::Tally;
+use crate::wire::Role;
 
 pub(crate) struct Cache {
     settings: ArcSwap<Settings>,
@@ -108,16 +109,14 @@ impl LinkId {
 }
 
 /// Something that one link's traffic means for another link. The driver carries it there.
-#[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Mail {
     pub(crate) to: LinkId,
     pub(crate) letter: Letter,
 }
 
-#[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Letter {
-    /// A hit for a query that this link's asker joined.
-    Hit(Asker, CachedHit),
+    /// A hit for a search that queries of this link have joined.
+    Hit(FollowedHit),
     /// The query that it joined came to nothing; here is its own frame back.
     SendYourOwn(Side, Bytes),
     /// The oldest of its queries that wait for the cluster can be decided.
@@ -149,7 +148,7 @@ impl Cache {
             digester,
             entries: Shards::new(shards, || Entries::new(digester)),
             sightings: Shards::new(shards, Sightings::default),
-            notices: Shards::new(shards, || Notices::new(budget / upkeep::NOTICES_SHARE / shards)),
+            notices: Shards::new(shards, || Notices::new(budget / eviction::NOTICES_SHARE / shards)),
             open_links: Mutex::default(),
             follower_bytes: AtomicUsize::new(0),
             budget: AtomicUsize::new(budget),
@@ -159,12 +158,20 @@ impl Cache {
     }
 
     /// `None` if the queries of the side that is `asking` are not cached.
-    pub(crate) fn open_link(&self, link: LinkId, asking: Side, neighbor: Neighbor) -> Option<Arc<Forwarder>> {
+    pub(crate) fn open_link(
+        &self,
+        link: LinkId,
+        asking: Side,
+        roles: PerSide<Option<Role>>,
+        neighbor: Neighbor,
+    ) -> Option<Arc<Forwarder>> {
         let settings = self.settings.load();
-        let shares_entries = asking == Side::Inside && settings.scope == Scope::Gateway;
-        (asking == Side::Inside || settings.answer_outside)
-            .then(|| Arc::new(Forwarder::new(link, asking, neighbor, self.digester, shares_entries)))
-            .inspect(|link| self.open_links.lock().push(Arc::downgrade(link)))
+        if asking == Side::Outside && !settings.answer_outside {
+            return None;
+        }
+        let link = Arc::new(Forwarder::new(link, asking, roles, neighbor, self.digester, settings.scope));
+        self.open_links.lock().push(Arc::downgrade(&link));
+        Some(link)
     }
 
     /// Entries stay. Open links keep their `scope` and `answer_outside`.

@@ -12,12 +12,15 @@ use super::{Cache, Forwarder};
 use crate::time::Time;
 use crate::wire::{Hit, HitResult, Ttl};
 
+/// Two gateways' ideas of one moment differ by less.
+pub(super) const SKEW: Duration = Duration::from_millis(250);
+
 #[derive(Debug, PartialEq)]
 pub(crate) struct Portable {
     pub(crate) speed_floor: u16,
     pub(crate) age: Duration,
     pub(crate) ttr: Duration,
-    /// For how much longer its results may be served, if that is limited.
+    /// For how much longer it may be served, if that is limited by more than the settings.
     pub(crate) life: Option<Duration>,
     pub(crate) needs_ttr: bool,
     pub(crate) hits: Vec<PortableHit>,
@@ -27,18 +30,19 @@ pub(crate) struct Portable {
 pub(crate) struct PortableHit {
     pub(crate) ttl: Ttl,
     pub(crate) hops: u8,
-    /// The way for a PUSH, if it needs one. `None` stands for the entry's own neighbour.
-    pub(crate) only_by: Option<Route>,
+    /// The neighbour that sent it, if that is known.
+    pub(crate) came_by: Option<Route>,
     pub(crate) payload: Bytes,
 }
 
 impl Portable {
     pub(super) fn of(now: Time, entry: &Entry) -> Self {
         let ShelfLife { until, needs_ttr } = entry.shelf_life();
+        let until = if entry.has_results() { until } else { entry.silence_limit() };
         let portable = |hit: &CachedHit| PortableHit {
             ttl: hit.ttl,
             hops: hit.hops,
-            only_by: hit.only_by,
+            came_by: hit.came_by,
             payload: hit.payload.clone(),
         };
         Self {
@@ -57,27 +61,34 @@ impl Portable {
 }
 
 impl Cache {
-    /// Puts it in the place of whatever `key` has. False, with no entry left, unless it can be served.
+    /// Puts an entry that came from `links` in the place of whatever `key` has. False, with no entry left, unless it
+    /// can be served.
     pub(super) fn settle(
         &self,
         now: Time,
         entries: &mut Entries,
         key: EntryKey,
-        stand_in: &Arc<Forwarder>,
+        links: &[Arc<Forwarder>],
         Portable { speed_floor, age, ttr, life, needs_ttr, hits }: Portable,
     ) -> bool {
-        let mut entry = Entry::new(now - age, MuidKey::NONE, stand_in.clone(), speed_floor, ttr, Chore::None);
+        let Some((first, siblings)) = links.split_first() else { return false };
+        let mut entry = Entry::new(now - age, MuidKey::NONE, first.clone(), speed_floor, ttr, Chore::None);
         entry.takes_hits = false;
+        for link in siblings {
+            entry.add_sibling(link.clone());
+        }
+        let until = life.map_or(Time::NEVER, |life| now + life);
+        // Most silence ends when the settings here would end it anyway, and then needs no memory for a limit.
+        if until + SKEW < self.silence_ends(&entry) {
+            entry.limit_silence(until);
+        }
         entries.remove(key);
         entries.open(key, entry);
-        let shelf_life = ShelfLife { until: life.map_or(Time::NEVER, |life| now + life), needs_ttr };
-        let is_whole = hits.into_iter().all(|PortableHit { ttl, hops, only_by, payload }| {
-            let add = |hit: Hit<'_>| {
-                let cached =
-                    CachedHit::new(ttl, hops, payload.clone(), &hit, only_by.unwrap_or(stand_in.route));
-                entries.add_hit(key, cached, &hit, shelf_life)
-            };
-            Hit::parse(&payload).and_then(add).is_some_and(|bytes| bytes <= self.largest_entry())
+        let is_whole = hits.into_iter().all(|PortableHit { ttl, hops, came_by, payload }| {
+            let Some(hit) = Hit::parse(&payload) else { return false };
+            let cached = CachedHit::new(ttl, hops, payload.clone(), &hit, came_by);
+            let bytes = entries.add_hit(now, key, cached, &hit, ShelfLife { until, needs_ttr });
+            bytes.is_some_and(|bytes| bytes <= self.largest_entry())
         });
         let is_good = is_whole && entries.get(key).is_some_and(|entry| self.is_servable(now, entry));
         if !is_good {

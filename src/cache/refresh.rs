@@ -4,10 +4,10 @@
 
 use std::time::Duration;
 
+use super::Cache;
 use super::digest::{Digester, EntryKey};
 use super::entries::Entries;
 use super::entry::{CachedHit, Chore, Entry};
-use super::{Cache, Discard};
 use crate::consistency::Finding;
 use crate::time::Time;
 
@@ -16,7 +16,7 @@ use crate::time::Time;
 pub(super) struct History {
     pub(super) left_at: Time,
     pub(super) ttr: Duration,
-    /// `None` if an INVALIDATION has told of the change already.
+    /// `None` if there is nothing to compare: they were not all there, or their change is known already.
     pub(super) results: Option<Fingerprint>,
 }
 
@@ -44,61 +44,30 @@ impl Fingerprint {
     }
 }
 
+impl History {
+    /// Of an entry that was whole, and has expired.
+    pub(super) fn with_results(now: Time, entry: &Entry, digester: Digester) -> Self {
+        Self { left_at: now, ttr: entry.ttr(), results: Some(Fingerprint::of(entry, digester)) }
+    }
+}
+
 impl Cache {
-    /// Sets the TTR of a refreshed entry once its answer is whole, and then drops the entry if it must not be served.
-    pub(super) fn review<'a>(&self, now: Time, entries: &'a mut Entries, key: EntryKey) -> Option<&'a Entry> {
-        let entry = entries.get(key)?;
-        let is_whole = || now >= self.usable_at(entry) && !entry.failed_before(self.usable_at(entry), now);
-        if entry.chore == Chore::Compare && is_whole() {
-            let results = Fingerprint::of(entry, self.digester);
-            let missed =
-                entries.histories.remove(key).and_then(|history| Some(history.results?.differences(results)));
-            entries
-                .get_mut(key)?
-                .conclude_refresh(|ttr| missed.map_or(ttr, |missed| self.policy.ttr_after_poll(ttr, missed)));
-            missed.iter().for_each(|&missed| {
-                self.figures.refreshes[if missed == 0 { Finding::Unchanged } else { Finding::Changed }].inc()
-            });
+    /// Sets the TTR of a refreshed entry, whose answer is now whole, by how much that differs from the one before.
+    pub(super) fn conclude_refresh(&self, entries: &mut Entries, key: EntryKey) {
+        let before = entries.histories.get(key).and_then(|history| history.results.take());
+        let Some(entry) = entries.get_mut(key) else { return };
+        entry.chore = Chore::Share;
+        if let Some(before) = before {
+            let missed = before.differences(Fingerprint::of(entry, self.digester));
+            entry.set_ttr(self.policy.ttr_after_poll(entry.ttr(), missed));
+            self.figures.refreshes[if missed == 0 { Finding::Unchanged } else { Finding::Changed }].inc();
         }
-        let entry = entries.get(key)?;
-        let Some(reason) = self.flaw(now, entry) else { return entries.get(key) };
-        if reason == Discard::Expired
-            && !entry.hits().is_empty()
-            && entry.chore != Chore::Compare
-            && self.policy.obeys_ttr()
-        {
-            let history = History {
-                left_at: now,
-                ttr: entry.ttr(),
-                results: Some(Fingerprint::of(entry, self.digester)),
-            };
-            entries.remember(key, history);
+        let (ttr, has_results) = (entry.ttr(), entry.has_results());
+        if has_results {
+            entries.histories.remove(key);
+        } else if let Some(history) = entries.histories.get(key) {
+            // After silence the history stays, so that the next silence is doubted too.
+            history.ttr = ttr;
         }
-        self.discard(entries, key, reason);
-        None
-    }
-
-    /// The same for a query. An entry that may have missed a purge is left alone until one asks for it.
-    pub(super) fn review_for_use<'a>(
-        &self,
-        now: Time,
-        entries: &'a mut Entries,
-        key: EntryKey,
-    ) -> Option<&'a Entry> {
-        if self.may_have_missed_a_purge(now, entries.get(key)?) {
-            self.discard(entries, key, Discard::CutOff);
-        }
-        self.review(now, entries, key)
-    }
-
-    /// Drops an entry that an INVALIDATION has outdated. Anyone can name a file, so only a result that named the
-    /// notice's origin earns a longer TTR.
-    pub(super) fn purge(&self, now: Time, entries: &mut Entries, key: EntryKey, names_its_origin: bool) {
-        if let Some(entry) = entries.get(key).filter(|_| names_its_origin && self.policy.obeys_ttr()) {
-            let ttr = self.policy.ttr_after_invalidation(entry.ttr());
-            entries.remember(key, History { left_at: now, ttr, results: None });
-        }
-        entries.remove(key);
-        self.figures.purges.inc();
     }
 }

@@ -20,6 +20,9 @@ pub(crate) struct Settings {
     pub(crate) usable_after: Duration,
     #[serde(deserialize_with = "spelling::duration")]
     pub(crate) lifetime: Duration,
+    /// `None` stands for `lifetime`.
+    #[serde(deserialize_with = "spelling::duration_or_lifetime")]
+    pub(crate) empty_lifetime: Option<Duration>,
     #[serde(deserialize_with = "spelling::size")]
     pub(crate) max_memory: u64,
     pub(crate) coalesce: bool,
@@ -45,7 +48,7 @@ pub(crate) enum Mode {
 }
 
 /// Whom an entry belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
 pub(crate) enum Scope {
     Neighbor,
@@ -69,6 +72,7 @@ impl Default for Settings {
             state_dir: PathBuf::new(),
             usable_after: Duration::from_secs(15),
             lifetime: Duration::from_secs(3600),
+            empty_lifetime: None,
             max_memory: 256 * MIB,
             coalesce: true,
             share_for: Duration::from_secs(60),
@@ -84,6 +88,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// For how long an entry without results lasts.
+    pub(crate) fn empty_lifetime(&self) -> Duration {
+        self.empty_lifetime.unwrap_or(self.lifetime)
+    }
+
     pub(super) fn budget(&self) -> usize {
         usize::try_from(self.max_memory).unwrap_or(usize::MAX)
     }

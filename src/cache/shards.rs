@@ -1,8 +1,9 @@
 //! One structure in several locked parts, which knows how much memory they hold together.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::digest::{Digest, SHARD_BITS};
 
@@ -30,21 +31,27 @@ impl<T: Weighed> Shards<T> {
         self.bytes.load(Relaxed)
     }
 
-    /// Runs `work` on the part that `key` belongs to.
-    pub(super) fn with<R>(&self, key: impl Digest, work: impl FnOnce(&mut T) -> R) -> R {
+    /// Locks the part that `key` belongs to.
+    pub(super) fn lock(&self, key: impl Digest) -> ShardGuard<'_, T> {
         let middle = ((key.bits() & SHARD_BITS) >> SHARD_BITS.trailing_zeros()) as usize;
-        self.visit((middle * self.parts.len()) >> 16, work)
+        self.lock_at((middle * self.parts.len()) >> 16)
     }
 
     pub(super) fn for_each(&self, mut work: impl FnMut(&mut T)) {
-        (0..self.parts.len()).for_each(|position| self.visit(position, &mut work));
+        for position in 0..self.parts.len() {
+            work(&mut self.lock_at(position));
+        }
     }
 
     /// Repeats `step` on each part until it says that nothing is left, letting go of the lock often.
     pub(super) fn sweep(&self, mut step: impl FnMut(&mut T) -> bool) {
         const STEPS_PER_LOCK: usize = 256;
         for position in 0..self.parts.len() {
-            while self.visit(position, |part| (0..STEPS_PER_LOCK).all(|_| step(part))) {}
+            let mut has_more = true;
+            while has_more {
+                let mut part = self.lock_at(position);
+                has_more = (0..STEPS_PER_LOCK).all(|_| step(&mut part));
+            }
         }
     }
 
@@ -54,22 +61,47 @@ impl<T: Weighed> Shards<T> {
     pub(super) fn shrink(&self, mut evict: impl FnMut(&mut T) -> bool) -> bool {
         let count = self.parts.len();
         let first = self.next_to_shrink.fetch_add(1, Relaxed) % count;
-        (first..count)
-            .chain(0..first)
-            .find_map(|position| {
-                self.visit(position, |part| (part.bytes() * count >= self.bytes()).then(|| evict(part)))
-            })
-            .unwrap_or(false)
+        for position in (first..count).chain(0..first) {
+            let mut part = self.lock_at(position);
+            if part.bytes() * count >= self.bytes() {
+                return evict(&mut part);
+            }
+        }
+        false
     }
 
-    fn visit<R>(&self, position: usize, work: impl FnOnce(&mut T) -> R) -> R {
-        let mut part = self.parts[position].lock();
-        let before = part.bytes();
-        let result = work(&mut part);
-        let change = part.bytes().wrapping_sub(before);
+    fn lock_at(&self, position: usize) -> ShardGuard<'_, T> {
+        let part = self.parts[position].lock();
+        ShardGuard { bytes_before: part.bytes(), part, total: &self.bytes }
+    }
+}
+
+/// One locked part. When it is dropped, the change in that part's memory is added to the total.
+pub(super) struct ShardGuard<'a, T: Weighed> {
+    part: MutexGuard<'a, T>,
+    bytes_before: usize,
+    total: &'a AtomicUsize,
+}
+
+impl<T: Weighed> Deref for ShardGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.part
+    }
+}
+
+impl<T: Weighed> DerefMut for ShardGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.part
+    }
+}
+
+impl<T: Weighed> Drop for ShardGuard<'_, T> {
+    fn drop(&mut self) {
+        let change = self.part.bytes().wrapping_sub(self.bytes_before);
         if change != 0 {
-            self.bytes.fetch_add(change, Relaxed);
+            self.total.fetch_add(change, Relaxed);
         }
-        result
     }
 }

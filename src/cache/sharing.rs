@@ -3,22 +3,20 @@
 //! Only queries from inside take part.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::digest::{Digest, EntryKey, MuidKey, normalized};
 use super::entries::Entries;
-use super::entry::{Chore, Entry};
-use super::lookup::HIGHEST_TTL;
-use super::portable::Portable;
-use super::purging::Selector;
+use super::entry::Chore;
+use super::portable::{Portable, SKEW};
+use super::purge::Selector;
+use super::servents::HIGHEST_TTL;
 use super::{Cache, Forwarder, Selection};
 use crate::side::Side;
 use crate::time::Time;
 use crate::wire::{Frame, Query, Ttl};
 
-/// Two gateways' ideas of one moment differ by less.
-const SKEW: Duration = Duration::from_millis(250);
+const ACKNOWLEDGEMENT_RETRY: Duration = Duration::from_millis(20);
 
 /// Where the entries of one query belong in this cache, whatever their TTL.
 #[derive(Clone)]
@@ -46,18 +44,6 @@ pub(crate) enum Export {
     Nothing,
 }
 
-/// How far a gateway in a cluster can be sure that it has missed no purge.
-pub(super) struct Trust {
-    until: AtomicU64,
-    serves_alone: AtomicBool,
-}
-
-impl Default for Trust {
-    fn default() -> Self {
-        Self { until: AtomicU64::new(Time::NEVER.0), serves_alone: AtomicBool::new(false) }
-    }
-}
-
 impl Place {
     /// Uniformly random.
     pub(crate) fn bits(&self) -> u64 {
@@ -74,7 +60,8 @@ impl Preview<'_> {
     /// Writes what tells its key from all others, in bytes that are the same on every gateway.
     pub(crate) fn spell(&self, mut write: impl FnMut(&[u8])) {
         let link = &self.place.stand_in;
-        write(&[link.shares_entries.into(), self.normalizes_text.into()]);
+        let scope = u8::from(link.shares_entries) | u8::from(link.is_from_leaf()) << 1;
+        write(&[scope, self.normalizes_text.into()]);
         if !link.shares_entries {
             write(&link.neighbor.to_bytes());
         }
@@ -87,31 +74,6 @@ impl Preview<'_> {
 }
 
 impl Cache {
-    /// From `now` on, entries are served only as long as `trust_until` says.
-    pub(crate) fn depend_on_purges(&self, now: Time, serves_alone: bool) {
-        self.trust.serves_alone.store(serves_alone, Relaxed);
-        self.distrust_from(now);
-    }
-
-    pub(crate) fn trust_until(&self, until: Time) {
-        self.trust.until.store(until.0, Relaxed);
-    }
-
-    pub(crate) fn distrust_from(&self, now: Time) {
-        self.trust.until.fetch_min(now.0, Relaxed);
-    }
-
-    pub(crate) fn is_trusted(&self, now: Time) -> bool {
-        now.0 < self.trust.until.load(Relaxed)
-    }
-
-    /// A gateway that is cut off still answers with the silence that it has met since.
-    pub(super) fn may_have_missed_a_purge(&self, now: Time, entry: &Entry) -> bool {
-        let until = Time(self.trust.until.load(Relaxed));
-        now >= until
-            && (entry.opened < until || !entry.hits().is_empty() && !self.trust.serves_alone.load(Relaxed))
-    }
-
     /// `None` for a query that no shared entry could answer.
     pub(crate) fn preview<R>(
         &self,
@@ -123,12 +85,16 @@ impl Cache {
         let (settings, mut in_band) = (self.settings.load(), Vec::new());
         let query = Query::parse(frame.payload)
             .filter(|_| link.asking == Side::Inside && frame.ttl.0 <= HIGHEST_TTL)?;
-        let query = settings.cacheable(query, &mut in_band).filter(|_| !self.is_futile(now, link, frame))?;
+        if settings.skip_free_riders && link.is_last_hop_to_free_rider(now, frame.ttl) {
+            return None;
+        }
+        let query = settings.in_band(query, &mut in_band)?;
         let place =
             Place { key: link.scope.entry(&query, settings.normalize_text), stand_in: link.stand_in() };
-        let is_a_miss = self.entries.with(place.key, |entries| {
-            let Some(key) = self.covering(now, entries, &place, frame.ttl) else { return true };
-            match entries.get_mut(key) {
+        let mut entries = self.entries.lock(place.key);
+        let is_a_miss =
+            match self.covering(now, &mut entries, &place, frame.ttl).and_then(|key| entries.get_mut(key)) {
+                None => true,
                 Some(entry)
                     if entry.chore == Chore::FetchAgain
                         && now >= entry.opened + settings.share_for + SKEW =>
@@ -136,9 +102,9 @@ impl Cache {
                     entry.chore = Chore::None;
                     true
                 }
-                _ => false,
-            }
-        });
+                Some(_) => false,
+            };
+        drop(entries);
         Some(look(&Preview {
             place,
             ttl: frame.ttl,
@@ -149,38 +115,41 @@ impl Cache {
     }
 
     pub(crate) fn covers(&self, now: Time, place: &Place, ttl: Ttl) -> bool {
-        self.entries.with(place.key, |entries| self.covering(now, entries, place, ttl)).is_some()
+        self.covering(now, &mut self.entries.lock(place.key), place, ttl).is_some()
     }
 
     fn covering(&self, now: Time, entries: &mut Entries, place: &Place, ttl: Ttl) -> Option<EntryKey> {
-        let highest = if self.settings.load().subsume_ttl { HIGHEST_TTL } else { ttl.0 };
-        (ttl.0..=highest)
-            .map(|ttl| place.key.with_ttl(Ttl(ttl)))
-            .find(|&key| self.review_for_use(now, entries, key).is_some())
+        let ttls = place.stand_in.covering_ttls(&self.settings.load(), ttl);
+        ttls.map(|ttl| place.key.with_ttl(ttl)).find(|&key| self.review_for_use(now, entries, key).is_some())
     }
 
     /// Gives an entry of this gateway's own once, and again if it has grown.
     pub(crate) fn export(&self, now: Time, place: &Place, ttl: Ttl) -> Export {
         let (key, settings) = (place.key.with_ttl(ttl), self.settings.load());
-        self.entries.with(key, |entries| {
-            let Some(entry) =
-                self.review(now, entries, key).filter(|entry| !self.may_have_missed_a_purge(now, entry))
-            else {
-                return Export::Nothing;
-            };
-            if now < self.usable_at(entry) {
-                return Export::NotBefore(self.usable_at(entry));
-            }
-            let (life, settled_at) = (self.expires_at(entry).since(now), entry.opened + settings.share_for);
-            let Some(entry) = entries.get_mut(key).filter(|entry| entry.chore == Chore::Share) else {
-                return Export::Nothing;
-            };
-            entry.chore = Chore::None;
-            let mut entry = Portable { life: Some(life), ..Portable::of(now, entry) };
-            // Another gateway has no link on which a PUSH would find its way, unless it has the same neighbour.
-            entry.hits.retain_mut(|hit| hit.only_by.take().is_none() || !place.stand_in.shares_entries);
-            Export::Whole { entry, settled_at }
-        })
+        let mut entries = self.entries.lock(key);
+        let Some(entry) =
+            self.review(now, &mut entries, key).filter(|entry| !self.may_have_missed_a_purge(now, entry))
+        else {
+            return Export::Nothing;
+        };
+        if !self.is_usable(now, entry) {
+            // Past its time, it waits for the neighbour's acknowledgement, or for the stall that drops it.
+            let usable_at = self.usable_at(entry);
+            return Export::NotBefore(if now < usable_at { usable_at } else { now + ACKNOWLEDGEMENT_RETRY });
+        }
+        let (life, settled_at) = (self.expires_at(entry).since(now), entry.opened + settings.share_for);
+        let Some(entry) = entries.get_mut(key).filter(|entry| entry.chore == Chore::Share) else {
+            return Export::Nothing;
+        };
+        entry.chore = Chore::None;
+        let mut exported = Portable { life: Some(life), ..Portable::of(now, entry) };
+        // Another gateway has no link on which a PUSH would find its way, unless it has the same neighbour.
+        let mut needs_push_route = entry.hits().iter().map(|hit| hit.needs_push_route);
+        exported.hits.retain_mut(|hit| {
+            hit.came_by = None;
+            needs_push_route.next() == Some(false) || !place.stand_in.shares_entries
+        });
+        Export::Whole { entry: exported, settled_at }
     }
 
     /// False if the entry cannot be served, or is no better than the one that is there. It is better than an older
@@ -190,36 +159,42 @@ impl Cache {
         if ttl.0 > HIGHEST_TTL || entry.age + SKEW < settings.usable_after {
             return false;
         }
-        let opened = now - entry.age;
+        let (opened, has_results) = (now - entry.age, entry.results().next().is_some());
         // One that was whole where it came from must not seem a moment too young here.
         entry.age = entry.age.max(settings.usable_after);
-        if let Some(life) = entry.life.filter(|_| entry.hits.is_empty()) {
-            // An empty entry has no field for its expiry, so it is aged until its lifetime ends at that moment.
-            entry.age = entry.age.max(settings.lifetime.saturating_sub(life));
-        }
-        let chore =
-            if now.since(opened) < settings.share_for + SKEW { Chore::FetchAgain } else { Chore::None };
-        let is_taken = self.entries.with(key, |entries| {
-            let is_improved_on = |old: &Entry| match old.opened + SKEW < opened {
-                true => now >= self.usable_at(old),
-                false => {
-                    old.leader == MuidKey::NONE
-                        && old.opened < opened + SKEW
-                        && old.hits().len() < entry.hits.len()
-                }
+
+        let mut entries = self.entries.lock(key);
+        if let Some(old) = self.review(now, &mut entries, key) {
+            let is_better = if old.opened + SKEW < opened {
+                // Silence from elsewhere does not displace results that are still fresh.
+                now >= self.usable_at(old) && (has_results || !old.has_results())
+            } else {
+                old.leader == MuidKey::NONE
+                    && old.opened < opened + SKEW
+                    && old.hits().len() < entry.hits.len()
             };
-            let is_wanted = self.review(now, entries, key).is_none_or(is_improved_on)
-                && !entry
-                    .results()
-                    .any(|result| self.is_overtaken(now, opened, result.name, result.version()));
-            let is_taken = is_wanted && self.settle(now, entries, key, &place.stand_in, entry);
-            if let Some(entry) = entries.get_mut(key).filter(|_| is_taken) {
-                entry.chore = chore;
-                entries.histories.remove(key);
+            if !is_better {
+                return false;
             }
-            is_taken
-        });
+        }
+        if entry.results().any(|result| self.is_overtaken(now, opened, result.name, result.version())) {
+            return false;
+        }
+        if !has_results && entries.histories.get(key).is_some() {
+            let doubted_life = (opened + self.policy.least_ttr()).since(now);
+            entry.life = Some(entry.life.map_or(doubted_life, |life| life.min(doubted_life)));
+        }
+        if !self.settle(now, &mut entries, key, std::slice::from_ref(&place.stand_in), entry) {
+            return false;
+        }
+        if let Some(entry) = entries.get_mut(key).filter(|_| now.since(opened) < settings.share_for + SKEW) {
+            entry.chore = Chore::FetchAgain;
+        }
+        if has_results {
+            entries.histories.remove(key);
+        }
+        drop(entries);
         self.evict_for_room(now);
-        is_taken
+        true
     }
 }

@@ -33,9 +33,14 @@ fn entry(input: &[u8]) -> Option<()> {
     let mut config = Config::default();
     config.cache.max_memory = 64 << 10;
     let cache = &config.gateway(Callers::One, &Tally::default()).cache;
-    let link = cache.open_link(LinkId(0), Side::Inside, Neighbor(([198, 18, 0, 2], 6346).into()))?;
+    let link = cache.open_link(
+        LinkId(0),
+        Side::Inside,
+        Default::default(),
+        Neighbor(([198, 18, 0, 2], 6346).into()),
+    )?;
     let query = |number| Message { ttl: shared.ttl, ..Message::query(Muid([number; 16]), "jazz") };
-    let ask = |now, number| cache.on_query(now, &link, &query(number).frame(), &mut Vec::new()).1;
+    let ask = |now, number| cache.on_query(now, &link, &query(number).frame()).verdict;
     let place = cache.preview(NOW, &link, &query(0).frame(), |preview| preview.place.clone())?;
     let payloads: Vec<_> = shared.entry.hits.iter().map(|hit| hit.payload.to_vec()).collect();
     let life = shared.entry.life?.min(config.cache.lifetime);
@@ -51,7 +56,7 @@ fn entry(input: &[u8]) -> Option<()> {
 fn seeds() -> Vec<Vec<u8>> {
     let entry = |count| {
         let payload = Hit::listing(["jazz.ogg", "kazoo.ogg"]).to_vec();
-        let hit = |hops| PortableHit { ttl: Ttl(3), hops, only_by: None, payload: payload.clone().into() };
+        let hit = |hops| PortableHit { ttl: Ttl(3), hops, came_by: None, payload: payload.clone().into() };
         let [age, ttr, life] = [20, 60, 40].map(Duration::from_secs);
         let hits = (0..count).map(hit).collect();
         let entry = Portable { speed_floor: 0, age, ttr, life: Some(life), needs_ttr: count > 0, hits };

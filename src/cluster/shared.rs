@@ -86,7 +86,7 @@ impl SharedEntry {
         let (&key, bytes) =
             bytes.strip_prefix(&[FORMAT]).filter(|_| bytes.len() <= MAX_LEN)?.split_first_chunk()?;
         let hit = (u8::<_, ()>, u8, length_data(be_u32)).map(|(ttl, hops, payload): (u8, u8, &[u8])| {
-            PortableHit { ttl: Ttl(ttl), hops, only_by: None, payload: payload.to_vec().into() }
+            PortableHit { ttl: Ttl(ttl), hops, came_by: None, payload: payload.to_vec().into() }
         });
         let fields = (u8, u8, be_u16, be_u32, be_u64, be_u64, be_u64, be_u64, many0(hit));
         let (_, (ttl, needs_ttr, speed_floor, ttr, millis, count, opened, expires, hits)) =

@@ -27,7 +27,7 @@ fn spares(history: &History, since: u64, name: &[u8]) -> bool {
 
 #[test]
 fn format_1_of_an_entry_stays_as_it_is() {
-    let hits = vec![PortableHit { ttl: Ttl(3), hops: 2, only_by: None, payload: b"hit".to_vec().into() }];
+    let hits = vec![PortableHit { ttl: Ttl(3), hops: 2, came_by: None, payload: b"hit".to_vec().into() }];
     let entry = |age, life, hits| SharedEntry {
         key: SharedKey([0xAB; 18]),
         ttl: Ttl(4),
@@ -59,8 +59,12 @@ fn format_1_of_an_entry_stays_as_it_is() {
 fn format_1_of_a_key_is_the_same_on_every_gateway_with_the_same_secret() {
     let name = |secret: &[u8], neighbor: u8| {
         let gateway = Config::default().gateway(Callers::One, &Tally::default());
-        let link =
-            gateway.cache.open_link(LinkId(0), Side::Inside, Neighbor(([198, 18, 0, neighbor], 6346).into()));
+        let link = gateway.cache.open_link(
+            LinkId(0),
+            Side::Inside,
+            Default::default(),
+            Neighbor(([198, 18, 0, neighbor], 6346).into()),
+        );
         let keys = KeyMaker::new("hitgate", secret);
         gateway.cache.preview(Time::START, &link.unwrap(), &query("jazz").frame(), |preview| {
             keys.name(keys.key(preview))
@@ -152,7 +156,7 @@ fn an_entry_moves_between_caches_with_its_expiry() {
         let gateway = toml::from_str::<Config>(settings).unwrap().gateway(Callers::One, &Tally::default());
         let link = gateway
             .cache
-            .open_link(LinkId(0), Side::Inside, Neighbor(([198, 18, 0, 2], 6346).into()))
+            .open_link(LinkId(0), Side::Inside, Default::default(), Neighbor(([198, 18, 0, 2], 6346).into()))
             .unwrap();
         (gateway, link)
     };
@@ -163,15 +167,11 @@ fn an_entry_moves_between_caches_with_its_expiry() {
             gateway.cache.preview(at(0), link, &asked.frame(), |seen| seen.place.clone())
         };
         let (here, there) = (place(&a, &from_a).unwrap(), place(&b, &from_b).unwrap());
-        a.cache.on_query(at(0), &from_a, &asked.frame(), &mut Vec::new());
+        a.cache.on_query(at(0), &from_a, &asked.frame());
         for file in files {
-            a.cache.on_hit(
-                at(1),
-                &from_a,
-                &asked.answered_by(&Hit::listing([file])).frame(),
-                &mut Vec::new(),
-            );
+            a.cache.on_hit(at(1), &from_a, &asked.answered_by(&Hit::listing([file])).frame());
         }
+        from_a.note_acknowledged_before(Time::NEVER);
         use crate::cache::Export::*;
         assert!(matches!(a.cache.export(at(14), &here, asked.ttl), NotBefore(due) if due == at(15)));
         let Whole { entry, .. } = a.cache.export(at(20), &here, asked.ttl) else { panic!("it is not whole") };

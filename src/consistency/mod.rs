@@ -63,6 +63,12 @@ impl Policy {
         self.settings().rule().min
     }
 
+    /// For how long a silence is trusted where there were results.
+    pub(crate) fn least_ttr(&self) -> Duration {
+        let settings = self.settings();
+        settings.min_ttr.min(settings.rule().min)
+    }
+
     /// What holds now of a TTR that may have been learnt under other settings.
     pub(crate) fn ttr_in_force(&self, learnt: Duration) -> Option<Duration> {
         self.obeys_ttr().then(|| learnt.min(self.settings().rule().max))

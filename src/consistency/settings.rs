@@ -17,7 +17,7 @@ pub(crate) struct Settings {
     #[serde(deserialize_with = "spelling::duration_or_adaptive")]
     ttr: Option<Duration>,
     #[serde(deserialize_with = "spelling::duration")]
-    min_ttr: Duration,
+    pub(super) min_ttr: Duration,
     #[serde(deserialize_with = "spelling::duration")]
     max_ttr: Duration,
     #[serde(deserialize_with = "spelling::duration")]

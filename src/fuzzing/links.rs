@@ -131,7 +131,8 @@ impl Tap {
         self.settle();
         assert!(Side::BOTH.into_iter().all(|to| self.link.is_finished(to)));
         self.outcome.kind = self.link.kind();
-        GATEWAY.cache.expire(Time::START, &mut self.link.close(Time::START));
+        self.link.close(Time::START);
+        GATEWAY.cache.expire(Time::START);
         self.outcome
     }
 

@@ -38,7 +38,17 @@ fn query(input: &[u8]) -> Option<()> {
     let notice = Invalidation::parse(input);
     assert!(notice.is_none_or(|notice| input.starts_with(&notice.to_vec())));
 
+    let mut table = RouteTable::default();
+    for message in [&b"\0\0\0\x01\0\x02"[..], input] {
+        assert!(
+            table.apply(message) <= input.len().max(80 << 10),
+            "no more is inflated than the table holds"
+        );
+    }
+    _ = QueryStatus::parse(input);
+
     let query = Query::parse(input)?;
+    table.may_match(&query);
     assert_eq!((&query.to_vec()[..], query.len()), (input, input.len()));
     assert!(query.sha1().is_none_or(|hash| Sha1::from_urn(hash.to_string().as_bytes()) == Some(hash)));
 

@@ -43,7 +43,7 @@ fn snapshot(input: &[u8]) -> Option<()> {
             assert!(hits.iter().all(|hit| Hit::parse(hit.addressed_to(asker).payload).is_some()));
         }
     }
-    gateway.cache.expire(NOW + CONFIG.cache.lifetime, &mut Vec::new());
+    gateway.cache.expire(NOW + CONFIG.cache.lifetime);
     (restored > 0).then_some(())
 }
 
@@ -58,15 +58,16 @@ fn restore(file: &[u8]) -> Option<(Arc<Gateway>, usize)> {
 /// Gives the cache the seeds' queries and hits.
 fn converse(gateway: &Gateway, now: Time) -> Vec<Verdict> {
     let neighbor = Neighbor(([198, 18, 0, 2], 6346).into());
-    let (link, mail) = (gateway.cache.open_link(LinkId(0), Side::Inside, neighbor).unwrap(), &mut Vec::new());
+    let link = gateway.cache.open_link(LinkId(0), Side::Inside, Default::default(), neighbor).unwrap();
     let mut verdicts = Vec::new();
     for message in links::messages() {
         match message.code {
-            Frame::QUERY => verdicts.push(gateway.cache.on_query(now, &link, &message.frame(), mail).1),
-            Frame::HIT => drop(gateway.cache.on_hit(now, &link, &message.frame(), mail)),
+            Frame::QUERY => verdicts.push(gateway.cache.on_query(now, &link, &message.frame()).verdict),
+            Frame::HIT => drop(gateway.cache.on_hit(now, &link, &message.frame())),
             _ => {}
         }
     }
+    link.note_acknowledged_before(Time::NEVER);
     verdicts
 }
 
@@ -127,7 +128,7 @@ fn settings(input: &[u8]) -> Option<()> {
     }
     let gateway = config.gateway(Callers::One, &Tally::default());
     converse(&gateway, NOW);
-    gateway.cache.expire(NOW + config.cache.lifetime, &mut Vec::new());
+    gateway.cache.expire(NOW + config.cache.lifetime);
     Some(())
 }
 

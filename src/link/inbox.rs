@@ -1,5 +1,6 @@
 //! What one side has sent, on its way to becoming whole frames.
 //!
+//! Bytes leave only through [`Inbox::take_frames`], so a caller that stops early has nothing to give back.
 //! Only a frame that is cut by the end of a read is copied. Inflating goes in bounded steps.
 
 use std::mem::take;
@@ -19,6 +20,8 @@ pub(super) struct Inbox {
     plain: Bytes,
     /// The start of a frame whose rest is still to come.
     partial: Vec<u8>,
+    /// That frame once it is whole. It comes before `plain`.
+    reassembled: Bytes,
     ended: bool,
 }
 
@@ -51,11 +54,14 @@ impl Inbox {
     pub(super) fn is_drained(&self) -> bool {
         let inflater_is_drained =
             self.inflater.as_ref().is_none_or(|inflater| inflater.state == Inflation::Drained);
-        self.raw.is_empty() && self.plain.is_empty() && inflater_is_drained
+        self.raw.is_empty() && self.plain.is_empty() && self.reassembled.is_empty() && inflater_is_drained
     }
 
-    /// Does one bounded step. What it returns starts at a frame boundary, and may hold no whole frame.
-    pub(super) fn next_frames(&mut self) -> Result<Bytes, Fault> {
+    /// Does one bounded step, and shows the bytes that are next. They start at a frame boundary, and may hold no whole frame.
+    pub(super) fn peek_frames(&mut self) -> Result<Bytes, Fault> {
+        if !self.reassembled.is_empty() {
+            return Ok(self.reassembled.clone());
+        }
         if self.plain.is_empty() {
             self.plain = match &mut self.inflater {
                 Some(inflater) => inflater.step(&mut self.raw)?,
@@ -63,13 +69,14 @@ impl Inbox {
             };
         }
         if self.partial.is_empty() && Frame::parse(&self.plain)?.is_some() {
-            return Ok(take(&mut self.plain));
+            return Ok(self.plain.clone());
         }
         loop {
             let payload_len = Frame::parse_header(&self.partial)?.map_or(0, |(_, len)| len);
             let missing = Frame::HEADER_LEN + payload_len - self.partial.len();
             if missing == 0 {
-                return Ok(take(&mut self.partial).into());
+                self.reassembled = take(&mut self.partial).into();
+                return Ok(self.reassembled.clone());
             }
             if self.plain.is_empty() {
                 return Ok(Bytes::new());
@@ -78,11 +85,11 @@ impl Inbox {
         }
     }
 
-    /// Takes back the unused end of what `next_frames` gave.
-    pub(super) fn put_back(&mut self, rest: Bytes) {
-        if !rest.is_empty() {
-            self.plain = rest;
-        }
+    /// Removes the first `len` bytes of what `peek_frames` showed.
+    pub(super) fn take_frames(&mut self, len: usize) -> Bytes {
+        let next = if self.reassembled.is_empty() { &mut self.plain } else { &mut self.reassembled };
+        // An empty rest would still pin the read buffer.
+        if len == next.len() { take(next) } else { next.split_to(len) }
     }
 
     pub(super) fn take_partial(&mut self) -> Bytes {

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Buf;
-
 use super::{Direction, Fault, Link, MAIL_PER_TURN, Notice, STEPS_PER_TURN, Side};
 use crate::cache::{Forwarder, Reason};
 use crate::time::Time;
@@ -54,32 +52,35 @@ impl Link {
             if !self.can_relay(from) {
                 break;
             }
-            let mut frames = self.inboxes[from].next_frames().inspect_err(|_| self.inboxes[from].clear())?;
-            // Frames that pass unchanged are queued as one slice, which ends at `passing`.
-            let mut passing = 0;
+            let frames = self.inboxes[from].peek_frames().inspect_err(|_| self.inboxes[from].clear())?;
+            // Frames that pass unchanged are queued as one slice, which is the last `passing` bytes of those handled.
+            let (mut handled, mut passing) = (0, 0);
             while self.has_room_for(from)
                 && self.mail.len() < MAIL_PER_TURN
-                && let Ok(Some(frame)) = Frame::parse(&frames[passing..])
+                && let Ok(Some(frame)) = Frame::parse(&frames[handled..])
             {
-                let len = frame.wire_len();
-                match self.handle(now, from, &frame, probe) {
-                    Action::Relay => passing += len,
-                    Action::Drop => {
-                        self.outboxes[from.other()].push(frames.split_to(std::mem::take(&mut passing)));
-                        frames.advance(len);
-                    }
-                    Action::Replace(changed) => {
-                        self.outboxes[from.other()].push(frames.split_to(std::mem::take(&mut passing)));
-                        self.outboxes[from.other()].push(changed.into());
-                        frames.advance(len);
-                    }
+                handled += frame.wire_len();
+                let action = self.handle(now, from, &frame, probe);
+                if let Action::Relay = action {
+                    passing += frame.wire_len();
+                    continue;
+                }
+                self.pass_frames(from, std::mem::take(&mut passing));
+                self.inboxes[from].take_frames(frame.wire_len());
+                if let Action::Replace(changed) = action {
+                    self.outboxes[from.other()].push(changed.into());
                 }
             }
-            self.outboxes[from.other()].push(frames.split_to(passing));
-            self.inboxes[from].put_back(frames);
+            self.pass_frames(from, passing);
             self.open_own_mail(now, probe);
         }
         Ok(())
+    }
+
+    fn pass_frames(&mut self, from: Side, len: usize) {
+        if len > 0 {
+            self.outboxes[from.other()].push(self.inboxes[from].take_frames(len));
+        }
     }
 
     fn handle(&mut self, now: Time, from: Side, frame: &Frame<'_>, probe: &mut impl Probe) -> Action {
@@ -92,7 +93,21 @@ impl Link {
             (Kind::QueryHit, Side::Outside) => self.handle_hit_from_outside(now, frame, probe),
             (Kind::QueryHit, Side::Inside) => self.handle_hit_from_inside(now, frame),
             (Kind::Pong, Side::Outside) => {
-                self.forwarders.inside.iter().for_each(|link| self.gateway.cache.on_pong(now, link, frame));
+                if let Some(link) = &self.forwarders.inside {
+                    link.on_pong(now, frame);
+                }
+                Action::Relay
+            }
+            (Kind::RouteTable, _) => {
+                if let Some(link) = &self.forwarders[from] {
+                    link.on_route_table(now, frame.payload);
+                }
+                Action::Relay
+            }
+            (Kind::Vendor, _) => {
+                if let Some(link) = &self.forwarders[from] {
+                    self.mail.extend(self.gateway.cache.on_vendor_message(now, link, frame));
+                }
                 Action::Relay
             }
             (Kind::Invalidation, _) => {
@@ -119,7 +134,8 @@ impl Link {
         if !self.purge_allowances[from].take(now, policy.settings().max_purge_rate) {
             return Notice::OverRate;
         }
-        self.gateway.cache.on_invalidation(now, &notice, &mut self.mail);
+        let (_, mail) = self.gateway.cache.on_invalidation(now, &notice);
+        self.mail.extend(mail);
         probe.invalidated(&notice);
         Notice::Obeyed
     }
@@ -127,6 +143,8 @@ impl Link {
     fn open_own_mail(&mut self, now: Time, probe: &mut impl Probe) {
         let id = self.id;
         let own: Vec<_> = self.mail.extract_if(.., |mail| mail.to == id).collect();
-        own.into_iter().for_each(|mail| self.deliver(now, mail.letter, probe));
+        for mail in own {
+            self.deliver(now, mail.letter, probe);
+        }
     }
 }

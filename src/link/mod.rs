@@ -5,7 +5,9 @@
 //! in order and unchanged, and what cannot be read is tunnelled. A link holds a bounded
 //! amount as long as the driver reads only when [`Link::wants_input`] says so.
 
+mod acknowledgements;
 mod figures;
+mod followed_hits;
 mod inbox;
 mod messages;
 mod negotiation;
@@ -24,6 +26,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use self::acknowledgements::Unacknowledged;
+use self::followed_hits::FollowedHits;
 use self::inbox::Inbox;
 use self::negotiation::{Agreement, Negotiation};
 use self::outbox::Outbox;
@@ -38,7 +42,8 @@ use crate::wire::Oversized;
 pub(crate) struct Link {
     gateway: Arc<Gateway>,
     id: LinkId,
-    /// By the side that asks.
+    ends: PerSide<SocketAddr>,
+    /// By the side that asks. There are none until the handshake has named the roles.
     forwarders: PerSide<Option<Arc<Forwarder>>>,
     counted: Option<CountedLink>,
     purge_allowances: PerSide<Allowance>,
@@ -47,6 +52,10 @@ pub(crate) struct Link {
     outboxes: PerSide<Outbox>,
     /// Bytes of cached hits queued since each side last caught up.
     served_backlog: PerSide<usize>,
+    followed_hits: PerSide<FollowedHits>,
+    unacknowledged: PerSide<Unacknowledged>,
+    /// Since when the sockets have not taken all that there was to write, or `Time::NEVER`.
+    blocked_since: Time,
     waiting: Waiting,
     mail: Vec<Mail>,
     last_heard: PerSide<Time>,
@@ -92,12 +101,9 @@ const MAIL_PER_TURN: usize = 1024;
 impl Link {
     /// A connection that is about to start.
     pub(crate) fn new(gateway: Arc<Gateway>, id: LinkId, ends: PerSide<SocketAddr>, dialler: Side) -> Self {
-        // An inside servent dials each link from another port.
-        let answering = PerSide { inside: ends.outside, outside: SocketAddr::new(ends.inside.ip(), 0) };
         Self {
-            forwarders: PerSide::from_fn(|asking| {
-                gateway.cache.open_link(id, asking, Neighbor(answering[asking]))
-            }),
+            ends,
+            forwarders: PerSide::default(),
             counted: None,
             purge_allowances: PerSide::default(),
             gateway,
@@ -106,6 +112,9 @@ impl Link {
             inboxes: PerSide::default(),
             outboxes: PerSide::default(),
             served_backlog: PerSide::default(),
+            followed_hits: PerSide::default(),
+            unacknowledged: PerSide::default(),
+            blocked_since: Time::NEVER,
             waiting: Waiting::default(),
             mail: Vec::new(),
             last_heard: PerSide::default(),
@@ -119,7 +128,7 @@ impl Link {
 
     /// Skips the handshake of a link that is known to carry plain frames.
     pub(crate) fn assume_plain_frames(&mut self) {
-        self.agree(Agreement::Frames { deflates: PerSide::default() });
+        self.agree(Agreement::Frames { deflates: PerSide::default(), roles: PerSide::default() });
     }
 
     /// `None` during the handshake.
@@ -181,8 +190,10 @@ impl Link {
                 !speaker.is_drained() || self.is_handshake_broken_off(negotiation)
             }
             Phase::Open(_) => {
-                self.can_decide_waiting()
-                    || Side::BOTH.into_iter().any(|from| self.can_relay(from) || self.can_pass_end(from))
+                let has_work = |side| {
+                    self.can_relay(side) || self.can_serve_followed_hit(side) || self.can_pass_end(side)
+                };
+                self.can_decide_waiting() || Side::BOTH.into_iter().any(has_work)
             }
         }
     }
@@ -193,6 +204,7 @@ impl Link {
         self.decide_waiting(now, probe);
         let mut result = Ok(());
         for from in Side::BOTH {
+            self.serve_followed_hits(from.other(), probe);
             match self.kind() {
                 Some(LinkKind::Gnutella) => {
                     result = result.and(self.relay_frames(now, from, probe).map_err(|fault| (from, fault)))
@@ -205,7 +217,9 @@ impl Link {
             }
         }
         for to in Side::BOTH {
-            self.outboxes[to].flush();
+            let outbox = &mut self.outboxes[to];
+            outbox.flush();
+            self.unacknowledged[to].note_flushed(outbox.written() + outbox.len() as u64);
         }
         self.note_catching_up();
         result
@@ -223,16 +237,19 @@ impl Link {
     }
 
     /// The driver has written all that the sockets would take, so what is left is stuck.
-    pub(crate) fn note_stall(&self, now: Time) {
-        let is_stalled = self.outboxes.inside.len() + self.outboxes.outside.len() > 0;
-        // Throwing output away is no recovery.
-        if !is_stalled && Side::BOTH.into_iter().any(|to| self.outboxes[to].is_discarding()) {
-            return;
+    pub(crate) fn note_stall(&mut self, now: Time) {
+        if self.outboxes.inside.len() + self.outboxes.outside.len() > 0 {
+            self.blocked_since = self.blocked_since.min(now);
+        } else if !self.outboxes.inside.is_discarding() && !self.outboxes.outside.is_discarding() {
+            // Throwing output away is no recovery.
+            self.blocked_since = Time::NEVER;
         }
-        Side::BOTH
-            .iter()
-            .flat_map(|&side| &self.forwarders[side])
-            .for_each(|link| link.set_stalled(now, is_stalled));
+        for asking in Side::BOTH {
+            if let Some(link) = &self.forwarders[asking] {
+                let unacknowledged_since = self.unacknowledged[asking.other()].stalled_since();
+                link.note_stalled_since(now, self.blocked_since.min(unacknowledged_since));
+            }
+        }
     }
 
     /// From now on, what is meant for `to` is thrown away.
@@ -267,7 +284,7 @@ impl Link {
 
     fn expect_no_hits(&mut self, since: Time, from: Side) {
         if let Some(forwarder) = &self.forwarders[from.other()] {
-            self.gateway.cache.close_link(since, forwarder, &mut self.mail);
+            self.mail.extend(self.gateway.cache.close_link(since, forwarder));
         }
     }
 
@@ -278,9 +295,6 @@ impl Link {
                 break;
             }
             let (used, agreement) = negotiation.feed(self.inboxes[speaker].raw());
-            if negotiation.neighbor_has_leaves {
-                self.forwarders.inside.iter().for_each(|link| self.gateway.cache.note_answers(link));
-            }
             self.pass_raw(speaker, used);
             if let Some(agreement) = agreement {
                 self.agree(agreement);
@@ -305,7 +319,13 @@ impl Link {
     fn agree(&mut self, agreement: Agreement) {
         let kind = match agreement {
             Agreement::Tunnel(kind) => kind,
-            Agreement::Frames { deflates } => {
+            Agreement::Frames { deflates, roles } => {
+                // An inside servent dials each link from another port.
+                let answering =
+                    PerSide { inside: self.ends.outside, outside: SocketAddr::new(self.ends.inside.ip(), 0) };
+                self.forwarders = PerSide::from_fn(|asking| {
+                    self.gateway.cache.open_link(self.id, asking, roles, Neighbor(answering[asking]))
+                });
                 for from in Side::BOTH.into_iter().filter(|&from| deflates[from]) {
                     self.inboxes[from].start_inflating();
                     self.outboxes[from.other()].start_deflating();
@@ -344,6 +364,7 @@ impl Link {
         inbox.has_ended()
             && inbox.is_drained()
             && !self.outboxes[from.other()].has_ended()
+            && self.followed_hits[from.other()].is_empty()
             && (from == Side::Outside || self.waiting.is_empty())
     }
 

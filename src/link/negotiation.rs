@@ -1,14 +1,16 @@
 //! Follows a handshake from the side, to learn whether and how the link can be read.
 
 use super::{LinkKind, PerSide, Side};
-use crate::wire::{Encoding, Head, HeadReader, Opening, Progress};
+use crate::wire::{Encoding, Head, HeadReader, Opening, Progress, Role};
 
 pub(super) struct Negotiation {
     dialler: Side,
     step: Step,
     reader: HeadReader,
     tls_offered: bool,
-    pub(super) neighbor_has_leaves: bool,
+    /// The protocol that the second step switched to. The dialler may still refuse the link in the third.
+    switched_to: Option<LinkKind>,
+    roles: PerSide<Option<Role>>,
     deflates: PerSide<bool>,
 }
 
@@ -24,6 +26,7 @@ pub(super) enum Agreement {
     /// Frames follow, from each side deflated or not.
     Frames {
         deflates: PerSide<bool>,
+        roles: PerSide<Option<Role>>,
     },
     Tunnel(LinkKind),
 }
@@ -35,7 +38,8 @@ impl Negotiation {
             step: Step::Connect,
             reader: HeadReader::default(),
             tls_offered: false,
-            neighbor_has_leaves: false,
+            switched_to: None,
+            roles: PerSide::default(),
             deflates: PerSide::default(),
         }
     }
@@ -45,14 +49,19 @@ impl Negotiation {
         if self.step == Step::Reply { self.dialler.other() } else { self.dialler }
     }
 
-    /// Later in a handshake, bytes out of turn are the start of what follows it, and can wait.
+    /// Later in a handshake, bytes out of turn are the start of what follows it, and can wait, unless another
+    /// protocol has begun.
     pub(super) fn is_spoiled_by_interruption(&self) -> bool {
-        self.step == Step::Connect
+        self.step == Step::Connect || self.switched_to.is_some()
     }
 
     /// What to call a connection that ends now.
     pub(super) fn kind_if_cut_short(&self) -> LinkKind {
-        if self.step == Step::Connect { LinkKind::Other } else { LinkKind::Refused }
+        self.switched_to.unwrap_or(if self.step == Step::Connect {
+            LinkKind::Other
+        } else {
+            LinkKind::Refused
+        })
     }
 
     /// Reads on in the speaker's step. Returns how many bytes belong to it, and the agreement once there is one.
@@ -73,27 +82,33 @@ impl Negotiation {
             Progress::Incomplete if self.step == Step::Connect || self.reader.could_be_reply() => {
                 (input.len(), None)
             }
-            Progress::Incomplete | Progress::TooLong => tunnel(LinkKind::Other),
+            Progress::Incomplete | Progress::TooLong => tunnel(self.switched_to.unwrap_or(LinkKind::Other)),
         }
     }
 
     fn conclude_step(&mut self, head: &Head) -> Option<Agreement> {
-        self.neighbor_has_leaves |= self.speaker() == Side::Outside && head.is_of_an_ultrapeer();
+        let speaker = self.speaker();
+        // A dialler may give up being an ultrapeer in the third step.
+        self.roles[speaker] = head.role().or(self.roles[speaker]);
         self.tls_offered |= head.names_tls_upgrade();
         if self.step == Step::Connect {
             self.step = Step::Reply;
             return None;
         }
         if self.step == Step::Reply && head.is_old_accept() {
-            return Some(Agreement::Frames { deflates: PerSide::default() });
+            return Some(Agreement::Frames { deflates: PerSide::default(), roles: PerSide::default() });
         }
-        if let Some(kind) = self.obstacle(head) {
-            return Some(Agreement::Tunnel(kind));
+        match (self.obstacle(head), self.switched_to) {
+            (Some(LinkKind::Refused), _) => return Some(Agreement::Tunnel(LinkKind::Refused)),
+            (Some(kind @ (LinkKind::Tls | LinkKind::G2)), _) if self.step == Step::Reply => {
+                self.switched_to = Some(kind)
+            }
+            (_, Some(kind)) | (Some(kind), None) => return Some(Agreement::Tunnel(kind)),
+            (None, None) => {}
         }
-        let speaker = self.speaker();
         self.deflates[speaker] = head.encoding() == Encoding::Deflate;
         let is_last = std::mem::replace(&mut self.step, Step::Confirm) == Step::Confirm;
-        is_last.then_some(Agreement::Frames { deflates: self.deflates })
+        is_last.then_some(Agreement::Frames { deflates: self.deflates, roles: self.roles })
     }
 
     /// What in a second or third step makes the link unreadable.

@@ -14,6 +14,7 @@ use crate::wire::Frame;
 pub(super) struct Outbox {
     chunks: VecDeque<Bytes>,
     queued: usize,
+    written: u64,
     /// Bytes made here, which become a chunk at the next flush or relayed slice.
     tail: Vec<u8>,
     deflater: Option<Box<Deflater>>,
@@ -81,12 +82,18 @@ impl Outbox {
         self.queued + self.tail.len()
     }
 
+    /// How many bytes the driver has taken so far.
+    pub(super) fn written(&self) -> u64 {
+        self.written
+    }
+
     pub(super) fn chunks(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         self.chunks.iter().map(|chunk| &chunk[..])
     }
 
     pub(super) fn consume(&mut self, mut len: usize) {
         self.queued -= len;
+        self.written += len as u64;
         while let Some(chunk) = self.chunks.front_mut() {
             if len < chunk.len() {
                 return chunk.advance(len);

@@ -4,22 +4,16 @@
 
 use super::messages::{Action, Probe};
 use super::{Link, Side};
-use crate::cache::{Asker, CachedHit, Delivery, Letter, Verdict};
+use crate::cache::{Asker, CachedHit, Delivery, Letter, Outcome, QueryDecision, Verdict};
 use crate::time::Time;
 use crate::wire::{Frame, Hit};
-
-/// Hits for a joined query cannot be made to wait, so past this backlog they are dropped.
-const JOINED_HITS_LIMIT: usize = 2 << 20;
 
 impl Link {
     /// Acts on a letter. What it queues is written after the next `advance`.
     pub(crate) fn deliver(&mut self, now: Time, letter: Letter, probe: &mut impl Probe) {
         match letter {
             Letter::LookedUp => self.waiting.release_oldest(),
-            Letter::Hit(asker, _) if self.served_backlog[asker.side] >= JOINED_HITS_LIMIT => {
-                self.gateway.figures.undelivered_hits.inc()
-            }
-            Letter::Hit(asker, hit) => self.serve(asker, &hit, probe),
+            Letter::Hit(hit) => self.queue_followed_hit(hit, probe),
             Letter::SendYourOwn(from, _)
                 if self.outboxes[from.other()].has_ended() || self.inboxes[from.other()].has_ended() => {}
             Letter::SendYourOwn(from, bytes) => {
@@ -27,7 +21,7 @@ impl Link {
                 else {
                     return;
                 };
-                self.gateway.cache.on_query_resent(now, forwarder, &query, &mut self.mail);
+                self.mail.extend(self.gateway.cache.on_query_resent(now, forwarder, &query));
                 if from == Side::Inside {
                     probe.resent(&query);
                     self.gateway.figures.query_bytes[Side::Outside].inc_by(bytes.len() as u64);
@@ -45,10 +39,14 @@ impl Link {
         probe: &mut impl Probe,
     ) -> Action {
         if let Some(opposite) = &self.forwarders[from.other()] {
-            self.gateway.cache.on_query_from_neighbor(now, opposite, query, &mut self.mail);
+            self.mail.extend(self.gateway.cache.on_query_from_neighbor(now, opposite, query));
         }
         let Some(forwarder) = &self.forwarders[from] else { return Action::Relay };
-        let (reason, verdict) = self.gateway.cache.on_query(now, forwarder, query, &mut self.mail);
+        let QueryDecision { reason, verdict, mail } = self.gateway.cache.on_query(now, forwarder, query);
+        self.mail.extend(mail);
+        if reason.outcome() == Outcome::Miss {
+            self.unacknowledged[from.other()].add_query(now);
+        }
         if from == Side::Inside {
             probe.decided(query, reason);
         }
@@ -101,13 +99,13 @@ impl Link {
     }
 
     fn offer_to_cache(&mut self, now: Time, asking: Side, hit: &Frame<'_>) -> Delivery {
-        match &self.forwarders[asking] {
-            Some(forwarder) => self.gateway.cache.on_hit(now, forwarder, hit, &mut self.mail),
-            None => Delivery::Pass { query_hops: None },
-        }
+        let Some(forwarder) = &self.forwarders[asking] else { return Delivery::Pass { query_hops: None } };
+        let (delivery, mail) = self.gateway.cache.on_hit(now, forwarder, hit);
+        self.mail.extend(mail);
+        delivery
     }
 
-    fn serve(&mut self, asker: Asker, hit: &CachedHit, probe: &mut impl Probe) {
+    pub(super) fn serve(&mut self, asker: Asker, hit: &CachedHit, probe: &mut impl Probe) {
         let (outbox, reply) = (&mut self.outboxes[asker.side], hit.addressed_to(asker));
         if outbox.has_ended() {
             return;

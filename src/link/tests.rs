@@ -49,9 +49,14 @@ fn what_cannot_be_read_is_tunnelled_and_counted_by_reason() {
     let [connect, ok, _] = handshake(PerSide::default());
     let reply = |headers: &str| format!("{OK}{headers}\r\n\r\n");
     let upgrade = format!("{CONNECT}Upgrade: TLS/1.0\r\n\r\n");
+    let (agreed, refusal) =
+        (reply("Upgrade: TLS/1.0\r\nConnection: Upgrade"), "GNUTELLA/0.6 503 Full\r\n\r\n".to_owned());
     for (kind, steps) in [
         (LinkKind::Tls, vec!["\x16\x03\x01".to_owned()]),
         (LinkKind::Tls, vec![upgrade.clone(), reply("Upgrade: TLS/1.0\r\nConnection: Upgrade")]),
+        (LinkKind::Tls, vec![upgrade.clone(), agreed.clone(), ok.clone()]),
+        (LinkKind::Refused, vec![upgrade.clone(), agreed, refusal.clone()]),
+        (LinkKind::Refused, vec![connect.clone(), reply("Content-Type: application/x-gnutella2"), refusal]),
         (LinkKind::Tls, vec![upgrade, reply("Upgrade: TLS/1.0"), reply("connection: upgrade")]),
         (LinkKind::G2, vec![connect.clone(), reply("Content-Type: application/x-gnutella2")]),
         (LinkKind::Http, vec!["GET /get/1/a HTTP/1.1\r\n".to_owned()]),
@@ -142,6 +147,20 @@ fn a_stream_that_inflates_a_thousandfold_is_read_in_steps() {
     state.advance(Time::START, &mut Outcomes::default()).unwrap();
     assert!(state.is_ready() && !state.wants_input(Outside));
     assert!(gateway.gateway.figures.messages[Direction::Inbound].total() < 10);
+}
+
+#[test]
+fn a_reassembled_frame_that_is_left_for_later_costs_no_byte_behind_it() {
+    let (first, second) = (vendor(9).to_vec(), vendor(5).to_vec());
+    let mut inbox = Inbox::default();
+    inbox.push(Bytes::copy_from_slice(&first[..10]));
+    assert!(inbox.peek_frames().unwrap().is_empty());
+    inbox.push([&first[10..], &second].concat().into());
+    for expected in [first, second] {
+        assert_eq!([(); 2].map(|()| inbox.peek_frames().unwrap()), [&expected[..]; 2]);
+        assert_eq!(inbox.take_frames(expected.len()), expected);
+    }
+    assert!(inbox.is_drained());
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod lease;
 mod post;
 mod relay;
 mod rules;
+mod send_queue;
 mod settings;
 mod sockets;
 mod splice;
@@ -136,9 +137,7 @@ async fn expire(board: Arc<Switchboard>) {
         let board = board.clone();
         // A sweep can be long, and no link should wait behind it for a thread.
         let swept = tokio::task::spawn_blocking(move || {
-            let mut mail = Vec::new();
-            board.gateway.cache.expire(board.clock.now(), &mut mail);
-            board.post.send(mail);
+            board.send(board.gateway.cache.expire(board.clock.now()));
         });
         if let Err(error) = swept.await {
             error!("expiry failed: {error}");

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -18,6 +19,7 @@ use tracing::debug;
 
 use super::Switchboard;
 use super::figures::Failure;
+use super::send_queue;
 use super::splice::{self, Moved};
 use super::watch::{LinkFacts, Watch};
 use crate::cache::Letter;
@@ -28,6 +30,9 @@ use crate::time::Time;
 const DELIVERY_GRACE: Duration = Duration::from_secs(60);
 /// and then this long to hang up. Closing on its unread bytes would reset it, and lose ours.
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
+
+/// Acknowledgements are looked for at a quarter of `usable_after`, but within these bounds.
+const ACK_CHECK_INTERVALS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_millis(500);
 
 const MAX_HELD_BY_SHADOW: usize = 64 << 10;
 /// Smaller reads are cheaper to copy than to splice.
@@ -66,12 +71,15 @@ pub(super) async fn relay(
         shut_down: PerSide::default(),
         broken: None,
         deadline: pin!(sleep(handshake_timeout)),
+        ack_timer: pin!(sleep(Duration::ZERO)),
+        ack_check_at: Time::NEVER,
     };
     relay.receive(now, Side::Inside, Some(opening));
     poll_fn(|cx| relay.poll(cx)).await;
+    relay.check_acknowledgements(board.clock.now());
     debug!(kind = relay.watch.facts.kind.get().map(<&str>::from), "closed");
     board.post.close_mailbox(id);
-    board.post.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(board.clock.now()));
+    board.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(board.clock.now()));
 }
 
 struct Relay<'a> {
@@ -89,6 +97,9 @@ struct Relay<'a> {
     broken: Option<Side>,
     /// Counts during the handshake, and after a side failed.
     deadline: Pin<&'a mut Sleep>,
+    /// Wakes the link at `ack_check_at`, which is `Time::NEVER` unless queries wait for their acknowledgement.
+    ack_timer: Pin<&'a mut Sleep>,
+    ack_check_at: Time,
 }
 
 impl Relay<'_> {
@@ -119,6 +130,9 @@ impl Relay<'_> {
         for from in Side::BOTH {
             progressed |= may_read && self.link.wants_input(from) && self.read(cx, now, from).is_ready();
         }
+        if now >= self.ack_check_at {
+            self.check_acknowledgements(now);
+        }
         if progressed {
             self.advance(now);
         }
@@ -126,7 +140,35 @@ impl Relay<'_> {
             progressed |= !self.shut_down[to] && self.write(cx, to).is_ready();
         }
         self.link.note_stall(now);
+        self.schedule_ack_check(cx, now);
         progressed
+    }
+
+    /// A socket gives no sign when its bytes are acknowledged, so a timer looks.
+    fn schedule_ack_check(&mut self, cx: &mut Context<'_>, now: Time) {
+        let is_needed = |to| self.link.awaits_acknowledgement(to);
+        if self.ack_check_at < Time::NEVER || !Side::BOTH.into_iter().any(is_needed) {
+            return;
+        }
+        let wanted = self.board.gateway.cache.settings().usable_after / 4;
+        let interval = wanted.clamp(*ACK_CHECK_INTERVALS.start(), *ACK_CHECK_INTERVALS.end());
+        // A link that is woken anyway looks as early as `usable_after` wants, even if no timer is that fine.
+        self.ack_check_at = now + wanted.min(interval);
+        self.ack_timer.as_mut().reset(Instant::now() + interval);
+        if self.ack_timer.as_mut().poll(cx).is_ready() {
+            cx.waker().wake_by_ref();
+        }
+    }
+
+    fn check_acknowledgements(&mut self, now: Time) {
+        self.ack_check_at = Time::NEVER;
+        for to in Side::BOTH {
+            if self.link.awaits_acknowledgement(to) {
+                // A socket that failed has acknowledged nothing more.
+                let in_flight = send_queue::len(&self.sockets[to]).ok().filter(|_| self.broken != Some(to));
+                self.link.note_acknowledged(now, to, in_flight.unwrap_or(usize::MAX));
+            }
+        }
     }
 
     fn advance(&mut self, now: Time) {
@@ -134,13 +176,14 @@ impl Relay<'_> {
             self.link.receive_end(side);
             self.break_off(side, Failure::from(fault));
         }
-        if let Some(shadow) = &mut self.shadow
-            && let Err((side, _)) = shadow.advance(now, &mut self.watch)
-        {
-            shadow.receive_end(side);
+        if let Some(shadow) = &mut self.shadow {
+            if let Err((side, _)) = shadow.advance(now, &mut self.watch) {
+                shadow.receive_end(side);
+            }
+            shadow.assume_acknowledged(now);
         }
         let reader = self.shadow.as_deref_mut().unwrap_or(&mut self.link);
-        self.board.post.send(reader.take_mail());
+        self.board.send(reader.take_mail());
         reader.kind().into_iter().for_each(|kind| _ = self.watch.facts.kind.get_or_init(|| kind));
     }
 

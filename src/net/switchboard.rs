@@ -51,7 +51,7 @@ impl Switchboard {
         let figures = Figures::new(tally);
         let board = Self {
             admission: Admission::new(figures.open_links.clone()),
-            post: Post::new(gateway.figures.undelivered_hits.clone()),
+            post: Post::default(),
             kept_back: (gateway.cache.settings().mode == cache::Mode::Observe)
                 .then(|| Mutex::new(KeptBack::new())),
             cluster: OnceLock::new(),
@@ -114,7 +114,10 @@ impl Switchboard {
     }
 
     pub(crate) fn send(&self, mail: Vec<Mail>) {
-        self.post.send(mail);
+        for (link, hit) in self.post.send(mail) {
+            self.gateway.figures.undelivered_hits.inc_by(hit.askers.len() as u64);
+            self.post.send(self.gateway.cache.on_undelivered(link, &hit));
+        }
     }
 
     /// Purges the whole cluster. Returns the numbers of entries and of downloads dropped here. It blocks.
@@ -155,9 +158,8 @@ impl Switchboard {
     }
 
     pub(crate) fn invalidate_here(&self, notice: &Invalidation<'_>) -> (usize, usize) {
-        let mut mail = Vec::new();
-        let entries = self.gateway.cache.on_invalidation(self.clock.now(), notice, &mut mail);
-        self.post.send(mail);
+        let (entries, mail) = self.gateway.cache.on_invalidation(self.clock.now(), notice);
+        self.send(mail);
         (entries, self.downloads.as_ref().map_or(0, |downloads| downloads.purge(notice)))
     }
 

@@ -113,6 +113,12 @@ impl Conversation {
         self.advance(bench);
     }
 
+    pub(super) fn note_reset(&mut self, from: Side) {
+        if let Some(link) = &mut self.link {
+            link.note_vanished(from);
+        }
+    }
+
     pub(super) fn close(&mut self, bench: &mut Bench) {
         let is_intercepted = self.on_gnutella_port && self.dialler == Side::Inside;
         bench.coverage.links_not_intercepted += u64::from(self.is_readable() && !is_intercepted);
@@ -218,6 +224,7 @@ impl Conversation {
             if let Err((side, _)) = link.advance(bench.now, &mut probe) {
                 self.lanes[side] = Lane::Skipping(Unread::Malformed);
             }
+            link.assume_acknowledged(bench.now);
             bench.mail.extend(link.take_mail());
             if !link.is_ready() {
                 return;

@@ -194,6 +194,8 @@ impl Flow {
             self.streams[from.other()].note_ack(ack);
         }
         if segment.rst {
+            self.skip_holes(Time::NEVER, bench);
+            self.conversation.note_reset(from);
             return self.close(bench);
         }
         if segment.len() > 0 && !self.streams[from.other()].has_begun() {

@@ -86,10 +86,9 @@ impl Trial {
 
     fn tick(&mut self) {
         self.next_tick = self.bench.now + Duration::from_secs(1);
-        let (cache, mut mail) = (&self.bench.gateway.cache, Vec::new());
+        let cache = &self.bench.gateway.cache;
         self.peak_cache_bytes = self.peak_cache_bytes.max(cache.bytes());
-        cache.expire(self.bench.now, &mut mail);
-        self.bench.mail.extend(mail);
+        self.bench.mail.extend(cache.expire(self.bench.now));
         self.flows.tick(&mut self.bench);
     }
 }

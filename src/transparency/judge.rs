@@ -13,7 +13,7 @@ use super::{Case, Counts};
 use crate::cache::{Forwarder, LinkId, Outcome, Reason};
 use crate::link::{PerSide, Probe, Side};
 use crate::time::Time;
-use crate::wire::{Frame, Message, Ttl};
+use crate::wire::{Frame, Message, Muid, Role, Ttl};
 
 pub(super) struct Judge {
     pub(super) rules: Rules,
@@ -32,6 +32,7 @@ pub(super) struct Judge {
 pub(super) struct Place {
     pub(super) link: LinkId,
     pub(super) hosts: PerSide<u8>,
+    pub(super) roles: PerSide<Option<Role>>,
 }
 
 /// What one side of a link has sent.
@@ -44,7 +45,9 @@ struct Stream {
     lookups: usize,
     awaited: VecDeque<Awaited>,
     /// Queries that were kept back, and may go out after all.
-    held: Vec<Message>,
+    held: Vec<Awaited>,
+    /// Queries that joined a search in flight, and have not gone out.
+    joined: Vec<Muid>,
     served: Vec<Message>,
     shares_nothing: bool,
 }
@@ -52,9 +55,16 @@ struct Stream {
 #[derive(Debug)]
 struct Awaited {
     message: Message,
-    /// The other payload that the settings allow it to arrive with.
-    widened: Option<Vec<u8>>,
+    /// The other payloads that the settings allow it to arrive with.
+    widened: Vec<Vec<u8>>,
     may_stay: bool,
+}
+
+impl Awaited {
+    fn is(&self, arrived: &Message) -> bool {
+        let is_widened = |payload: &Vec<u8>| Frame { payload, ..self.message.frame() } == arrived.frame();
+        self.message == *arrived || self.widened.iter().any(is_widened)
+    }
 }
 
 /// A message that the gateway has read.
@@ -66,6 +76,12 @@ struct Read<T> {
     from: Side,
     at: Time,
     moment: usize,
+}
+
+impl Read<Search> {
+    fn is_from_leaf(&self) -> bool {
+        self.place.roles[self.from] == Some(Role::Leaf)
+    }
 }
 
 impl Judge {
@@ -92,6 +108,26 @@ impl Judge {
         lookups.checked_sub(1).map(|fewer| *lookups = fewer).is_some()
     }
 
+    pub(super) fn awaits_lookup(&self, link: LinkId) -> bool {
+        self.links[&link].1.inside.lookups > 0
+    }
+
+    pub(super) fn have_same_neighbor(&self, one: LinkId, other: LinkId) -> bool {
+        self.links[&one].0.hosts.outside == self.links[&other].0.hosts.outside
+    }
+
+    /// Each of `followers` that joined a search and never went out itself must have got that search's `hits`.
+    pub(super) fn check_followers(&mut self, link: LinkId, followers: &[Muid], hits: usize) {
+        for &muid in followers {
+            let stream = self.stream(link, Side::Inside);
+            if stream.joined.contains(&muid) {
+                let served = stream.served.iter().filter(|hit| hit.muid == muid).count();
+                assert_eq!(served, hits, "{muid:?} lost hits of the search that it joined");
+                self.count(Case::CrowdServed);
+            }
+        }
+    }
+
     pub(super) fn purged(&mut self, file: Option<&'static str>) {
         self.moment += 1;
         self.purges.push((self.moment, file));
@@ -102,12 +138,8 @@ impl Judge {
     pub(super) fn arrived(&mut self, link: LinkId, to: Side, mut message: Message) -> Option<Message> {
         self.undo_steering(link, to, &mut message);
         let stream = self.stream(link, to.other());
-        let is_it = |awaited: &Awaited| {
-            let widened = |payload: &Vec<u8>| Frame { payload, ..awaited.message.frame() } == message.frame();
-            awaited.message == message || awaited.widened.as_ref().is_some_and(widened)
-        };
-        let next = stream.awaited.iter().position(|awaited| is_it(awaited) || !awaited.may_stay);
-        if let Some(position) = next.filter(|&position| is_it(&stream.awaited[position])) {
+        let next = stream.awaited.iter().position(|awaited| awaited.is(&message) || !awaited.may_stay);
+        if let Some(position) = next.filter(|&position| stream.awaited[position].is(&message)) {
             let is_widened = stream.awaited.remove(position).is_some_and(|sent| sent.message != message);
             self.pass_over(link, to.other(), position);
             self.count(if is_widened { Case::Widened } else { Case::Relayed });
@@ -115,10 +147,11 @@ impl Judge {
             self.judge_served(link, to, &message);
         } else {
             let passed = next.unwrap_or(stream.awaited.len());
-            let held = stream.held.iter().position(|held| *held == message);
+            let held = stream.held.iter().position(|held| held.is(&message));
             let held =
                 held.unwrap_or_else(|| panic!("{message:?} came for {:?}", stream.awaited.get(passed)));
             stream.held.remove(held);
+            stream.joined.retain(|&muid| muid != message.muid);
             self.count(Case::SentLate);
         }
         (message.code == Frame::QUERY).then_some(message)
@@ -144,9 +177,13 @@ impl Judge {
 
     fn pass_over(&mut self, link: LinkId, from: Side, count: usize) {
         for _ in 0..count {
-            let message = self.stream(link, from).awaited.pop_front().unwrap().message;
-            self.count(if message.code == Frame::HIT { Case::Withheld } else { Case::KeptBack });
-            self.stream(link, from).held.extend((message.code == Frame::QUERY).then_some(message));
+            let awaited = self.stream(link, from).awaited.pop_front().unwrap();
+            if awaited.message.code == Frame::HIT {
+                self.count(Case::Withheld);
+            } else {
+                self.count(Case::KeptBack);
+                self.stream(link, from).held.push(awaited);
+            }
         }
     }
 
@@ -170,16 +207,12 @@ impl Judge {
     fn read(&mut self, at: Time, link: LinkId, from: Side, Said { message, meaning }: Said) {
         self.moment += 1;
         let (place, moment) = (self.links[&link].0, self.moment);
-        let mut awaited = Awaited { message: message.clone(), widened: None, may_stay: false };
+        let mut awaited = Awaited { message: message.clone(), widened: Vec::new(), may_stay: false };
         match meaning {
             Meaning::Query(content) => {
                 let query = Read { content, message, place, from, at, moment };
-                if self.rules.caches(from, &query.content) {
-                    let (search, every_speed) = (query.content.clone(), self.rules.asks_for_every_speed);
-                    let min_speed = search.min_speed.map(|speed| if every_speed { 0 } else { speed });
-                    awaited.widened = Some(Search { min_speed, is_out_of_band: false, ..search }.payload());
-                    awaited.may_stay = self.has_forerunner(&query);
-                }
+                awaited.widened = self.other_payloads(&query);
+                awaited.may_stay = self.rules.caches(from, &query.content) && self.has_forerunner(&query);
                 awaited.may_stay |= self.rules.skip_free_riders
                     && (from, query.message.ttl) == (Side::Inside, Ttl(1))
                     && self.stream(link, Side::Outside).shares_nothing;
@@ -188,6 +221,7 @@ impl Judge {
             Meaning::Hit(content) => {
                 // The servent did not ask for it, and would not have got it without the gateway.
                 awaited.may_stay = self.rules.asks_for_every_speed
+                    && place.roles[from].is_none()
                     && self.rules.caches(from.other(), &content.search)
                     && Some(content.speed) < content.search.min_speed;
                 self.hits.insert(content.servent.0, Read { content, message, place, from, at, moment });
@@ -197,6 +231,24 @@ impl Judge {
             Meaning::Invalidation(_) | Meaning::Other => {}
         }
         self.stream(link, from).awaited.push_back(awaited);
+    }
+
+    /// The payloads other than its own with which `query` may reach its neighbour.
+    fn other_payloads(&self, query: &Read<Search>) -> Vec<Vec<u8>> {
+        let search = &query.content;
+        let mut forms = vec![search.clone()];
+        if self.rules.caches(query.from, search) {
+            let wants_metadata = search.wants_metadata || search.is_out_of_band;
+            let min_speed =
+                search.min_speed.map(|speed| if self.rules.asks_for_every_speed { 0 } else { speed });
+            forms.push(Search { min_speed, is_out_of_band: false, wants_metadata, ..search.clone() });
+        }
+        if query.place.roles[query.from.other()].is_some() {
+            for form in &mut forms {
+                form.min_speed = form.min_speed.map(|speed| speed.max(1));
+            }
+        }
+        forms.iter().map(Search::payload).collect()
     }
 
     /// Whether an earlier query can be the reason to keep this one back.
@@ -224,7 +276,9 @@ impl Judge {
     fn judge_served(&mut self, link: LinkId, to: Side, served: &Message) {
         let hit = served.payload.last_chunk::<16>().and_then(|servent| self.hits.get(servent));
         let hit = hit.unwrap_or_else(|| panic!("no one sent {served:?}"));
-        assert_eq!((served.hops, &served.payload), (hit.message.hops, &hit.message.payload));
+        let is_foreign = hit.place.hosts[hit.from] != self.links[&link].0.hosts[hit.from];
+        let hops = if is_foreign { hit.message.hops.max(2) } else { hit.message.hops };
+        assert_eq!((served.hops, &served.payload), (hops, &hit.message.payload));
         let is_asker = |query: &&Read<Search>| {
             (query.message.muid, query.place.link, query.from) == (served.muid, link, to)
         };
@@ -237,7 +291,8 @@ impl Judge {
             (hit.moment < query.moment, Case::ServedFromEntry),
             (hit.moment > query.moment, Case::ServedToFollower),
             (to == Side::Outside, Case::ServedOutside),
-            (hit.place.hosts[hit.from] != query.place.hosts[hit.from], Case::ServedForOtherNeighbor),
+            (is_foreign, Case::ServedForOtherNeighbor),
+            (query.is_from_leaf(), Case::ServedToLeaf),
             (hit.content.search.text != query.content.text, Case::ServedForOtherSpelling),
             (self.leaders(hit).all(|leader| leader.message.ttl > query.message.ttl), Case::ServedForLowerTtl),
         ];
@@ -286,7 +341,11 @@ impl Judge {
             (is_same_neighbor || !answer.needs_push, "no route for a PUSH"),
             (rules.are_alike(&answer.search, asked), "for another search"),
             (self.leaders(hit).any(reaches), "unasked, or out of the TTL's reach"),
-            (Some(answer.speed) >= asked.min_speed, "too slow"),
+            (
+                self.leaders(hit).any(|leader| leader.is_from_leaf() == query.is_from_leaf()),
+                "for another role",
+            ),
+            (Some(answer.speed) >= asked.min_speed || query.place.roles[hit.from].is_some(), "too slow"),
             (ttl.0 > query.message.hops, "cannot travel home"),
             (ages().any(|age| age < shelf_life), "too old"),
             (rules.coalesce || is_stored && ages().any(|age| age >= rules.usable_after), "too young"),
@@ -337,7 +396,12 @@ impl Probe for Witness<'_> {
             return stream.awaited.push_back(Awaited { may_stay: false, ..awaited });
         }
         assert!(awaited.may_stay, "{query:?} is kept back as {reason:?}");
-        stream.held.extend((reason.outcome() == Outcome::Coalesced).then_some(awaited.message));
+        if reason.outcome() == Outcome::Coalesced {
+            stream.joined.push(query.muid);
+        }
+        if matches!(reason.outcome(), Outcome::Coalesced | Outcome::Hit) {
+            stream.held.push(awaited);
+        }
         self.judge.count(Case::KeptBack);
     }
 }

@@ -1,10 +1,12 @@
-//! Links and the cache under random settings, cuts, delays, closes, purges and memory pressure, held to two rules:
+//! Links and the cache under random settings, cuts, delays, closes, purges and memory pressure, held to three rules:
 //!
 //! 1. All that is not a cached query arrives once, in order and unchanged.
 //! 2. Every served hit was really sent by a servent that the settings allow to answer that query.
+//! 3. A query that joined a search gets all of its hits, or goes out itself.
 //!
 //! `HITGATE_SEEDS=5000` tries more seeds, and `HITGATE_SEEDS=17..18` just one.
 
+mod crowd;
 mod judge;
 mod peer;
 mod rules;
@@ -36,8 +38,10 @@ enum Case {
     ServedToFollower,
     ServedOutside,
     ServedForOtherNeighbor,
+    ServedToLeaf,
     ServedForOtherSpelling,
     ServedForLowerTtl,
+    CrowdServed,
     Evicted,
     Purged,
     Reset,
@@ -53,7 +57,7 @@ fn seeds() -> Range<u64> {
 }
 
 #[test]
-fn both_rules_hold() {
+fn the_rules_hold() {
     let mut counts = Counts::new();
     for seed in seeds() {
         let Ok(run) = catch_unwind(|| World::new(seed).run(STEPS)) else {

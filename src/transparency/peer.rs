@@ -55,6 +55,10 @@ impl Peer {
         self.in_flight.split_to(most.min(self.in_flight.len())).freeze()
     }
 
+    pub(super) fn has_unread_bytes(&self) -> bool {
+        !self.in_flight.is_empty()
+    }
+
     /// The messages that `bytes` complete.
     pub(super) fn receive(&mut self, bytes: &[u8]) -> Vec<Message> {
         let (head, rest) = bytes.split_at(bytes.len().min(self.awaited_head.len()));

@@ -96,7 +96,10 @@ impl Rules {
             words.sort();
             words
         };
-        let facts = |search: &Search| (search.min_speed.is_some(), search.urn);
+        // A search that is brought in band asks for metadata.
+        let facts = |search: &Search| {
+            (search.min_speed.is_some(), search.wants_metadata || search.is_out_of_band, search.urn)
+        };
         facts(one) == facts(other)
             && (one.text == other.text || self.normalize_text && words(&one.text) == words(&other.text))
     }

@@ -12,6 +12,7 @@ pub(super) struct Search {
     /// Old servents send this, and later ones flags.
     pub(super) min_speed: Option<u16>,
     pub(super) is_out_of_band: bool,
+    pub(super) wants_metadata: bool,
     pub(super) urn: Option<Sha1>,
 }
 
@@ -57,12 +58,26 @@ impl Search {
             },
             min_speed,
             is_out_of_band: min_speed.is_none() && random.random_bool(0.15),
+            wants_metadata: min_speed.is_none() && random.random_bool(0.2),
             urn: random.random_bool(0.1).then(|| Sha1([random.random_range(0..2); 20])),
         }
     }
 
+    pub(super) fn plain(muid: Muid, text: &str) -> Self {
+        Self {
+            muid,
+            text: text.to_owned(),
+            min_speed: None,
+            is_out_of_band: false,
+            wants_metadata: false,
+            urn: None,
+        }
+    }
+
     pub(super) fn payload(&self) -> Vec<u8> {
-        let flags = if self.is_out_of_band { Terms::Flags(0x8400) } else { Terms::PLAIN };
+        let flags = Terms::Flags(
+            0x8000 | u16::from(self.wants_metadata) << 13 | u16::from(self.is_out_of_band) << 10,
+        );
         let urn = self.urn.map(|hash| hash.to_string()).unwrap_or_default();
         let terms = self.min_speed.map_or(flags, Terms::MinSpeed);
         Query { terms, text: self.text.as_bytes(), extensions: Extensions(urn.as_bytes()) }.to_vec()
@@ -70,7 +85,10 @@ impl Search {
 
     /// One copy of it, as it may come by any path.
     pub(super) fn ask(&self, random: &mut impl Rng) -> Said {
-        let (ttl, hops) = (Ttl(*[1, 2, 3, 3, 3].choose(random).unwrap()), random.random_range(0..3));
+        self.ask_with(Ttl(*[1, 2, 3, 3, 3].choose(random).unwrap()), random.random_range(0..3))
+    }
+
+    pub(super) fn ask_with(&self, ttl: Ttl, hops: u8) -> Said {
         let message = Message { ttl, hops, ..Message::new(self.muid, Frame::QUERY, self.payload()) };
         Said { message, meaning: Meaning::Query(self.clone()) }
     }
@@ -83,16 +101,31 @@ impl Search {
             speed: *[10, 56, 500, 500].choose(random).unwrap(),
             needs_push: random.random_bool(0.15),
         };
-        let padding = vec![b'x'; *[0, 0, 100, 3000].choose(random).unwrap()];
-        let trailer = [b"TEST\x01", &[answer.needs_push.into()][..], &padding].concat();
-        let (speed, servent) = (answer.speed.into(), answer.servent);
-        let hit = Hit { speed, servent, trailer: Trailer(&trailer), ..Hit::listing([answer.file]) };
-        let mut message = Message { hops: random.random_range(0..=query.ttl.0), ..query.answered_by(&hit) };
+        let padding = *[0, 0, 100, 3000].choose(random).unwrap();
+        let mut message = answer.to_message(query, padding);
+        message.hops = random.random_range(0..=query.ttl.0);
         if random.random_bool(0.02) {
             message.payload.truncate(20);
             return Said { message, meaning: Meaning::Other };
         }
         Said { message, meaning: Meaning::Hit(answer) }
+    }
+
+    /// A hit that every asker wants, and that no INVALIDATION names.
+    pub(super) fn large_answer(&self, query: &Message, padding: usize, random: &mut impl Rng) -> Said {
+        let servent = ServentId(random.random());
+        let answer =
+            Answer { search: self.clone(), servent, file: "large.ogg", speed: 500, needs_push: false };
+        let message = Message { hops: 2, ..answer.to_message(query, padding) };
+        Said { message, meaning: Meaning::Hit(answer) }
+    }
+}
+
+impl Answer {
+    fn to_message(&self, query: &Message, padding: usize) -> Message {
+        let trailer = [b"TEST\x01", &[self.needs_push.into()][..], &vec![b'x'; padding]].concat();
+        let (speed, servent) = (self.speed.into(), self.servent);
+        query.answered_by(&Hit { speed, servent, trailer: Trailer(&trailer), ..Hit::listing([self.file]) })
     }
 }
 

@@ -13,35 +13,37 @@ use rand_chacha::ChaCha8Rng;
 use super::judge::{Judge, Place};
 use super::peer::{Peer, State};
 use super::rules::Rules;
-use super::traffic::{self, FILES, Said, Search};
+use super::traffic::{self, FILES, Meaning, Said, Search};
 use super::{Case, Counts};
 use crate::cache::{Callers, Letter, LinkId, Mail, Selection};
 use crate::config::Config;
 use crate::link::{Gateway, Link, PerSide, Side};
-use crate::scenario::handshake;
+use crate::scenario::{handshake_with_roles, query_status};
 use crate::tally::Tally;
 use crate::time::Time;
-use crate::wire::Message;
+use crate::wire::{Message, Role};
 
 const LINKS: usize = 5;
 
 pub(super) struct World {
-    random: ChaCha8Rng,
+    pub(super) random: ChaCha8Rng,
     now: Time,
     config: Config,
     gateway: Arc<Gateway>,
-    judge: Judge,
-    connections: BTreeMap<LinkId, Connection>,
+    pub(super) judge: Judge,
+    pub(super) connections: BTreeMap<LinkId, Connection>,
+    /// Of the two hosts on each side.
+    roles: PerSide<[Option<Role>; 2]>,
     next_id: u64,
     searches: Vec<Search>,
     /// Queries that have arrived, and where.
     heard: Vec<(LinkId, Side, Message)>,
 }
 
-struct Connection {
-    link: Link,
-    peers: PerSide<Peer>,
-    mailbox: Vec<Letter>,
+pub(super) struct Connection {
+    pub(super) link: Link,
+    pub(super) peers: PerSide<Peer>,
+    pub(super) mailbox: Vec<Letter>,
 }
 
 impl World {
@@ -51,7 +53,9 @@ impl World {
         let config = Config::for_replay(&rules.to_toml()).unwrap();
         let secret = serde_json::from_value(random.random::<[u64; 2]>().into()).unwrap();
         let callers = if random.random() { Callers::One } else { Callers::Many };
+        let mut role = || *[None, None, Some(Role::Ultrapeer), Some(Role::Leaf)].choose(&mut random).unwrap();
         Self {
+            roles: PerSide::from_fn(|_| [role(), role()]),
             gateway: config.gateway_with(callers, Some(secret), &Tally::default()),
             random,
             now: Time::START,
@@ -69,8 +73,12 @@ impl World {
     }
 
     pub(super) fn run(mut self, steps: usize) -> Counts {
-        for _ in 0..steps {
+        let crowd_at = self.random.random_range(50..500);
+        for step in 0..steps {
             self.step();
+            if step == crowd_at {
+                self.play_crowd();
+            }
         }
         for peer in
             self.connections.values_mut().flat_map(|both| [&mut both.peers.inside, &mut both.peers.outside])
@@ -97,7 +105,8 @@ impl World {
             0..500 => self.turn(id),
             500..680 => self.ask(id, side),
             680..830 => self.answer(),
-            830..910 => {
+            830..845 => self.guide(id, side),
+            845..910 => {
                 let said = traffic::chatter(&mut self.random);
                 self.say(id, side, said);
             }
@@ -119,14 +128,16 @@ impl World {
     fn connect(&mut self) {
         let id = LinkId(self.next_id);
         self.next_id += 1;
-        let place = Place { link: id, hosts: PerSide::from_fn(|_| self.random.random_range(2..4)) };
+        let hosts = PerSide::from_fn(|_| self.random.random_range(2..4));
+        let roles = PerSide::from_fn(|side| self.roles[side][usize::from(hosts[side] - 2)]);
+        let place = Place { link: id, hosts, roles };
         let ends = PerSide {
             inside: SocketAddr::from(([10, 1, 0, place.hosts.inside], 50_000 + id.0 as u16)),
             // Neighbours may differ in no more than their port.
             outside: SocketAddr::from(([198, 18, 0, 2], 6346 + u16::from(place.hosts.outside))),
         };
-        let deflates = PerSide::from_fn(|_| self.random.random_bool(0.25));
-        let [connect, accept, confirm] = handshake(deflates);
+        let deflates = PerSide::from_fn(|_| self.random.random_bool(0.5));
+        let [connect, accept, confirm] = handshake_with_roles(deflates, roles);
         let peers = PerSide {
             inside: Peer::new((&confirm, deflates.inside), (accept.clone(), deflates.outside)),
             outside: Peer::new((&accept, deflates.outside), (connect.clone() + &confirm, deflates.inside)),
@@ -151,6 +162,14 @@ impl World {
         self.say(id, side, said);
     }
 
+    /// Leaf guidance for a recent search, which may stop it.
+    fn guide(&mut self, id: LinkId, side: Side) {
+        let recent = &self.searches[self.searches.len().saturating_sub(8)..];
+        let Some(search) = recent.choose(&mut self.random) else { return };
+        let message = query_status(search.muid, *[3, 50, 0xFFFF].choose(&mut self.random).unwrap());
+        self.say(id, side, Said { message, meaning: Meaning::Other });
+    }
+
     fn answer(&mut self) {
         let reach = *[4, 4, 20, 200].choose(&mut self.random).unwrap();
         let recent = &self.heard[self.heard.len().saturating_sub(reach)..];
@@ -165,7 +184,7 @@ impl World {
         self.say(id, side, said);
     }
 
-    fn say(&mut self, id: LinkId, from: Side, said: Said) {
+    pub(super) fn say(&mut self, id: LinkId, from: Side, said: Said) {
         let peer = self.connections.get_mut(&id).map(|connection| &mut connection.peers[from]);
         if let Some(peer) = peer.filter(|peer| peer.state == State::Open) {
             peer.send(&said.message);
@@ -177,9 +196,7 @@ impl World {
         let most = if self.random.random_bool(0.01) { 700_000 } else { 2000 };
         self.now = self.now + Duration::from_millis(self.random.random_range(0..most));
         if self.random.random() {
-            let mut mail = Vec::new();
-            self.gateway.cache.expire(self.now, &mut mail);
-            self.post(mail);
+            self.post(self.gateway.cache.expire(self.now));
         }
     }
 
@@ -207,7 +224,7 @@ impl World {
     }
 
     /// The link's task gets to run.
-    fn turn(&mut self, id: LinkId) {
+    pub(super) fn turn(&mut self, id: LinkId) {
         while self.random.random_bool(0.6) && self.judge.end_lookup(id) {
             self.post(vec![Mail { to: id, letter: Letter::LookedUp }]);
         }
@@ -233,6 +250,11 @@ impl World {
             link.wrote(to, bytes.len());
             for message in peers[to].receive(&bytes) {
                 self.heard.extend(self.judge.arrived(id, to, message).map(|query| (id, to, query)));
+            }
+        }
+        for to in Side::BOTH {
+            if peers[to].state != State::Reset && self.random.random_bool(0.7) {
+                link.note_acknowledged(now, to, *[0, 0, 0, 100].choose(&mut self.random).unwrap());
             }
         }
         link.note_stall(now);

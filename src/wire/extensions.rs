@@ -40,8 +40,8 @@ impl<'a> Extensions<'a> {
         blocks.flat_map(Ggep::fields).find(|field| field.id == id.as_bytes())?.data()
     }
 
-    /// The same bytes, less each GGEP field called `id` up to the first broken block.
-    pub(super) fn without_ggep(self, id: &str) -> Vec<u8> {
+    /// The same bytes, less each GGEP field that is named in `ids`, up to the first broken block.
+    pub(super) fn without_ggep(self, ids: &[&str]) -> Vec<u8> {
         let (mut rest, mut out) = (self.0, Vec::new());
         while let Some((&first, after_first)) = rest.split_first() {
             let (found, after) =
@@ -50,7 +50,7 @@ impl<'a> Extensions<'a> {
                 // Such a block is broken by what follows it, and a change there might mend it.
                 Item::Text([Ggep::MAGIC, ..]) => return [&out, rest].concat(),
                 Item::Text(text) => out.extend(text),
-                Item::Ggep(block) => out.extend(block.without(id)),
+                Item::Ggep(block) => out.extend(block.without(ids)),
             }
             rest = after;
         }

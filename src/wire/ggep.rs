@@ -48,11 +48,11 @@ impl<'a> Ggep<'a> {
         nom::combinator::iterator(self.0, field)
     }
 
-    /// The block with its magic byte, less each field called `id`. Empty if none is left.
-    pub(super) fn without(self, id: &str) -> Vec<u8> {
+    /// The block with its magic byte, less each field that is named in `ids`. Empty if none is left.
+    pub(super) fn without(self, ids: &[&str]) -> Vec<u8> {
         let fields = nom::combinator::iterator(self.0, consumed(field));
         let (mut out, mut last) = (vec![Self::MAGIC], None);
-        for (bytes, _) in fields.filter(|(_, field)| field.id != id.as_bytes()) {
+        for (bytes, _) in fields.filter(|(_, field)| ids.iter().all(|id| field.id != id.as_bytes())) {
             last = Some(out.len());
             out.extend(bytes);
         }

@@ -102,6 +102,13 @@ pub(crate) enum Encoding {
     Unknown,
 }
 
+/// A servent's place in the overlay, as its `X-Ultrapeer` header states it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Leaf,
+    Ultrapeer,
+}
+
 impl Head {
     fn parse(text: &[u8]) -> Self {
         let mut lines = text.split(|&byte| byte == b'\n');
@@ -149,8 +156,15 @@ impl Head {
         self.has("Connection", "Upgrade")
     }
 
-    pub(crate) fn is_of_an_ultrapeer(&self) -> bool {
-        self.has("X-Ultrapeer", "true")
+    /// `None` from a servent that is older than ultrapeers, and in a step that does not repeat the role.
+    pub(crate) fn role(&self) -> Option<Role> {
+        if self.has("X-Ultrapeer", "true") {
+            Some(Role::Ultrapeer)
+        } else if self.has("X-Ultrapeer", "false") {
+            Some(Role::Leaf)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn speaks_gnutella2(&self) -> bool {

@@ -12,21 +12,25 @@ mod hit;
 mod ids;
 mod invalidation;
 mod message;
+mod qrp;
 mod query;
 #[cfg(test)]
 mod tests;
 mod urn;
+mod vendor;
 
 pub use extensions::Extensions;
 pub use frame::{Frame, Kind, Oversized};
 pub use ggep::{Field, Ggep};
-pub(crate) use handshake::{Encoding, Head, HeadReader, Opening, Progress};
+pub(crate) use handshake::{Encoding, Head, HeadReader, Opening, Progress, Role};
 pub use hit::{Hit, HitResult, Trailer};
 pub use ids::{Muid, ServentId, Ttl};
 pub use invalidation::{FileVersion, Invalidation};
 pub use message::Message;
+pub(crate) use qrp::RouteTable;
 pub use query::{Query, Terms};
 pub use urn::Sha1;
+pub(crate) use vendor::QueryStatus;
 
 use std::ffi::CStr;
 

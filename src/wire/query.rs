@@ -6,8 +6,8 @@ use nom::Parser;
 
 use super::{Extensions, Sha1, array, nul_terminated};
 
-/// Version 3 of out-of-band hits is asked for by this GGEP field alone, with or without the flag.
-const SECURE_OUT_OF_BAND: &str = "SO";
+/// GGEP fields that ask for hits by UDP, with or without the flag: version 3 of the protocol, and an IPv6 return address.
+const OUT_OF_BAND_FIELDS: [&str; 2] = ["SO", "6"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Query<'a> {
@@ -31,28 +31,28 @@ impl<'a> Query<'a> {
     pub(crate) fn min_speed(&self) -> u16 {
         match self.terms {
             Terms::MinSpeed(speed) => speed,
-            Terms::Flags(_) => 0,
+            Terms::Flags(_) | Terms::SwappedFlags(_) => 0,
         }
     }
 
     /// Whether hits are to come by UDP, past the link that carries the query.
     pub(crate) fn is_out_of_band(&self) -> bool {
-        matches!(self.terms, Terms::Flags(flags) if flags & Terms::OUT_OF_BAND != 0)
-            || self.extensions.ggep(SECURE_OUT_OF_BAND).is_some()
+        self.terms.flags().is_some_and(|flags| flags & Terms::OUT_OF_BAND != 0)
+            || OUT_OF_BAND_FIELDS.iter().any(|id| self.extensions.ggep(id).is_some())
     }
 
-    /// The payload of the same query, asking for its hits along the link if that changes nothing else.
+    /// The payload of the same query, asking for its hits along the link.
+    ///
+    /// LimeWire adds metadata to every out-of-band hit, and to other hits only on request, so that request is made.
     pub(crate) fn in_band(&self) -> Vec<u8> {
+        let in_band = |flags: u16| flags & !Terms::OUT_OF_BAND | Terms::WANTS_XML;
         let terms = match self.terms {
-            Terms::Flags(flags) => Terms::Flags(flags & !Terms::OUT_OF_BAND),
-            speed => speed,
+            Terms::Flags(flags) => Terms::Flags(in_band(flags)),
+            Terms::SwappedFlags(flags) => Terms::SwappedFlags(in_band(flags)),
+            Terms::MinSpeed(_) => self.terms,
         };
-        Query {
-            terms,
-            text: self.text,
-            extensions: Extensions(&self.extensions.without_ggep(SECURE_OUT_OF_BAND)),
-        }
-        .to_vec()
+        let extensions = self.extensions.without_ggep(&OUT_OF_BAND_FIELDS);
+        Query { terms, text: self.text, extensions: Extensions(&extensions) }.to_vec()
     }
 
     /// Of its payload.
@@ -79,18 +79,34 @@ pub enum Terms {
     Flags(u16),
     /// Little-endian, in kbit/s.
     MinSpeed(u16),
+    /// Flags that came little-endian, as old versions of Shareaza write them.
+    SwappedFlags(u16),
 }
 
 impl Terms {
     /// Flags with nothing set but the bit that marks them as flags.
     pub const PLAIN: Self = Self::Flags(Self::ARE_FLAGS);
     const ARE_FLAGS: u16 = 0x8000;
+    const WANTS_XML: u16 = 0x2000;
     const OUT_OF_BAND: u16 = 0x0400;
+    /// Shareaza sets all of these, and gtk-gnutella knows its byte order by them.
+    const SWAPPED_MARK: u16 = 0x9800;
 
     fn from_bytes(bytes: [u8; 2]) -> Self {
-        match u16::from_be_bytes(bytes) {
-            flags if flags & Self::ARE_FLAGS != 0 => Self::Flags(flags),
-            _ => Self::MinSpeed(u16::from_le_bytes(bytes)),
+        let (big_endian, little_endian) = (u16::from_be_bytes(bytes), u16::from_le_bytes(bytes));
+        if big_endian & Self::ARE_FLAGS != 0 {
+            Self::Flags(big_endian)
+        } else if little_endian & Self::SWAPPED_MARK == Self::SWAPPED_MARK {
+            Self::SwappedFlags(little_endian)
+        } else {
+            Self::MinSpeed(little_endian)
+        }
+    }
+
+    pub(crate) fn flags(self) -> Option<u16> {
+        match self {
+            Self::Flags(flags) | Self::SwappedFlags(flags) => Some(flags),
+            Self::MinSpeed(_) => None,
         }
     }
 
@@ -104,7 +120,7 @@ impl Terms {
     pub(crate) fn to_bytes(self) -> [u8; 2] {
         match self {
             Self::Flags(flags) => flags.to_be_bytes(),
-            Self::MinSpeed(speed) => speed.to_le_bytes(),
+            Self::MinSpeed(value) | Self::SwappedFlags(value) => value.to_le_bytes(),
         }
     }
 }

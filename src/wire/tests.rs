@@ -109,7 +109,7 @@ fn a_query_that_is_brought_in_band_does_not_come_to_ask_for_a_hash() {
     let area = [broken, Ggep::encode(&[("A", b""), ("SO", b"")]), b"@".to_vec()].concat();
     let query = Query { terms: Terms::PLAIN, text: b"", extensions: Extensions(&area) };
     assert_eq!((query.sha1(), query.is_out_of_band()), (None, true));
-    assert_eq!(query.in_band(), query.to_vec());
+    assert_eq!(query.in_band()[2..], query.to_vec()[2..]);
 }
 
 #[test]

@@ -79,6 +79,10 @@ impl Flow {
             .collect()
     }
 
+    pub fn reset(&mut self, at: Duration, speaker: Speaker) -> Result<Packet> {
+        self.segment(at, speaker, b"", |header| header.rst = true)
+    }
+
     fn segment(
         &mut self,
         at: Duration,

@@ -78,3 +78,22 @@ fn a_query_that_the_neighbour_never_read_leaves_no_entry() {
     assert!(eventually(PATIENCE, || failures(&daemon, "peer_reset") == 1));
     assert!(search(&mut lab.link(inside(3), outside(2), Encoding::Plain).unwrap(), "jazz"));
 }
+
+#[test]
+fn a_query_on_a_path_that_is_down_silences_no_other_link() {
+    let lab = lab();
+    let daemon = start(&lab, "cache.usable_after = 0");
+    let [mut dead, mut healthy] =
+        [2, 3].map(|host| lab.link(inside(host), outside(2), Encoding::Plain).unwrap());
+    let outage = format!(
+        "table ip outage {{ chain in {{ type filter hook input priority 0; ip saddr {} drop; }}; }}",
+        inside(2)
+    );
+    lab.outside.run(&format!("nft '{outage}'")).unwrap();
+    dead.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
+    assert!(eventually(PATIENCE, || daemon.metrics().unwrap().sum("hitgate_queries_total", &["miss"]) == 1));
+    assert!(search(&mut healthy, "jazz"));
+    // The healthy link's own query is acknowledged in the end, and its silence is then served.
+    assert!(eventually(PATIENCE, || !search(&mut healthy, "jazz")));
+    assert_eq!(daemon.metrics().unwrap().sum("hitgate_cache_discards_total", &["incomplete"]), 1);
+}

@@ -159,7 +159,11 @@ fn hits_stuck_behind_a_stalled_reader_are_not_taken_for_silence() {
     gateway.ask(other, "before").expect_answered(["a.ogg"]);
     gateway.ask(other, "during").expect_forwarded();
     gateway.resume_reading(stalled, Inside);
-    gateway.ask(other, "until it reads").expect_answered([]);
+    gateway.received(stalled, Inside);
+    gateway.ask(other, "until it reads").expect_forwarded();
+    gateway.ask(stalled, "afterwards").expect_forwarded();
+    gateway.advance(secs(15));
+    gateway.ask(other, "afterwards").expect_answered([]);
 }
 
 #[test]

@@ -62,18 +62,36 @@ fn a_crowd_beyond_the_limit_is_forwarded() {
 }
 
 #[test]
-fn hits_for_a_follower_that_stopped_reading_are_dropped_and_counted() {
+fn a_follower_that_falls_too_far_behind_asks_for_itself() {
     let mut gateway = Scenario::new();
     let (leader, follower) = (gateway.link("a"), gateway.link("a"));
     let first = gateway.ask(leader, "flood").expect_forwarded();
-    gateway.ask(follower, "flood").expect(Coalesced);
+    let joined = gateway.ask(follower, "flood").expect(Coalesced).query;
     gateway.stop_reading(follower, Inside);
     for _ in 0..100 {
         assert_eq!(gateway.reply(leader, &first, [&"x".repeat(50_000)]).len(), 1);
     }
+    assert_eq!(gateway.received(follower, Outside), [joined]);
     gateway.resume_reading(follower, Inside);
     let delivered = gateway.received(follower, Inside).len() as u64;
-    assert_eq!((delivered, gateway.gateway.figures.undelivered_hits.get()), (42, 58));
+    assert_eq!((delivered, gateway.gateway.figures.undelivered_hits.get()), (44, 1));
+}
+
+#[test]
+fn a_crowd_gets_every_hit_of_a_burst_and_its_leader_loses_none() {
+    let mut gateway = Scenario::new();
+    let deflates = crate::side::PerSide { inside: false, outside: true };
+    let (leader, crowded) = (gateway.deflating_link("a", deflates), gateway.link("a"));
+    let first = gateway.ask(leader, "news").expect_forwarded();
+    for _ in 0..256 {
+        gateway.ask(crowded, "news").expect(Coalesced);
+    }
+    let burst: Vec<_> =
+        (0..40).map(|number| first.answered_by(&wire::Hit::listing([&format!("{number:900}")]))).collect();
+    gateway.send(leader, Outside, &burst);
+    gateway.half_close(crowded, Outside);
+    assert!(gateway.received(leader, Inside) == burst);
+    assert_eq!(gateway.received(crowded, Inside).len(), 256 * 40);
 }
 
 #[test]

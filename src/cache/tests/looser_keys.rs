@@ -62,6 +62,22 @@ fn with_gateway_scope_a_search_gets_all_links_answers_once() {
 }
 
 #[test]
+fn with_gateway_scope_another_neighbours_hit_comes_from_two_hops_away_or_more() {
+    let mut gateway = Scenario::with("cache.scope = 'gateway'");
+    let (a, b) = (gateway.link("a"), gateway.link("b"));
+    let first = gateway.ask(a, "jazz").expect_forwarded();
+    gateway.ask(b, "jazz").expect(Coalesced);
+    for hops in [0, 1, 3] {
+        gateway.relay(a, Outside, &Message { hops, ..first.answered_by(&listing(["a.ogg"])) });
+    }
+    let hops = |hits: Vec<Message>| hits.iter().map(|hit| hit.hops).collect::<Vec<_>>();
+    assert_eq!(hops(gateway.received(b, Inside)), [2, 2, 3]);
+    gateway.advance(secs(15));
+    assert_eq!(hops(gateway.ask(a, "jazz").expect(Hit).replies), [0, 1, 3]);
+    assert_eq!(hops(gateway.ask(b, "jazz").expect(Hit).replies), [2, 2, 3]);
+}
+
+#[test]
 fn with_gateway_scope_a_push_is_only_promised_along_its_route() {
     let mut gateway = Scenario::with("cache.scope = 'gateway'");
     let (a, b) = (gateway.link("a"), gateway.link("b"));
@@ -98,12 +114,13 @@ fn an_outsider_is_answered_from_what_the_same_inside_servent_said() {
 }
 
 #[test]
-fn both_ways_to_ask_for_hits_by_udp_bypass_the_cache_unless_they_are_cleared() {
+fn all_ways_to_ask_for_hits_by_udp_bypass_the_cache_unless_they_are_cleared() {
     let (kept, secure) = (("M", &b"\x04"[..]), ("SO", &b""[..]));
     let cases = [
         (0x8400, vec![], vec![]),
         (0x8000, Ggep::encode(&[secure]), vec![]),
         (0x8400, Ggep::encode(&[kept, secure]), Ggep::encode(&[kept])),
+        (0x8000, Ggep::encode(&[("6", &[1; 16]), kept]), Ggep::encode(&[kept])),
     ];
     for (flags, extensions, cleared) in cases {
         let asked = with_terms(Terms::Flags(flags), &extensions, 4);
@@ -112,7 +129,7 @@ fn both_ways_to_ask_for_hits_by_udp_bypass_the_cache_unless_they_are_cleared() {
         assert_eq!(gateway.ask_with(link, &asked).expect(Bypass).forwarded, std::slice::from_ref(&asked));
 
         let mut gateway = Scenario::with("cache.clear_out_of_band = true");
-        let (link, in_band) = (gateway.link("a"), with_terms(Terms::PLAIN, &cleared, 4));
+        let (link, in_band) = (gateway.link("a"), with_terms(Terms::Flags(0xA000), &cleared, 4));
         assert_eq!(gateway.ask_with(link, &asked).expect(Miss).forwarded[0].payload, in_band.payload);
         gateway.ask_with(link, &in_band).expect(Coalesced);
     }

@@ -42,18 +42,24 @@ fn threads_share_one_budget_and_give_all_of_it_back() {
     thread::scope(|scope| {
         for id in 0..4 {
             scope.spawn(move || {
-                let link =
-                    cache.open_link(LinkId(id), Inside, Neighbor(([198, 18, 0, 2], 6346).into())).unwrap();
+                let link = cache
+                    .open_link(
+                        LinkId(id),
+                        Inside,
+                        Default::default(),
+                        Neighbor(([198, 18, 0, 2], 6346).into()),
+                    )
+                    .unwrap();
                 for number in 0..10_000 {
                     let (now, asked) = (Time(number * 5000), query(number.to_string()));
-                    cache.on_query(now, &link, &asked.frame(), &mut Vec::new());
+                    cache.on_query(now, &link, &asked.frame());
                     let hit = asked.answered_by(&wire::Hit::listing([&format!("{number:1000}")]));
-                    cache.on_hit(now, &link, &hit.frame(), &mut Vec::new());
+                    cache.on_hit(now, &link, &hit.frame());
                 }
             });
         }
     });
     assert!((7 << 20..=8 << 20).contains(&cache.bytes()), "{}", cache.bytes());
-    [7200, 14_400].into_iter().for_each(|at| cache.expire(Time::START + secs(at), &mut Vec::new()));
+    [7200, 14_400].into_iter().for_each(|at| drop(cache.expire(Time::START + secs(at))));
     assert_eq!(cache.bytes(), 0);
 }

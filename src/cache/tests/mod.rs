@@ -2,10 +2,12 @@ mod answering;
 mod coalescing;
 mod duplicates;
 mod invalidation;
+mod leaves;
 mod looser_keys;
 mod memory;
 mod model;
 mod refresh;
+mod silence;
 mod snapshot;
 mod speed;
 

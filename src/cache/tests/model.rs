@@ -115,7 +115,7 @@ impl Model {
 /// Plays the steps, and has `judge` compare each query's fate with the model's.
 fn play(max_memory: usize, padding: usize, steps: Vec<Step>, judge: fn(&Asked, Outcome, Vec<String>)) {
     let mut gateway = Scenario::with(&format!(
-        "cache = {{ lifetime = 400, max_memory = {max_memory}, subsume_ttl = false }}\nconsistency.ttr = 400"
+        "cache = {{ lifetime = 400, max_memory = {max_memory}, subsume_ttl = false }}\nconsistency = {{ ttr = 400, min_ttr = 400 }}"
     ));
     let mut links = NEIGHBORS.map(|neighbor| gateway.link(neighbor));
     let (mut model, mut asked, mut version) = (Model::default(), Vec::<Message>::new(), 0);

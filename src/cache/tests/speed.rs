@@ -38,3 +38,32 @@ fn incremental_goes_out_again_only_for_a_lower_speed() {
     gateway.advance(secs(15));
     gateway.ask_with(link, &at_least(56)).expect_answered(["slow"]);
 }
+
+#[test]
+fn a_neighbour_that_names_its_role_gets_no_speed_of_zero_and_its_hits_are_not_filtered() {
+    for (setting, sent) in [("one-time", 1), ("incremental", 100)] {
+        let mut gateway = Scenario::with(&format!("cache.min_speed = '{setting}'"));
+        let (link, other) = (gateway.ultrapeer("a"), gateway.ultrapeer("b"));
+        let first = gateway.ask_with(link, &at_least(100)).expect(Miss);
+        assert_eq!(first.forwarded[0].payload, at_least(sent).payload);
+        assert_eq!(names(&gateway.reply_with(link, &first.query, &source(56, "slow"))), ["slow"]);
+        gateway.advance(secs(15));
+        gateway.ask_with(link, &at_least(512)).expect_answered(["slow"]);
+        assert_eq!(
+            gateway.ask_with(other, &at_least(0)).expect(Miss).forwarded[0].payload,
+            at_least(1).payload
+        );
+    }
+}
+
+#[test]
+fn flags_in_the_wrong_byte_order_are_no_speed() {
+    let mut gateway = Scenario::new();
+    let link = gateway.link("a");
+    let first = gateway.ask_with(link, &at_least(0xB800)).expect_forwarded();
+    assert_eq!(names(&gateway.reply_with(link, &first, &source(56, "slow"))), ["slow"]);
+    gateway.advance(secs(15));
+    gateway.ask_with(link, &at_least(0xB800)).expect_answered(["slow"]);
+    gateway.ask_with(link, &at_least(0xF800)).expect_forwarded();
+    gateway.ask_with(link, &at_least(0xBC00)).expect(Bypass);
+}

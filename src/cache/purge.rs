@@ -1,12 +1,15 @@
-//! What an operator can throw out of the cache.
+//! Entries that an operator or an INVALIDATION throws out of the cache.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::digest::{EntryKey, TextTag};
 use super::entries::Entries;
-use super::{Cache, Forwarder};
-use crate::wire::{HitResult, Sha1};
+use super::refresh::History;
+use super::{Cache, Forwarder, Mail};
+use crate::consistency;
+use crate::time::Time;
+use crate::wire::{FileVersion, HitResult, Invalidation, Sha1};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Selection<'a> {
@@ -46,6 +49,46 @@ impl Cache {
             true
         });
         purged
+    }
+
+    /// Drops the entries that list a result which `notice` outdates. Returns their number.
+    pub(crate) fn on_invalidation(&self, now: Time, notice: &Invalidation<'_>) -> (usize, Vec<Mail>) {
+        // Noted before the purge, so that a hit on another thread meets one or the other.
+        let name = self.digester.name(notice.name);
+        self.notices.lock(name).record(now, notice);
+        let is_outdated = |result: &HitResult<'_>| {
+            let stated = result.version().map(|stated| (stated.origin, stated.version));
+            result.name == notice.name && consistency::outdates(notice, stated)
+        };
+        let mut purged = 0;
+        self.entries.for_each(|entries| {
+            for key in entries.listing(name) {
+                let Some(entry) = entries.get(key) else { continue };
+                let Some(result) = entry.results().find(is_outdated) else { continue };
+                // Anyone can name a file, so only a result that named the notice's origin earns a longer TTR.
+                let ttr = if result.version().is_some() && self.policy.obeys_ttr() {
+                    self.policy.ttr_after_invalidation(entry.ttr())
+                } else {
+                    self.policy.first_ttr()
+                };
+                entries.remember(key, History { left_at: now, ttr, results: None });
+                entries.remove(key);
+                self.figures.purges.inc();
+                purged += 1;
+            }
+        });
+        (purged, self.make_room(now))
+    }
+
+    /// Whether an INVALIDATION has outdated a result of a query that went out at `asked_at`.
+    pub(super) fn is_overtaken(
+        &self,
+        now: Time,
+        asked_at: Time,
+        name: &[u8],
+        version: Option<FileVersion>,
+    ) -> bool {
+        self.notices.lock(self.digester.name(name)).overtook(now, asked_at, name, version)
     }
 }
 
