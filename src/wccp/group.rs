@@ -172,8 +172,19 @@ impl Group {
         if basis != self.basis {
             // 4.8.1: membership gets time to settle.
             self.next_assignment = if basis.is_some() { now + self.intervals(1.5) } else { Time::NEVER };
-            self.key.change_number = self.key.change_number.wrapping_add(1);
+            self.choose_new_key();
             self.basis = basis;
+        }
+    }
+
+    /// A router may still show a key from before a restart, with the buckets freed. Reusing it would pass for the
+    /// router's receipt of an assignment that was never sent.
+    fn choose_new_key(&mut self) {
+        loop {
+            self.key.change_number = self.key.change_number.wrapping_add(1);
+            if self.agreed().all(|heard| heard.view.key != self.key) {
+                return;
+            }
         }
     }
 

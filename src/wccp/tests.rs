@@ -116,6 +116,13 @@ fn it_keeps_the_drafts_timers_and_repeats_an_assignment_until_the_router_shows_i
 }
 
 #[test]
+fn a_key_that_a_router_has_kept_from_before_a_restart_is_not_used_again() {
+    let mut story = Story::new("routers = ['10.0.0.1', '10.0.0.2']");
+    let sent = story.until(20, |router| i_see_you(router, &[5], router.octets()[3].into(), &[]));
+    assert_eq!(times(&sent, Kind::RedirectAssign), [15, 15]);
+}
+
+#[test]
 fn the_lowest_cache_that_all_routers_see_assigns_to_those_that_all_see() {
     let mut story = Story::new("routers = ['10.0.0.1', '10.0.0.2']");
     assert_eq!(assigned_caches(&story.until(60, |router| i_see_you(router, &[4, 5, 6], 0, &[]))), None);

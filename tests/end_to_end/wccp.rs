@@ -102,6 +102,17 @@ fn a_frozen_cache_drops_out_and_rejoins() {
 }
 
 #[test]
+fn a_restarted_cache_gets_its_buckets_again() {
+    let (lab, router, host) = site(Offer::GRE, None);
+    for _ in 0..2 {
+        let mut daemon = host.run(&lab, hitgate(), Offer::GRE, "").unwrap();
+        await_redirection(&router, &daemon);
+        daemon.process.stop().unwrap();
+        assert!(eventually(PATIENCE, || router.heard().is_empty()));
+    }
+}
+
+#[test]
 fn a_router_that_cannot_be_joined_gets_its_cause_logged() {
     let (lab, router, host) = site(Offer::GRE, Some("sesame"));
     let password = |word: &str| {

@@ -11,6 +11,8 @@ use hitgate::wccp::message::{Component, Kind, Message, Query, RouterIdentity, Ro
 
 use super::{Method, Offer};
 
+const UNASSIGNED: u8 = 0xFF;
+
 pub(super) struct Group {
     service: Service,
     offer: Offer,
@@ -170,7 +172,23 @@ impl Group {
         }
     }
 
+    /// The cache's buckets become free, and the key of the assignment stays.
     fn remove(&mut self, cache: Ipv4Addr) {
+        match &mut self.assignment {
+            Some(Assignment::Hash(hash)) => {
+                for bucket in &mut hash.buckets {
+                    if hash.caches.get(usize::from(*bucket)) == Some(&cache) {
+                        *bucket = UNASSIGNED;
+                    }
+                }
+            }
+            Some(Assignment::Mask(mask)) => {
+                for set in &mut mask.sets {
+                    set.values.retain(|value| value.cache != cache);
+                }
+            }
+            None => {}
+        }
         self.change_number += u32::from(self.caches.remove(&cache).is_some_and(|cache| cache.is_usable));
     }
 
