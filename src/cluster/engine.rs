@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -24,6 +25,8 @@ pub(super) struct Engine {
     certificates: Option<TlsCertificates>,
     /// For each answer.
     patience: Duration,
+    /// How often the sentinels have been asked for the primary.
+    attempts: AtomicUsize,
 }
 
 #[derive(Clone)]
@@ -44,18 +47,26 @@ impl Engine {
             client_tls: (credentials.certificate.clone().map(String::into_bytes))
                 .map(|pem| ClientTlsConfig { client_cert: pem.clone(), client_key: pem }),
         });
-        let engine = Self { url, certificates, patience };
+        let engine = Self { url, certificates, patience, attempts: AtomicUsize::new(0) };
         engine.first_server().map(|_| engine)
     }
 
     pub(super) async fn connect(&self, pushes: Arc<dyn AsyncPushSender>) -> RedisResult<Connection> {
         let client = match &self.url.layout {
             Layout::One => self.first_server()?,
-            // Sentinels have the primary's password, or none.
-            Layout::Sentinel(name) => match self.primary(name, self.url.password.as_deref()).await {
-                Err(error) if self.url.password.is_some() => self.primary(name, None).await.or(Err(error))?,
-                found => found?,
-            },
+            Layout::Sentinel(name) => {
+                // A sentinel in a partition names a deposed primary, so each attempt begins with another.
+                let mut sentinels: Vec<_> =
+                    self.url.servers.iter().map(|server| self.address(server)).collect();
+                sentinels.rotate_left(self.attempts.fetch_add(1, Relaxed) % self.url.servers.len());
+                // Sentinels have the primary's password, or none.
+                match self.primary(&sentinels, name, self.url.password.as_deref()).await {
+                    Err(error) if self.url.password.is_some() => {
+                        self.primary(&sentinels, name, None).await.or(Err(error))?
+                    }
+                    found => found?,
+                }
+            }
             Layout::Cluster => return self.cluster(pushes).await.map(Connection::Cluster),
         };
         let config = AsyncConnectionConfig::new()
@@ -85,9 +96,13 @@ impl Engine {
         }
     }
 
-    async fn primary(&self, name: &str, sentinel_password: Option<&str>) -> RedisResult<Client> {
-        let sentinels = self.url.servers.iter().map(|server| self.address(server));
-        let mut builder = SentinelClientBuilder::new(sentinels, name, SentinelServerType::Master)?
+    async fn primary(
+        &self,
+        sentinels: &[ConnectionAddr],
+        name: &str,
+        sentinel_password: Option<&str>,
+    ) -> RedisResult<Client> {
+        let mut builder = SentinelClientBuilder::new(sentinels.to_vec(), name, SentinelServerType::Master)?
             .set_client_to_redis_protocol(ProtocolVersion::RESP3)
             .set_client_to_redis_tcp_settings(without_delay())
             .set_client_to_redis_db(self.url.database.into());
@@ -187,6 +202,11 @@ impl Connection {
             Self::One(_) => "PUBLISH",
             Self::Cluster(_) => "SPUBLISH",
         }
+    }
+
+    /// A Cluster's client replaces its connections and follows moved slots by itself, but without the subscriptions.
+    pub(super) fn can_lose_subscriptions(&self) -> bool {
+        matches!(self, Self::Cluster(_))
     }
 
     pub(super) async fn subscribe(&self, channel: &str) -> RedisResult<()> {

@@ -5,7 +5,7 @@
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use data_encoding::HEXLOWER;
@@ -95,9 +95,11 @@ impl Cluster {
         format!("{{{}}}:{name}", self.settings.name)
     }
 
-    fn push_sender(&self) -> Arc<dyn AsyncPushSender> {
+    /// `log_has_moved` is set when a Cluster ends the subscription to the log.
+    fn push_sender(&self, log_has_moved: Arc<AtomicBool>) -> Arc<dyn AsyncPushSender> {
         let (log, round_is_due, events) =
             (self.key("purges"), self.round_is_due.clone(), self.events.clone());
+        let lost_channels = self.lost_channels.clone();
         Arc::new(move |PushInfo { kind, data }| {
             match (kind, <[Value; 2]>::try_from(data)) {
                 (
@@ -111,7 +113,18 @@ impl Cluster {
                         let _ = events.try_send(Event::Sent(channel, entry));
                     }
                 }
-                (PushKind::Disconnection, _) => round_is_due.notify_one(),
+                (PushKind::SUnsubscribe, Ok([Value::BulkString(channel), _])) => {
+                    if channel == log.as_bytes() {
+                        log_has_moved.store(true, Relaxed);
+                        round_is_due.notify_one();
+                    } else {
+                        lost_channels.lock().insert(&channel);
+                    }
+                }
+                (PushKind::Disconnection, _) => {
+                    lost_channels.lock().insert_all();
+                    round_is_due.notify_one();
+                }
                 _ => {}
             }
             Ok::<_, Infallible>(())
@@ -122,8 +135,9 @@ impl Cluster {
 impl Member<'_> {
     async fn stay_in_touch(&mut self) -> RedisResult<Infallible> {
         let cluster = self.cluster;
+        let log_has_moved = Arc::new(AtomicBool::new(false));
         let connecting = async {
-            let connection = cluster.engine.connect(cluster.push_sender()).await?;
+            let connection = cluster.engine.connect(cluster.push_sender(log_has_moved.clone())).await?;
             connection.subscribe(&cluster.key("purges")).await?;
             RedisResult::Ok((connection, self.own_address().await))
         };
@@ -140,10 +154,17 @@ impl Member<'_> {
                 "this gateway shares no downloads, as its address is not known; set `advertise` under [cluster]"
             );
         }
-        let _ =
-            timeout(cluster.settings.lease / ROUNDS_PER_LEASE, cluster.events.send(Event::Connected)).await;
+        cluster.lost_channels.lock().insert_all();
         loop {
             let _ = timeout(cluster.settings.lease / ROUNDS_PER_LEASE, cluster.round_is_due.notified()).await;
+            if log_has_moved.load(Relaxed) {
+                // A subscription that follows a redirection may be lost again, so only a new client is sure to hear.
+                return Err(std::io::Error::other("the log of purges has moved to another server").into());
+            }
+            if connection.can_lose_subscriptions() {
+                // This comes before the round, which then reads any purge whose announcement was missed.
+                connection.subscribe(&cluster.key("purges")).await?;
+            }
             while !self.round(&connection, address).await? {}
             sleep(LEAST_PAUSE).await;
         }
@@ -243,6 +264,7 @@ fn explained(error: &RedisError) -> String {
         (ErrorKind::Server(ServerErrorKind::Moved), _) => "; a Cluster needs redis+cluster:// in `url`",
         (ErrorKind::RESP3NotSupported, _) => "; it must be Valkey, or Redis 7 or later",
         _ if text.contains("unknown command") => "; it must be Valkey, or Redis 7 or later",
+        (_, Some("NOREPLICAS")) => "; `min-replicas-to-write` needs a replica that is up, so run two",
         (_, Some("OOM")) => "; give it `maxmemory-policy volatile-ttl`",
         _ => "",
     };

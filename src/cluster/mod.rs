@@ -12,6 +12,7 @@ pub(crate) mod fuzzing;
 mod history;
 mod interest;
 mod lookups;
+mod lost_channels;
 mod membership;
 mod obedience;
 mod outgoing;
@@ -43,6 +44,7 @@ use self::figures::{Figures, Lookup};
 use self::history::History;
 use self::interest::Interest;
 use self::lookups::Miss;
+use self::lost_channels::LostChannels;
 use self::outgoing::Outgoing;
 use self::purge::{GatewayId, Purge};
 use self::shared::{KeyMaker, SharedEntry, SharedKey};
@@ -73,6 +75,7 @@ pub(crate) struct Cluster {
     interest: Interest,
     misses: mpsc::Sender<Miss>,
     events: mpsc::Sender<Event>,
+    lost_channels: Arc<Mutex<LostChannels>>,
     inboxes: Mutex<Option<(mpsc::Receiver<Miss>, mpsc::Receiver<Event>)>>,
     /// A lookup is overdue, so no query waits for another.
     is_behind: AtomicBool,
@@ -138,6 +141,7 @@ impl Cluster {
             interest: Interest::new(settings.interest),
             misses,
             events,
+            lost_channels: Arc::default(),
             inboxes: Mutex::new(Some((missed, happened))),
             is_behind: AtomicBool::new(false),
             is_leaving: AtomicBool::new(false),

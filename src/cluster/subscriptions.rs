@@ -9,6 +9,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::Cluster;
+use super::engine::Connection;
 use super::figures::Way;
 use super::shared::SharedKey;
 use crate::cache::Place;
@@ -19,21 +20,77 @@ const MAX_SUBSCRIPTIONS: usize = 16_384;
 /// The engine hears of new and faded interest this often, and of at most so much each time.
 const TENDING: Duration = Duration::from_millis(100);
 const MAX_CHANGES: usize = 512;
+/// A Cluster's client drops a connection without a word, most often just after a redirection. So a subscription there
+/// is made again after a pause, which doubles from the first of these to the second.
+const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_RENEWAL_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) enum Event {
     /// Until then, unless it is wanted again.
     Wanted(SharedKey, Place, Time),
     /// A channel, and the entry that came by it.
     Sent(Vec<u8>, Vec<u8>),
-    /// A new connection has no subscriptions.
-    Connected,
 }
 
 struct Subscription {
     key: SharedKey,
     place: Place,
     until: Time,
-    is_active: bool,
+    state: State,
+    renew_at: Time,
+    renewal_interval: Duration,
+}
+
+/// What the engine has of a subscription.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Inactive,
+    Active,
+    /// It may have been lost, so it has to be made again or ended.
+    Unknown,
+}
+
+impl Subscription {
+    fn new(key: SharedKey, place: Place, until: Time) -> Self {
+        Self {
+            key,
+            place,
+            until,
+            state: State::Inactive,
+            renew_at: Time::NEVER,
+            renewal_interval: MIN_RENEWAL_INTERVAL,
+        }
+    }
+
+    fn is_due(&self, now: Time) -> bool {
+        self.state != self.wanted_state(now) || self.state == State::Active && now >= self.renew_at
+    }
+
+    /// Tells the engine of the state that is wanted.
+    async fn update(&mut self, now: Time, connection: &Connection, channel: &str) {
+        if self.wanted_state(now) == State::Inactive {
+            if connection.unsubscribe(channel).await.is_ok() {
+                self.state = State::Inactive;
+            }
+            return;
+        }
+        if connection.subscribe(channel).await.is_err() {
+            self.state = State::Unknown;
+            return;
+        }
+        self.renewal_interval = match self.state {
+            State::Active => MAX_RENEWAL_INTERVAL.min(2 * self.renewal_interval),
+            State::Inactive | State::Unknown => MIN_RENEWAL_INTERVAL,
+        };
+        self.state = State::Active;
+        if connection.can_lose_subscriptions() {
+            self.renew_at = now + self.renewal_interval;
+        }
+    }
+
+    fn wanted_state(&self, now: Time) -> State {
+        if now < self.until { State::Active } else { State::Inactive }
+    }
 }
 
 impl Cluster {
@@ -54,7 +111,7 @@ impl Cluster {
                     if let Some(known) = wanted.get_mut(&channel) {
                         known.until = until;
                     } else if wanted.len() < MAX_SUBSCRIPTIONS {
-                        wanted.insert(channel, Subscription { key, place, until, is_active: false });
+                        wanted.insert(channel, Subscription::new(key, place, until));
                     }
                 }
                 Event::Sent(channel, entry) => {
@@ -65,7 +122,6 @@ impl Cluster {
                         self.figures.entries[Way::Received].inc();
                     }
                 }
-                Event::Connected => wanted.values_mut().for_each(|known| known.is_active = false),
             }
         }
     }
@@ -73,20 +129,23 @@ impl Cluster {
     /// Brings the engine's subscriptions in line with those that are wanted.
     async fn tend(&self, wanted: &mut HashMap<String, Subscription>) {
         let (now, contact) = (self.clock.now(), self.contact.load_full());
-        if let Some(connection) = contact.as_ref().map(|contact| &contact.connection) {
-            let out_of_line = wanted.iter_mut().filter(|(_, known)| known.is_active != (now < known.until));
-            let changes = out_of_line.take(MAX_CHANGES).map(async |(channel, known)| {
-                let changed = match known.is_active {
-                    true => connection.unsubscribe(channel).await,
-                    false => connection.subscribe(channel).await,
-                };
-                known.is_active ^= changed.is_ok();
-            });
-            join_all(changes.collect::<Vec<_>>()).await;
-        } else {
-            wanted.values_mut().for_each(|known| known.is_active = false);
+        let lost = std::mem::take(&mut *self.lost_channels.lock());
+        for (channel, known) in wanted.iter_mut() {
+            if contact.is_none() {
+                known.state = State::Inactive;
+            } else if known.state == State::Active && lost.contains(channel) {
+                known.state = State::Unknown;
+            }
         }
-        wanted.retain(|_, known| known.is_active || now < known.until);
-        self.figures.subscriptions.set(wanted.values().filter(|known| known.is_active).count() as i64);
+        if let Some(connection) = contact.as_ref().map(|contact| &contact.connection) {
+            let due = wanted.iter_mut().filter(|(_, known)| known.is_due(now));
+            let changes =
+                due.take(MAX_CHANGES).map(|(channel, known)| known.update(now, connection, channel));
+            join_all(changes.collect::<Vec<_>>()).await;
+        }
+        wanted.retain(|_, known| known.state != State::Inactive || now < known.until);
+        self.figures
+            .subscriptions
+            .set(wanted.values().filter(|known| known.state == State::Active).count() as i64);
     }
 }

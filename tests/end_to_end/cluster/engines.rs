@@ -3,15 +3,15 @@
 use std::fs;
 
 use hitgate_testbed::cluster::{Engine, HOST, Search, Site};
-use hitgate_testbed::lab::{Lab, PATIENCE, Signal, eventually};
+use hitgate_testbed::lab::{Lab, PATIENCE, eventually};
 
 use super::{ctl, sites};
 use crate::{hitgate, lab};
 
-const PASSWORD: &str = "open-sesame";
+pub(super) const PASSWORD: &str = "open-sesame";
 
 /// The settings for the servers, the arguments for their client, and the settings for the gateways.
-fn secured(lab: &Lab) -> (impl Fn(u16) -> String, String, String) {
+pub(super) fn secured(lab: &Lab) -> (impl Fn(u16) -> String, String, String) {
     let folder = lab.path("").display().to_string();
     let new_key = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
     lab.outside
@@ -37,12 +37,12 @@ fn secured(lab: &Lab) -> (impl Fn(u16) -> String, String, String) {
     (server, client, gateways)
 }
 
-fn with_password() -> String {
+pub(super) fn with_password() -> String {
     format!("requirepass {PASSWORD}\nmasterauth {PASSWORD}\n")
 }
 
 /// A lookup, a purge and a subscription for each text.
-fn assert_act_as_one([a, b]: &[Site<'_>; 2], texts: &[&str]) {
+pub(super) fn assert_act_as_one([a, b]: &[Site<'_>; 2], texts: &[&str]) {
     let (mut from_a, mut from_b) = (a.link().unwrap(), b.link().unwrap());
     for text in texts {
         let count = |metric, labels: &[&str]| b.count(metric, labels).unwrap();
@@ -75,33 +75,6 @@ fn one_server_and_a_wrong_password() {
         Site::start(&third, 3, hitgate(), &format!("{files}cluster.url = 'rediss://:guess@{HOST}'")).unwrap();
     assert!(eventually(PATIENCE, || c.daemon.log().contains("check the password")), "{}", c.daemon.log());
     assert!(!c.daemon.log().contains("guess"));
-}
-
-#[test]
-fn sentinels_and_a_failover() {
-    let lab = lab();
-    let ((server, client, gateways), branches) = (secured(&lab), lab.branches().unwrap());
-    let start = |port, more: &str| Engine::start(&lab, port, &(server(port) + more)).unwrap();
-    let primary = start(7001, &(with_password() + "repl-diskless-sync-delay 0"));
-    let replica =
-        start(7002, &format!("{}replicaof {HOST} 7001\nreplica-announce-ip {HOST}", with_password()));
-    let is_linked = || replica.ask(&format!("{client} -a {PASSWORD} role")).unwrap().contains("connected");
-    assert!(eventually(PATIENCE, is_linked));
-    let watching = format!(
-        "sentinel monitor main {HOST} 7001 1\nsentinel auth-pass main {PASSWORD}\nsentinel down-after-milliseconds main 1500"
-    );
-    let _sentinel = start(26379, &watching);
-    // The first sentinel that is listed is dead.
-    let sites =
-        sites(&branches, &format!("{gateways}cluster.url = 'rediss+sentinel://{HOST}:1,{HOST}/main'"));
-    assert_act_as_one(&sites, &["jazz"]);
-
-    primary.process.signal(Signal::KILL).unwrap();
-    for cut_off in [1, 0] {
-        sites.iter().for_each(|site| site.await_count("cluster_cut_off", &[], cut_off).unwrap());
-    }
-    sites[1].await_count("cluster_subscriptions", &[], 1).unwrap();
-    assert_act_as_one(&sites, &["blues"]);
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 mod engines;
 mod outages;
+mod sentinels;
 mod sharing;
+mod subscriptions;
 
 use std::process::Command;
 
