@@ -66,12 +66,13 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     )?;
     let switchboard = interceptor.switchboard();
 
-    let reloader = Reloader::new(path, text, switchboard.clone());
+    let reloader = Arc::new(Reloader::new(path, text, config.links.drain, switchboard.clone()));
+    let console_reloader = reloader.clone();
     let console = Arc::new(Console::new(
         tally,
         switchboard.clone(),
         wccp.as_ref().map(wccp::Driver::status),
-        Box::new(move || reloader.reload()),
+        Box::new(move || console_reloader.reload()),
     ));
     tokio::spawn(console.clone().keep_history());
     tokio::spawn(console.clone().listen(&config.admin).await?);
@@ -92,9 +93,13 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
             wccp.run(switchboard.intercepting(), async { _ = end.await }).await;
         }
     };
+    let stop = async || {
+        signals.stop(&console).await;
+        supervisor::announce_stop(reloader.drain() + config.downloads.hand_over);
+    };
     let intercepted = async {
         let _ended = ended;
-        interceptor.run(links, async || signals.stop(&console).await).await
+        interceptor.run(links, stop).await
     };
     let ((), intercepted) = tokio::join!(announced, intercepted);
     let mut obeyed = None;

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tracing::{info, warn};
@@ -17,16 +18,23 @@ pub(super) struct Reloader {
     path: PathBuf,
     /// The settings at start. The lock keeps two reloads from mixing.
     started_with: Mutex<toml::Table>,
+    drain: Mutex<Duration>,
     switchboard: Arc<Switchboard>,
 }
 
 impl Reloader {
-    pub(super) fn new(path: &Path, text: &str, switchboard: Arc<Switchboard>) -> Self {
+    pub(super) fn new(path: &Path, text: &str, drain: Duration, switchboard: Arc<Switchboard>) -> Self {
         Self {
             path: path.to_owned(),
             started_with: Mutex::new(text.parse().unwrap_or_default()),
+            drain: Mutex::new(drain),
             switchboard,
         }
+    }
+
+    /// The setting `drain`, as last loaded.
+    pub(super) fn drain(&self) -> Duration {
+        *self.drain.lock()
     }
 
     /// Returns the changed settings that need a restart.
@@ -37,6 +45,7 @@ impl Reloader {
             format!("the old settings stay: {error}")
         })?;
         self.switchboard.gateway.cache.adopt(config.cache, config.consistency);
+        *self.drain.lock() = config.links.drain;
         self.switchboard.adopt(config.links);
         let waiting = needing_restart(&started_with, &text.parse().unwrap_or_default());
         match &waiting[..] {

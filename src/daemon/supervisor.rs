@@ -34,8 +34,16 @@ impl Signals {
                 _ = hangup.recv() => drop(tokio::task::block_in_place(|| console.reload())),
             }
         }
-        notify(NotifyState::Stopping);
     }
+}
+
+/// Tells systemd of a stop whose waits may add up to `waits`. It would otherwise kill the daemon after 90 s.
+pub(super) fn announce_stop(waits: Duration) {
+    /// For removing the rules, leaving a cluster and writing the snapshot.
+    const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(300);
+    notify(NotifyState::Stopping);
+    // The crate's own variant has 32 bits, which end at 71 minutes.
+    notify(NotifyState::Custom(&format!("EXTEND_TIMEOUT_USEC={}", (waits + CLEAN_UP_TIMEOUT).as_micros())));
 }
 
 /// Reports readiness once the rules are in place, and then feeds the watchdog for as long as tasks get to run.

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
+use std::time::Duration;
 
 use hitgate_testbed::lab::{INSIDE_NETWORKS, PATIENCE, eventually, inside, outside};
 use hitgate_testbed::peer::Encoding;
@@ -83,6 +84,7 @@ fn the_package_holds_all_its_parts_and_its_unit_is_sound_and_hardened() {
         "man/man1/hitgate-ctl-purge.1.gz",
         "bash-completion/completions/hitgate",
         "hitgate/nftables/tproxy.nft",
+        "hitgate/valkey/sentinel.conf",
         "doc/hitgate/settings.md",
     ] {
         assert!(fs::metadata(root.path().join("usr/share").join(part)).unwrap().len() > 200, "{part}");
@@ -112,8 +114,9 @@ fn systemd_is_told_of_readiness_life_and_stopping() {
     let lab = lab();
     let systemd = UnixDatagram::bind(lab.path("notify")).unwrap();
     systemd.set_read_timeout(Some(PATIENCE)).unwrap();
-    fs::write(lab.path("a.toml"), format!("intercept.inside = {INSIDE_NETWORKS}\nadmin.control_socket = ''"))
-        .unwrap();
+    let settings =
+        format!("intercept.inside = {INSIDE_NETWORKS}\nadmin.control_socket = ''\nlinks.drain = '2h'");
+    fs::write(lab.path("a.toml"), settings).unwrap();
     let script = format!(
         "NOTIFY_SOCKET={} WATCHDOG_USEC=300000 WATCHDOG_PID=$$ exec \"$@\"",
         lab.path("notify").display()
@@ -129,6 +132,26 @@ fn systemd_is_told_of_readiness_life_and_stopping() {
     assert_says(lab.gateway.run("nft list set inet hitgate leased_ports").unwrap(), "6346");
     daemon.stop().unwrap();
     assert!(words.any(|word| word == "STOPPING=1"));
+    let extension = words.find_map(|word| word.strip_prefix("EXTEND_TIMEOUT_USEC=")?.parse().ok()).unwrap();
+    assert!(Duration::from_micros(extension) > Duration::from_secs(2 * 3600));
+}
+
+#[test]
+fn systemd_never_gives_up_on_a_daemon_that_cannot_start_yet() {
+    let (folder, shipped) = (tempfile::tempdir().unwrap(), include_str!("../../deploy/hitgate.service"));
+    let unit = folder.path().join("hitgate.service");
+    fs::write(&unit, shipped.replace("/usr/bin/hitgate", hitgate().to_str().unwrap())).unwrap();
+    // At this level it prints the unit as systemd has understood it, but for the start limit.
+    let understood = stdout_of(
+        Command::new("systemd-analyze")
+            .env("SYSTEMD_LOG_LEVEL", "debug")
+            .args(["verify", "--man=no"])
+            .arg(&unit),
+    );
+    let pause = understood.lines().find_map(|line| line.trim().strip_prefix("RestartSec: ")).unwrap();
+    // systemd's default limit is five starts in ten seconds.
+    assert!(5 * humantime::parse_duration(pause).unwrap() > Duration::from_secs(10), "{pause}");
+    assert_says(shipped.split("[Service]").next().unwrap(), "\nStartLimitIntervalSec=0\n");
 }
 
 #[test]
