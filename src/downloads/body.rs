@@ -46,12 +46,13 @@ impl Body {
 
     /// Whether the source's `content` is the same file, and has the next byte.
     pub(super) fn is_continued_by(&self, content: &Content, store: &Store) -> bool {
-        let is_same_version = self.hash.is_some()
-            || self.stamp.agrees_with(&content.stamp)
-                && (self.stamp.tells_versions_apart() || store.purges() == self.purges_before);
-        (self.size, self.hash) == (content.size, content.hash)
-            && is_same_version
-            && content.span.contains(&self.rest.start)
+        let is_same_file = if self.hash.is_some() && content.hash.is_some() {
+            (self.size, self.hash) == (content.size, content.hash)
+        } else {
+            content.could_be_of(self.size, self.hash, &self.stamp)
+                && (self.stamp.tells_versions_apart() || store.purges() == self.purges_before)
+        };
+        is_same_file && content.span.contains(&self.rest.start)
     }
 
     /// Stores a `piece` that starts at `position` of the file, and sends what is owed of it.

@@ -52,6 +52,9 @@ impl Session<'_> {
                 ControlFlow::Continue(fetch) => fetch,
             };
         }
+        if !self.may_ask_source() {
+            return Ok(Next::Close);
+        }
         if !request.is_head {
             self.asked_of_source = Some(resource);
         }

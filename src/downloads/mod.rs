@@ -10,7 +10,9 @@ mod figures;
 mod homes;
 pub(crate) mod http;
 mod peer;
+mod poll_pool;
 mod polling;
+mod rate_limiter;
 mod session;
 mod settings;
 pub(crate) mod store;
@@ -34,6 +36,7 @@ use tokio::net::TcpListener;
 use self::catalog::Catalog;
 use self::homes::{Homes, Host};
 use self::polling::Poller;
+use self::rate_limiter::RateLimiter;
 use self::session::{Asker, Session};
 use self::store::Store;
 use self::upstream::Upstream;
@@ -49,6 +52,7 @@ use crate::wire::{Invalidation, Sha1};
 pub(crate) struct Downloads {
     backend: Backend,
     homes: Option<Arc<Homes>>,
+    limiter: Arc<RateLimiter>,
     steering: Arc<Steering>,
     pub(crate) figures: Arc<Figures>,
 }
@@ -78,22 +82,25 @@ impl Downloads {
         tally: &Tally,
     ) -> Result<Option<Self>, Error> {
         let figures = Arc::new(Figures::new(tally));
+        let limiter = Arc::new(RateLimiter::new());
         let backend = match settings.mode {
             Mode::Off => return Ok(None),
             Mode::Store => {
                 let is_eager = policy.obeys_ttr() && policy.settings().poll == Poll::Eager;
                 let store =
                     Store::open(&settings.dir, Catalog::new(settings.max_size, policy, &figures), &figures)?;
-                Backend::Store(store.clone(), is_eager.then(|| Poller::new(store)))
+                Backend::Store(store.clone(), is_eager.then(|| Poller::new(store, limiter.clone())))
             }
             Mode::Upstream => {
-                let resolved = Upstream::resolve(&settings.upstream, figures.upstream_failures.clone()).await;
+                let resolved =
+                    Upstream::resolve(&settings.upstream, limiter.clone(), figures.upstream_failures.clone())
+                        .await;
                 Backend::Upstream(
                     resolved.map_err(|error| Error::Upstream(settings.upstream.clone(), error))?.into(),
                 )
             }
         };
-        Ok(Some(Self { backend, homes: None, steering, figures }))
+        Ok(Some(Self { backend, homes: None, limiter, steering, figures }))
     }
 
     /// Shares the store, if there is one, with the other gateways. `outside` counts what is fetched for them.
@@ -129,7 +136,7 @@ impl Downloads {
         outside: &Meter,
     ) -> io::Result<()> {
         let upstream = match &self.backend {
-            Backend::Upstream(upstream) => upstream.far_end_for(address.ip(), outside),
+            Backend::Upstream(upstream) => upstream.connection_for(address.ip(), outside),
             Backend::Store(..) => None,
         };
         let session = Session::new(self, servent, Asker::Servent { address, decisions }, source, outside);

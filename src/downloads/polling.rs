@@ -7,13 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::catalog::ListingKey;
+use super::far_end::FarEnd;
 use super::http::{Reply, Request, Resource};
-use super::peer::{Meter, Peer};
+use super::peer::Meter;
+use super::poll_pool::{OVER_BUDGET, PollPool};
+use super::rate_limiter::{REFILL_INTERVAL, RateLimiter};
 use super::store::Store;
 
 /// Further names are checked lazily.
@@ -31,11 +33,20 @@ pub(super) struct Poller {
     /// When each was last asked for.
     watched: Mutex<HashMap<ListingKey, Instant>>,
     turns: Semaphore,
+    pool: Arc<PollPool>,
+    limiter: Arc<RateLimiter>,
+}
+
+enum Progress {
+    Renewed,
+    /// The source may not be asked now. Until it is, the name is checked when a servent asks for it.
+    Deferred,
 }
 
 impl Poller {
-    pub(super) fn new(store: Arc<Store>) -> Arc<Self> {
-        Arc::new(Self { store, watched: Mutex::default(), turns: Semaphore::new(MAX_AT_ONCE) })
+    pub(super) fn new(store: Arc<Store>, limiter: Arc<RateLimiter>) -> Arc<Self> {
+        let pool = PollPool::start(limiter.clone());
+        Arc::new(Self { store, watched: Mutex::default(), turns: Semaphore::new(MAX_AT_ONCE), pool, limiter })
     }
 
     pub(super) fn watch(
@@ -70,30 +81,53 @@ impl Poller {
     ) -> Option<()> {
         let key = ListingKey::new(source, resource);
         sleep(self.store.offer(key)?.time_to_refresh.filter(|&left| left >= LEAST_PAUSE)?).await;
+        while let Progress::Deferred = self.poll(source, key, target, meter).await? {
+            sleep(REFILL_INTERVAL).await;
+        }
+        Some(())
+    }
+
+    async fn poll(
+        &self,
+        source: SocketAddr,
+        key: ListingKey,
+        target: &[u8],
+        meter: &Meter,
+    ) -> Option<Progress> {
+        let connection = self.pool.connection_to(source, meter);
+        let mut connection = connection.lock().await;
         let _turn = self.turns.acquire().await.ok()?;
         self.watched.lock().get(&key).filter(|asked| asked.elapsed() < INTEREST)?;
         let stale = self.store.offer(key)?;
         if stale.time_to_refresh != Some(Duration::ZERO) {
             // A servent's request has renewed it meanwhile.
-            return Some(());
+            return Some(Progress::Renewed);
+        }
+        let now = Instant::now();
+        let is_over_budget = connection.peer.is_none() && !self.limiter.has_budget(now, source.ip());
+        if is_over_budget || self.limiter.in_backoff(now, source.ip()) {
+            return Some(Progress::Deferred);
         }
         let conditions = Some(stale.stamp.conditions()).filter(|_| stale.stamp.tells_versions_apart())?;
         let request = [
             b"HEAD ",
             target,
             format!(
-                " HTTP/1.1\r\nHost: {source}\r\nUser-Agent: hitgate\r\n{conditions}Connection: close\r\n\r\n"
+                " HTTP/1.1\r\nHost: {source}\r\nUser-Agent: hitgate\r\n{conditions}Connection: Keep-Alive\r\n\r\n"
             )
             .as_bytes(),
         ]
         .concat();
         let fetch = self.store.poll(key);
-        match timeout(PATIENCE, ask(source, &request, meter)).await {
-            Ok(Ok(Some(reply))) if matches!(reply.status, 200 | 304) => fetch.renew(&stale, &reply).map(drop),
-            Ok(Ok(Some(reply))) if matches!(reply.status, 404 | 410) => {
+        match self.ask(&mut connection, &request).await {
+            Ok(reply) if matches!(reply.status, 200 | 304) => {
+                fetch.renew(&stale, &reply).map(|_| Progress::Renewed)
+            }
+            Ok(reply) if matches!(reply.status, 404 | 410) => {
                 fetch.refute();
                 None
             }
+            Err(error) if error.kind() == OVER_BUDGET => Some(Progress::Deferred),
             // It stays possibly stale, and is asked about again when a servent wants it.
             _ => {
                 self.store.note_unreachable();
@@ -101,10 +135,18 @@ impl Poller {
             }
         }
     }
-}
 
-async fn ask(source: SocketAddr, request: &[u8], meter: &Meter) -> io::Result<Option<Reply>> {
-    let mut peer = Peer::new(TcpStream::connect(source).await?, &[], meter.clone());
-    peer.send(request).await?;
-    Ok(peer.head(Reply::could_begin_with).await?.and_then(|(head, _)| Reply::parse(head)))
+    /// Keeps the connection only if the next bytes on it are sure to be the next reply.
+    async fn ask(&self, connection: &mut FarEnd, request: &[u8]) -> io::Result<Reply> {
+        let asked = async {
+            timeout(PATIENCE, connection.ask(request)).await??.reply.ok_or(io::ErrorKind::InvalidData.into())
+        };
+        let reply: io::Result<Reply> = asked.await;
+        if let Ok(reply) = &reply {
+            self.limiter.on_reply(Instant::now(), connection.address.ip(), reply);
+        }
+        let is_reusable = reply.as_ref().is_ok_and(|reply| reply.status >= 200);
+        connection.peer.take_if(|peer| !is_reusable || !peer.unread().is_empty());
+        reply
+    }
 }

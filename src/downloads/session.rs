@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use prometheus::IntCounter;
+use tokio::time::Instant;
 
 use super::body::Recipient;
 use super::caching::Download;
@@ -14,6 +15,7 @@ use super::far_end::{Answer, FarEnd};
 use super::homes::{Preface, Visit};
 use super::http::{Framing, Request, Resource};
 use super::peer::{Meter, Peer};
+use super::upstream::UpstreamConnection;
 use super::{Backend, Downloads, Outcome};
 use crate::decisions::{Decision, Decisions, excerpt};
 
@@ -25,7 +27,7 @@ pub(super) struct Session<'a> {
     /// The last file that the source was asked for on this connection.
     pub(super) asked_of_source: Option<Resource>,
     pub(super) visit: Option<Visit>,
-    pub(super) upstream: Option<FarEnd>,
+    pub(super) upstream: Option<UpstreamConnection>,
     /// Counts the bytes of further connections.
     pub(super) outside: &'a Meter,
 }
@@ -131,8 +133,7 @@ impl<'a> Session<'a> {
                 return next;
             }
             (Backend::Upstream(upstream), Some(_), Some(connection)) => {
-                if let Some(answer) =
-                    upstream.ask(connection, &request.for_proxy(steering, self.source.address)).await
+                if let Some(answer) = upstream.ask(connection, &request, self.source.address, steering).await
                 {
                     return self.relay(Via::Upstream, &request, answer).await;
                 }
@@ -170,7 +171,29 @@ impl<'a> Session<'a> {
     }
 
     pub(super) async fn ask_source(&mut self, request: &[u8]) -> io::Result<Answer> {
-        self.servent.unless_gone(self.source.ask(request)).await
+        let answer = self.servent.unless_gone(self.source.ask(request)).await;
+        match &answer {
+            Ok(Answer { reply: Some(reply), .. }) => {
+                self.downloads.limiter.on_reply(Instant::now(), self.source.address.ip(), reply);
+            }
+            Err(_) if self.is_for_member() => self.charge_source(),
+            _ => {}
+        }
+        answer
+    }
+
+    /// Whether the source may be asked. A servent's own request always may, and one for a member within the budget.
+    pub(super) fn may_ask_source(&self) -> bool {
+        if !self.is_for_member() || self.source.peer.is_some() {
+            return true;
+        }
+        let (limiter, now, source) = (&self.downloads.limiter, Instant::now(), self.source.address.ip());
+        limiter.has_budget(now, source) && !limiter.in_backoff(now, source)
+    }
+
+    /// The member is going to dial the source itself, so this connection was one too many.
+    fn charge_source(&self) {
+        self.downloads.limiter.charge(Instant::now(), self.source.address.ip());
     }
 
     /// Passes a reply on as it is.
@@ -178,6 +201,7 @@ impl<'a> Session<'a> {
         if self.is_for_member() {
             // It may be a place in a queue, which the servent must get on a connection of its own.
             self.source.peer = None;
+            self.charge_source();
             return Ok(Next::Close);
         }
         self.decided(request, via.outcome());
@@ -241,7 +265,10 @@ impl<'a> Session<'a> {
     }
 
     fn ends(&mut self, via: Via) -> (&mut Peer, &mut FarEnd, &IntCounter) {
-        let far_end = self.upstream.as_mut().filter(|_| via == Via::Upstream).unwrap_or(&mut self.source);
+        let far_end = match (via, &mut self.upstream) {
+            (Via::Upstream, Some(connection)) => &mut connection.far_end,
+            _ => &mut self.source,
+        };
         (self.servent, far_end, &self.downloads.figures.bytes[via.outcome()])
     }
 }

@@ -1,7 +1,12 @@
 //! An attached HTTP cache, which is asked as a parent proxy.
+//!
+//! To store a file, such a cache asks its source for all of it in place of a servent's range. A source that lacks the
+//! file's start then refuses and holds that against the site, and others send only their leading piece. So the cache
+//! may store only where that is harmless, and a reply that does not fit the range is never passed on.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -11,8 +16,10 @@ use tokio::time::{Instant, timeout};
 use tracing::warn;
 
 use super::far_end::{Answer, FarEnd};
-use super::http::Reply;
+use super::http::{Reply, Request, Resource, Wanted};
 use super::peer::{Meter, Peer};
+use super::rate_limiter::RateLimiter;
+use crate::steering::Steering;
 use crate::time::Sparingly;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
@@ -25,22 +32,40 @@ pub(super) struct Upstream {
     addresses: Vec<SocketAddr>,
     resting_until: Mutex<Instant>,
     warnings: Sparingly,
+    limiter: Arc<RateLimiter>,
     failures: IntCounter,
 }
 
+/// One servent's connection to the upstream.
+pub(super) struct UpstreamConnection {
+    pub(super) far_end: FarEnd,
+    last_served: Option<Served>,
+}
+
+/// What a successful reply has shown of its source.
+struct Served {
+    resource: Resource,
+    promises_whole_file: bool,
+}
+
 impl Upstream {
-    pub(super) async fn resolve(name: &str, failures: IntCounter) -> io::Result<Self> {
+    pub(super) async fn resolve(
+        name: &str,
+        limiter: Arc<RateLimiter>,
+        failures: IntCounter,
+    ) -> io::Result<Self> {
         let addresses: Vec<_> = lookup_host(name).await?.collect();
         Ok(Self {
             addresses,
             resting_until: Mutex::new(Instant::now()),
             warnings: Sparingly::default(),
+            limiter,
             failures,
         })
     }
 
     /// `None` for the upstream's own connections, which would otherwise come back to it for ever.
-    pub(super) fn far_end_for(&self, servent: IpAddr, meter: &Meter) -> Option<FarEnd> {
+    pub(super) fn connection_for(&self, servent: IpAddr, meter: &Meter) -> Option<UpstreamConnection> {
         let first =
             *self.addresses.first().filter(|_| self.addresses.iter().all(|own| own.ip() != servent))?;
         let (addresses, meter) = (self.addresses.clone(), meter.clone());
@@ -52,38 +77,100 @@ impl Upstream {
                 Ok((Peer::new(socket, &[], meter), first))
             }) as _
         };
-        Some(FarEnd::new(first, None, Box::new(dial)))
+        Some(UpstreamConnection { far_end: FarEnd::new(first, None, Box::new(dial)), last_served: None })
     }
 
     /// `None` if the request has to go direct.
-    pub(super) async fn ask(&self, connection: &mut FarEnd, request: &[u8]) -> Option<Answer> {
-        if Instant::now() >= *self.resting_until.lock() {
-            match timeout(REPLY_PATIENCE, connection.ask(request)).await {
-                Ok(Ok(answer)) if answer.reply.as_ref().is_some_and(is_the_sources_own) => {
-                    return Some(answer);
-                }
-                // A slow or dead source says nothing about the upstream.
-                Ok(Ok(_)) | Err(_) => {}
-                Ok(Err(error)) => {
-                    *self.resting_until.lock() = Instant::now() + REST;
-                    if self.warnings.is_due() {
-                        warn!(
-                            "the upstream cache at {} does not answer, so downloads go direct: {error}",
-                            connection.address
-                        );
-                    }
+    pub(super) async fn ask(
+        &self,
+        connection: &mut UpstreamConnection,
+        request: &Request,
+        source: SocketAddr,
+        steering: &Steering,
+    ) -> Option<Answer> {
+        let (resource, wanted) = request.file?;
+        // Any request through the upstream may have to be repeated. One that goes direct at once never is.
+        if connection.far_end.peer.is_none() && !self.limiter.has_budget(Instant::now(), source.ip()) {
+            return None;
+        }
+        let proxied = if connection.may_fetch_whole(resource, wanted) {
+            request.for_proxy(steering, source)
+        } else {
+            request.for_proxy_without_storing(steering, source)
+        };
+        let Some(answer) = self.exchange(&mut connection.far_end, &proxied, wanted, source.ip()).await else {
+            self.failures.inc();
+            connection.far_end.peer = None;
+            return None;
+        };
+        if let Some(reply) = answer.reply.as_ref().filter(|reply| matches!(reply.status, 200 | 206)) {
+            connection.last_served =
+                Some(Served { resource, promises_whole_file: reply.promises_whole_file() });
+        }
+        Some(answer)
+    }
+
+    /// `None` without a reply that the servent may have.
+    async fn exchange(
+        &self,
+        far_end: &mut FarEnd,
+        request: &[u8],
+        wanted: Wanted,
+        source: IpAddr,
+    ) -> Option<Answer> {
+        if Instant::now() < *self.resting_until.lock() {
+            return None;
+        }
+        match timeout(REPLY_PATIENCE, far_end.ask(request)).await {
+            Ok(Ok(answer))
+                if answer.reply.as_ref().is_some_and(|reply| is_the_sources_own(reply, wanted)) =>
+            {
+                return Some(answer);
+            }
+            // A slow or dead source says nothing about the upstream, which has probably dialled it.
+            Ok(Ok(_)) | Err(_) => self.limiter.charge(Instant::now(), source),
+            Ok(Err(error)) => {
+                *self.resting_until.lock() = Instant::now() + REST;
+                if self.warnings.is_due() {
+                    warn!(
+                        "the upstream cache at {} does not answer, so downloads go direct: {error}",
+                        far_end.address
+                    );
                 }
             }
         }
-        self.failures.inc();
-        connection.peer = None;
         None
     }
 }
 
-/// A proxy's error page must not reach a servent. Nor must a partial source's refusal to give the proxy the whole file.
-fn is_the_sources_own(reply: &Reply) -> bool {
-    let refuses_the_whole =
-        reply.status >= 400 && reply.has_header("X-Available-Ranges") && !reply.has_header("X-Queue");
-    !(reply.has_header("X-Squid-Error") || matches!(reply.status, 407 | 502 | 504) || refuses_the_whole)
+impl UpstreamConnection {
+    /// Whether the source would take a request for the whole file as well as one for `wanted`.
+    fn may_fetch_whole(&self, resource: Resource, wanted: Wanted) -> bool {
+        match &self.last_served {
+            Some(served) if served.resource == resource && wanted != Wanted::Whole => {
+                served.promises_whole_file
+            }
+            _ => starts_at_first_byte(wanted),
+        }
+    }
+}
+
+fn starts_at_first_byte(wanted: Wanted) -> bool {
+    matches!(wanted, Wanted::Whole | Wanted::Span { start: 0, .. })
+}
+
+/// Whether the source would have sent `reply` to the servent itself.
+fn is_the_sources_own(reply: &Reply, wanted: Wanted) -> bool {
+    if reply.has_header("X-Squid-Error") || matches!(reply.status, 407 | 502 | 504) {
+        return false;
+    }
+    if matches!(reply.status, 200 | 206) {
+        return wanted == Wanted::Whole || reply.is_within(wanted);
+    }
+    let may_refuse_only_the_whole = reply.status >= 400
+        && reply.has_header("X-Available-Ranges")
+        && !reply.has_header("X-Queue")
+        && !starts_at_first_byte(wanted);
+    // Asking again before `Retry-After` leads to a ban, which is worse than one range that is put off.
+    !may_refuse_only_the_whole || reply.retry_after().is_some()
 }

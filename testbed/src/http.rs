@@ -74,13 +74,37 @@ pub fn reply_with<'a>(request: &Head, content: &'a [u8], headers: &str) -> (Stri
     (head, if request.0.starts_with("HEAD") { &[] } else { body })
 }
 
+/// Answers as gtk-gnutella does for a partial file: with the piece at the first byte that is asked for, or a refusal.
+fn reply_from_parts<'a>(
+    request: &Head,
+    content: &'a [u8],
+    available: &[Range<usize>],
+    headers: &str,
+) -> (String, &'a [u8]) {
+    let wanted = request.range(content.len()).unwrap_or(0..content.len());
+    let listed: Vec<_> = available.iter().map(|part| format!("{}-{}", part.start, part.end - 1)).collect();
+    let headers = format!("{headers}X-Available-Ranges: bytes {}\r\n", listed.join(","));
+    let Some(part) = available.iter().find(|part| part.contains(&wanted.start)) else {
+        let refusal = "HTTP/1.1 416 Not Available Yet\r\nRetry-After: 600\r\nContent-Length: 0";
+        return (format!("{refusal}\r\n{headers}\r\n"), &[]);
+    };
+    let narrowed = Head(format!("GET\r\nRange: bytes={}-{}\r\n", wanted.start, wanted.end.min(part.end) - 1));
+    reply_with(&narrowed, content, &headers)
+}
+
 /// How a [`Source`] behaves. It may be changed at any time.
 #[derive(Clone, Default)]
 pub struct Behaviour {
     /// By path. For any other, the asker gets a place in the queue.
     pub files: HashMap<String, Arc<[u8]>>,
-    /// Lines for every reply. An `ETag` among them is honoured.
+    /// Lines for every reply. An `ETag` and `Connection: close` among them are honoured.
     pub headers: String,
+    /// Lines for the first reply on a connection only.
+    pub first_headers: String,
+    /// It has only these parts of each file. Empty for a source that has all.
+    pub available: Vec<Range<usize>>,
+    /// The connection is closed after a request, without a reply.
+    pub hangs_up: bool,
     /// The connection is closed after this many bytes of a body.
     pub cut_after: Option<usize>,
     /// Before each 64 KiB of a body.
@@ -149,24 +173,35 @@ impl Shared {
     fn serve(&self, mut socket: &TcpStream) -> io::Result<()> {
         socket.set_nodelay(true)?;
         let mut reader = BufReader::new(socket);
+        let mut is_first = true;
         loop {
             let request = Head::read(&mut reader)?;
             self.requests.lock().push(request.clone());
-            let (content, headers, cut_after, pause) = {
-                let Behaviour { files, headers, cut_after, pause } = &*self.behaviour.lock();
-                (files.get(request.second_word()).cloned(), headers.clone(), *cut_after, *pause)
-            };
+            let behaviour = self.behaviour.lock();
+            if behaviour.hangs_up {
+                return Ok(());
+            }
+            let content = behaviour.files.get(request.second_word()).cloned();
+            let (available, cut_after, pause) =
+                (behaviour.available.clone(), behaviour.cut_after, behaviour.pause);
+            let mut headers = behaviour.headers.clone();
+            if std::mem::take(&mut is_first) {
+                headers += &behaviour.first_headers;
+            }
+            drop(behaviour);
             let is_unchanged = request
                 .header("If-None-Match")
                 .is_some_and(|tag| headers.contains(&format!("ETag: {tag}\r")));
             let (head, body) = match &content {
                 None => (
-                    "HTTP/1.1 503 Queued\r\nX-Queue: position=2,pollMin=45\r\nContent-Length: 0\r\n\r\n"
-                        .to_owned(),
+                    format!(
+                        "HTTP/1.1 503 Queued\r\nX-Queue: position=2,pollMin=45\r\nContent-Length: 0\r\n{headers}\r\n"
+                    ),
                     &[][..],
                 ),
                 Some(_) if is_unchanged => (format!("HTTP/1.1 304 Not Modified\r\n{headers}\r\n"), &[][..]),
-                Some(content) => reply_with(&request, content, &headers),
+                Some(content) if available.is_empty() => reply_with(&request, content, &headers),
+                Some(content) => reply_from_parts(&request, content, &available, &headers),
             };
             socket.write_all(head.as_bytes())?;
             let sent = &body[..body.len().min(cut_after.unwrap_or(usize::MAX))];
@@ -175,7 +210,7 @@ impl Shared {
                 self.bytes_sent.fetch_add(piece.len() as u64, Relaxed);
                 socket.write_all(piece)?;
             }
-            if sent.len() < body.len() {
+            if sent.len() < body.len() || headers.contains("Connection: close") {
                 return Ok(());
             }
         }

@@ -31,10 +31,10 @@ impl Catalog {
     pub(crate) fn admit(&mut self, asked_at: Time, key: ListingKey, content: &Content) -> Option<Place> {
         if let Some((record, listing)) = self.listed(key) {
             let place = Place { file: record.id, sender: listing.sender };
-            if (record.size, record.hash) != (content.size, content.hash)
-                || !listing.stamp.agrees_with(&content.stamp)
-            {
+            if !content.could_be_of(record.size, record.hash, &listing.stamp) {
                 self.refute(key, listing.stamp.versions_behind(&content.stamp));
+            } else if record.hash.is_none() && content.hash.is_some() {
+                // The file has not changed, but is kept by its hash from now on.
             } else if content.is_partial_source {
                 // It no longer vouches for the whole.
             } else if record.is_verified || content.stamp.tells_versions_apart() {

@@ -145,6 +145,20 @@ fn old_bytes_of_a_name_outlive_their_ttr_only_by_a_validator() {
 }
 
 #[test]
+fn a_reply_without_the_hash_joins_the_one_that_named_it_only_by_a_validator() {
+    for (first, second, is_joined) in [
+        (Stamp::default(), Stamp::default(), false),
+        (versioned(1), versioned(2), false),
+        (versioned(1), versioned(1), true),
+    ] {
+        let mut story = Story::with_room_for(9);
+        story.receive(1, name("a"), &Content { stamp: first, ..content(hash(1), 0..900) });
+        let whole = story.receive(1, name("a"), &Content { stamp: second, ..content(name("a"), 900..SIZE) });
+        assert_eq!(whole.is_some(), is_joined);
+    }
+}
+
+#[test]
 fn two_replies_for_a_name_are_never_joined_without_a_validator() {
     let mut story = Story::with_room_for(9);
     [0..900, 900..SIZE]

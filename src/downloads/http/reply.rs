@@ -93,15 +93,45 @@ impl Reply {
             (Resource::Hash(asked), _) => Some(asked),
             (Resource::Name { .. }, announced) => announced,
         };
-        let is_partial_source = self.has_header("X-Available-Ranges") || self.has_header("X-Available");
         Some(Content {
             span,
             size,
             hash,
             stamp: self.stamp(),
             stated_ttr: self.stated_ttr(),
-            is_partial_source,
+            is_partial_source: self.is_from_partial_source(),
         })
+    }
+
+    /// Whether its body begins at the first byte of `wanted` and ends within it. A source may send less than was asked.
+    pub(crate) fn is_within(&self, wanted: Wanted) -> bool {
+        let held = match (self.head.header("Content-Range"), self.length()) {
+            (Some(range), _) => content_range(range),
+            (None, Some(len)) if self.status == 200 => Some((0..len, len)),
+            (None, _) => None,
+        };
+        held.is_some_and(|(span, size)| {
+            let wanted = wanted.within(size);
+            span.start == wanted.start && span.end <= wanted.end
+        })
+    }
+
+    pub(crate) fn is_from_partial_source(&self) -> bool {
+        self.has_header("X-Available-Ranges") || self.has_header("X-Available")
+    }
+
+    /// Whether its sender would answer a request without a range with the whole file.
+    pub(crate) fn promises_whole_file(&self) -> bool {
+        // gtk-gnutella cuts every long reply short, to what it can send in a little while.
+        let caps_replies =
+            self.head.header("Server").is_some_and(|name| strip_prefix(name, "gtk-gnutella").is_some());
+        !caps_replies && !self.is_from_partial_source()
+    }
+
+    /// Servents state seconds. Anything else counts as the longest delay.
+    pub(crate) fn retry_after(&self) -> Option<Duration> {
+        let value = self.head.header("Retry-After")?;
+        Some(number(value).map_or(Duration::MAX, Duration::from_secs))
     }
 
     pub(crate) fn stamp(&self) -> Stamp {
@@ -121,6 +151,18 @@ impl Reply {
         let mut lengths = self.head.values("Content-Length").map(number);
         let first = lengths.next()?;
         first.filter(|_| lengths.all(|other| other == first) && !self.has_header("Transfer-Encoding"))
+    }
+}
+
+impl Content {
+    /// Whether nothing shows it to be of another file than an earlier reply with this size, hash and stamp.
+    pub(crate) fn could_be_of(&self, size: u64, hash: Option<Sha1>, stamp: &Stamp) -> bool {
+        let hashes_fit = match (self.hash, hash) {
+            // gtk-gnutella names the hash only in a connection's first reply, so a validator has to stand in for it.
+            (Some(_), None) | (None, Some(_)) => stamp.tells_versions_apart(),
+            (own, earlier) => own == earlier,
+        };
+        self.size == size && hashes_fit && stamp.agrees_with(&self.stamp)
     }
 }
 

@@ -80,10 +80,7 @@ impl Request {
 
     /// The request as it came, with `extra` header lines at its end.
     pub(crate) fn for_origin(&self, steering: &Steering, extra: &str) -> Vec<u8> {
-        let mut out = Self::without_cache_port(&self.raw, steering);
-        let empty_line = out.len() - if out.ends_with(b"\r\n") { 2 } else { 1 };
-        out.splice(empty_line..empty_line, extra.bytes());
-        out
+        with_lines(Self::without_cache_port(&self.raw, steering), extra)
     }
 
     /// The request for just `span` of its file.
@@ -110,6 +107,11 @@ impl Request {
             (if self.is_head { "HEAD" } else { "GET" }, percent_encode(&self.target, UNSAFE));
         let line = format!("{method} http://{origin}{path} HTTP/1.{}", u8::from(self.is_http_1_1));
         self.rebuilt(line.as_bytes(), &format!("Host: {origin}"), steering)
+    }
+
+    /// The same, but a proxy that lacks the file may not store it, and so passes the range on as it is.
+    pub(crate) fn for_proxy_without_storing(&self, steering: &Steering, origin: SocketAddr) -> Vec<u8> {
+        with_lines(self.for_proxy(steering, origin), "Cache-Control: no-store\r\n")
     }
 
     /// `header` takes the place of those of its name.
@@ -144,6 +146,12 @@ impl Request {
         }
         out
     }
+}
+
+fn with_lines(mut head: Vec<u8>, lines: &str) -> Vec<u8> {
+    let empty_line = head.len() - if head.ends_with(b"\r\n") { 2 } else { 1 };
+    head.splice(empty_line..empty_line, lines.bytes());
+    head
 }
 
 fn restore_ports(value: &[u8], steering: &Steering, out: &mut Vec<u8>) {

@@ -49,6 +49,34 @@ fn a_name_is_the_same_to_an_invalidation_however_it_is_escaped() {
 }
 
 #[test]
+fn a_reply_is_within_a_range_only_if_it_starts_with_it_and_goes_no_further() {
+    for (reply, start, end, expected) in [
+        ("206 x\nContent-Range: bytes 10-19/100", 10, 20, true),
+        ("206 x\nContent-Range: bytes 10-14/100", 10, 20, true),
+        ("206 x\nContent-Range: bytes 0-19/100", 10, 20, false),
+        ("206 x\nContent-Range: bytes 0-49/100", 0, 20, false),
+        ("206 x\nContent-Length: 20", 0, 20, false),
+        ("200 x\nContent-Length: 100", 0, 100, true),
+        ("200 x\nContent-Length: 100", 10, u64::MAX, false),
+    ] {
+        let parsed = Reply::parse(head(&format!("HTTP/1.1 {reply}"))).unwrap();
+        assert_eq!(parsed.is_within(Wanted::Span { start, end }), expected, "{reply}");
+    }
+}
+
+#[test]
+fn neither_a_partial_source_nor_one_that_caps_replies_promises_the_whole_file() {
+    for (header, expected) in [
+        ("Server: LimeWire/5.6", true),
+        ("Server: gtk-gnutella/1.2.3", false),
+        ("X-Available: bytes 9", false),
+    ] {
+        let reply = Reply::parse(head(&format!("HTTP/1.1 206 x\n{header}"))).unwrap();
+        assert_eq!(reply.promises_whole_file(), expected, "{header}");
+    }
+}
+
+#[test]
 fn what_is_personal_or_unusual_is_left_to_the_source() {
     for header in ["Range: bytes=0-1,5-6", "Range: bytes=9-1", "If-Range: x", "Cookie: a", "Pragma: no-cache"]
     {

@@ -128,6 +128,18 @@ fn a_place_in_a_queue_is_the_servents_own_and_the_file_still_reaches_its_home() 
 }
 
 #[test]
+fn a_home_stops_dialling_a_source_that_does_not_serve_it() {
+    with_sites(|_, [_home, second, _third], origin| {
+        let path = path_by_hash(&file_at(1, 1000, origin));
+        origin.behaviour().files.clear();
+        for _ in 0..10 {
+            assert_eq!(client(&second).ask(&path, None).unwrap().0.second_word(), "503");
+        }
+        assert!((12..=13).contains(&origin.requests().len()), "{} requests", origin.requests().len());
+    });
+}
+
+#[test]
 fn a_leaver_hands_its_files_on_and_a_newcomer_takes_them_over() {
     with_sites(|branches, [first, mut second, mut third], origin| {
         let files = [3, 3, 3, 2].map(|home| file_at(home, 50_000, origin));

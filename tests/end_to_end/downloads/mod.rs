@@ -5,6 +5,7 @@ mod disk;
 mod homes;
 mod relaying;
 mod sharing;
+mod sources;
 mod upstream;
 
 use std::net::SocketAddr;
