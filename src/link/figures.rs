@@ -89,7 +89,7 @@ impl Figures {
             ),
             undelivered_hits: tally.counter(
                 "hitgate_undelivered_hits_total",
-                "Hits of a coalesced query that were dropped because its servent had stopped reading.",
+                "Hits of a joined query that were dropped because its servent was too far behind.",
             ),
         }
     }

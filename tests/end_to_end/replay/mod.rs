@@ -100,3 +100,16 @@ fn replay_files(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Value
 fn replay(packets: &[Packet]) -> Value {
     replay_files([Folder::new().capture(packets)])
 }
+
+#[test]
+fn a_neighbour_that_resets_its_link_counts_as_dead_since_it_was_last_heard() {
+    for (speaker, expected) in [(Speaker::Listener, (2, 0)), (Speaker::Dialler, (1, 1))] {
+        let (mut reset, mut next) = (flow(2, Encoding::Plain), flow(3, Encoding::Plain));
+        let mut packets = reset.open(at(0)).unwrap();
+        packets.extend(reset.send(at(1), Speaker::Dialler, &[Message::query(fresh_muid(), "jazz")]).unwrap());
+        packets.push(reset.reset(at(30), speaker).unwrap());
+        packets.extend(next.open(at(31)).unwrap());
+        packets.extend(search(&mut next, 32, "jazz"));
+        assert_eq!(misses_and_hits(&replay(&packets)), expected);
+    }
+}
