@@ -10,9 +10,10 @@ use anyhow::{Context, Result, ensure};
 use hitgate::wire::{Frame, Message};
 use socket2::{SockRef, TcpKeepalive};
 
-use super::Core;
+use super::neighbor::Neighbor;
 use super::overlay::MAX_LINKS;
 use super::sockets::{Timed, hang_up};
+use super::{Core, Role};
 use crate::http::Head;
 use crate::peer::{Encoding, End};
 
@@ -47,12 +48,13 @@ pub(super) fn stay_linked(core: &Core, neighbor: SocketAddrV4) {
 }
 
 fn call(core: &Core, neighbor: SocketAddrV4) -> Result<()> {
+    ensure!(!core.overlay.lock().banned.contains(&(*neighbor.ip()).into()), "{neighbor} is banned");
     let socket = core.sockets.dial(neighbor)?;
-    say(&socket, "GNUTELLA CONNECT/0.6", introduction(core), Encoding::Plain)?;
+    say(&socket, "GNUTELLA CONNECT/0.6", &introduction(core), Encoding::Plain)?;
     let reply = acceptance(&socket)?;
     let sent = encoding_for(core, &reply);
     say(&socket, "GNUTELLA/0.6 200 OK", "", sent)?;
-    carry(core, &socket, encoding_from(&reply), sent)
+    carry(core, &socket, Role::named_in(&reply), encoding_from(&reply), sent)
 }
 
 fn answer(core: &Core, socket: &TcpStream) -> Result<()> {
@@ -60,19 +62,20 @@ fn answer(core: &Core, socket: &TcpStream) -> Result<()> {
     if !opening.0.starts_with("GNUTELLA CONNECT/0.6") {
         return core.upload(socket, opening);
     }
+    if core.overlay.lock().banned.contains(&socket.peer_addr()?.ip()) {
+        return say(socket, "GNUTELLA/0.6 403 Banned", "", Encoding::Plain);
+    }
     if core.overlay.lock().links() >= MAX_LINKS {
         return say(socket, "GNUTELLA/0.6 503 Full", "", Encoding::Plain);
     }
     let sent = encoding_for(core, &opening);
-    say(socket, "GNUTELLA/0.6 200 OK", introduction(core), sent)?;
-    carry(core, socket, encoding_from(&acceptance(socket)?), sent)
+    say(socket, "GNUTELLA/0.6 200 OK", &introduction(core), sent)?;
+    carry(core, socket, Role::named_in(&opening), encoding_from(&acceptance(socket)?), sent)
 }
 
-fn introduction(core: &Core) -> &'static str {
-    match core.settings.deflate {
-        true => "User-Agent: hitgate-testbed\r\nAccept-Encoding: deflate\r\n",
-        false => "User-Agent: hitgate-testbed\r\n",
-    }
+fn introduction(core: &Core) -> String {
+    let accepted = if core.settings.deflate { "Accept-Encoding: deflate\r\n" } else { "" };
+    format!("User-Agent: hitgate-testbed\r\n{}{accepted}", core.settings.role.header())
 }
 
 fn say(mut socket: &TcpStream, line: &str, headers: &str, sent: Encoding) -> Result<()> {
@@ -104,13 +107,14 @@ fn named_in(head: &Head, header: &str) -> Encoding {
 }
 
 /// Returns when the link has ended.
-fn carry(core: &Core, socket: &TcpStream, received: Encoding, sent: Encoding) -> Result<()> {
+fn carry(core: &Core, socket: &TcpStream, role: Role, received: Encoding, sent: Encoding) -> Result<()> {
     // A link may be silent for hours, so only TCP can tell that its peer is gone.
     socket.set_read_timeout(None)?;
     SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
     let End { mut sender, mut receiver } = End::with_encodings(socket.try_clone()?, received, sent)?;
     let (outbox, queued) = mpsc::sync_channel::<Arc<Message>>(QUEUE_LEN);
-    let link = core.overlay.lock().join(outbox).context("there are too many links")?;
+    let neighbor = Neighbor::new(role, socket.peer_addr()?.ip(), outbox);
+    let link = core.overlay.lock().join(neighbor).context("there are too many links")?;
     thread::spawn(move || {
         while queued.recv().is_ok_and(|message| sender.send([&*message]).is_ok()) {}
         hang_up(&sender.socket);

@@ -3,11 +3,19 @@
 //! It lives in the network namespace in which it was started, whichever thread calls it later.
 
 mod download;
+mod dynamic;
+mod guidance;
+mod identity;
 mod library;
 mod link;
+mod messages;
 mod name;
+mod neighbor;
 mod overlay;
 mod prompt;
+mod repeats;
+mod role;
+mod route_table;
 mod routes;
 mod search;
 mod settings;
@@ -16,7 +24,12 @@ mod stamp;
 mod upkeep;
 mod upload;
 
+pub use guidance::QueryStatus;
+pub(crate) use identity::STRIKES_FOR_A_BAN;
 pub use library::{Listed, State};
+pub(crate) use repeats::{Fingerprint, RepeatFilter};
+pub use role::Role;
+pub(crate) use route_table::RouteTable;
 pub use search::{Found, Search};
 pub use settings::Settings;
 
@@ -81,10 +94,10 @@ impl Servent {
         let library = Library::open(&settings, ServentId(random.random()))?;
         let core = Arc::new(Core {
             id: library.id(),
+            overlay: Mutex::new(Overlay::new(&settings, random)),
             settings,
             sockets,
             library: Mutex::new(library),
-            overlay: Mutex::new(Overlay::new(random)),
             bytes_uploaded: AtomicU64::new(0),
             polls: AtomicU64::new(0),
             tell: Box::new(tell),
@@ -94,7 +107,9 @@ impl Servent {
             let core = core.clone();
             thread::spawn(move || work(&core))
         };
-        let workers = [link::accept, upkeep::watch_files, upkeep::poll_origins].map(spawn).into();
+        let workers = [link::accept, upkeep::watch_files, upkeep::poll_origins, upkeep::tend_searches]
+            .map(spawn)
+            .into();
         for &neighbor in &core.settings.neighbors {
             let core = core.clone();
             thread::spawn(move || link::stay_linked(&core, neighbor));
@@ -110,7 +125,12 @@ impl Servent {
         self.core.overlay.lock().links()
     }
 
-    /// Floods a query. Results gather for as long as the search is kept.
+    /// Hits with hops 0 that were not their neighbour's own. Only a servent with a role checks.
+    pub fn strikes(&self) -> u64 {
+        self.core.overlay.lock().strikes
+    }
+
+    /// Sends a query on every link. Results gather for as long as the search is kept.
     pub fn search(&self, words: &str) -> Search {
         self.core.search(words)
     }

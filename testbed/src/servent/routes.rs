@@ -6,7 +6,7 @@ use hitgate::wire::Muid;
 
 const CAPACITY: usize = 1 << 15;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct LinkId(pub(super) u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

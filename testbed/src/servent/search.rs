@@ -4,19 +4,24 @@ use std::net::SocketAddrV4;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use hitgate::wire::{Extensions, FileVersion, Hit, HitResult, Message, Query, ServentId, Sha1, Trailer};
+use hitgate::wire::{
+    Extensions, FileVersion, Frame, Hit, HitResult, Message, Query, ServentId, Sha1, Terms, Trailer,
+};
 use parking_lot::Mutex;
 
-use super::Core;
 use super::library::Offer;
 use super::name::Name;
 use super::stamp::Stamp;
+use super::{Core, Role};
 
 const MAX_RESULTS_KEPT: usize = 1000;
 const MAX_RESULTS_GIVEN: usize = 50;
 const MAX_WORDS: usize = 32;
 const MAX_NAME_KEPT: usize = 512;
+/// The flags that say "these are flags" and "leaf-guided".
+const LEAF_GUIDED: Terms = Terms::Flags(0x9000);
 
+/// Dropping it closes the search.
 pub struct Search(Arc<Gathered>);
 
 pub(super) struct Gathered {
@@ -52,11 +57,20 @@ impl Search {
     }
 }
 
+impl Gathered {
+    pub(super) fn count(&self) -> usize {
+        self.results.lock().len()
+    }
+}
+
 impl Core {
     pub(super) fn search(&self, words: &str) -> Search {
         let gathered = Arc::new(Gathered { asked_at: SystemTime::now(), results: Mutex::default() });
+        let terms = if self.settings.role == Role::Leaf { LEAF_GUIDED } else { Terms::PLAIN };
+        let query = Query { terms, text: words.as_bytes(), extensions: Extensions::default() };
         let mut overlay = self.overlay.lock();
-        let muid = overlay.broadcast(self.settings.ttl, |muid| Message::query(muid, words));
+        let muid =
+            overlay.broadcast(self.settings.ttl, |muid| Message::new(muid, Frame::QUERY, query.to_vec()));
         overlay.gather(muid, &gathered);
         Search(gathered)
     }

@@ -8,7 +8,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Deserializer, de::Error};
 
+use super::Role;
 use super::overlay::{MAX_LINKS, MAX_TTL};
+
+const MAX_QUERY_INTERVAL: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -24,6 +27,10 @@ pub struct Settings {
     pub ttr: Duration,
     pub ttl: u8,
     pub deflate: bool,
+    pub role: Role,
+    /// How long an ultrapeer waits before it sends a leaf's query on one more link.
+    #[serde(deserialize_with = "duration")]
+    pub query_interval: Duration,
 }
 
 impl Default for Settings {
@@ -37,6 +44,8 @@ impl Default for Settings {
             ttr: Duration::from_secs(300),
             ttl: 7,
             deflate: true,
+            role: Role::Flat,
+            query_interval: Duration::from_millis(200),
         }
     }
 }
@@ -53,7 +62,7 @@ impl Settings {
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        let Self { listen, ttl, ttr, neighbors, .. } = self;
+        let Self { listen, ttl, ttr, neighbors, query_interval, .. } = self;
         ensure!(
             !listen.ip().is_unspecified(),
             "`listen` is {listen}, but hits must name it; give one address of this machine"
@@ -63,6 +72,10 @@ impl Settings {
             ttr.subsec_nanos() == 0 && (1..=u32::MAX.into()).contains(&ttr.as_secs()),
             "`ttr` is {ttr:?}; give whole seconds, from 1 to {}",
             u32::MAX
+        );
+        ensure!(
+            *query_interval <= MAX_QUERY_INTERVAL,
+            "`query_interval` is {query_interval:?}; give at most an hour"
         );
         ensure!(neighbors.len() <= MAX_LINKS, "`neighbors` is too long; give at most {MAX_LINKS}");
         ensure!(!neighbors.contains(listen), "`neighbors` holds {listen}, which is this servent; remove it");

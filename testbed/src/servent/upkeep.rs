@@ -1,4 +1,4 @@
-//! What a servent does unasked: it watches its own files, and polls for its copies.
+//! What a servent does unasked: it watches its own files, polls for its copies, and tends searches.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use hitgate::wire::{Invalidation, Message};
 
-use super::Core;
 use super::name::Name;
+use super::{Core, Role, RouteTable};
 
 const SCAN_EVERY: Duration = Duration::from_millis(250);
 const POLL_TICK: Duration = Duration::from_millis(50);
+const SEARCH_TICK: Duration = Duration::from_millis(10);
 /// The least and the most time between two polls for one copy. It doubles while the origin does not answer.
 const RETRY: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(60));
 
@@ -26,6 +27,11 @@ impl Core {
             let notice = Invalidation { origin: self.id, version, name: name.as_str().as_bytes() };
             self.overlay.lock().broadcast(self.settings.ttl, |muid| Message::invalidation(muid, &notice));
         }
+        if self.settings.role == Role::Leaf {
+            let files = self.library.lock().list();
+            let table = RouteTable::of(files.into_iter().map(|file| file.name));
+            self.overlay.lock().publish(table);
+        }
         saved
     }
 }
@@ -38,6 +44,14 @@ pub(super) fn watch_files(core: &Arc<Core>) {
         if !std::mem::replace(&mut was_failing, outcome.is_err()) {
             core.report(outcome);
         }
+    }
+}
+
+pub(super) fn tend_searches(core: &Arc<Core>) {
+    while core.settings.role != Role::Flat && core.sockets.stay_open_for(SEARCH_TICK) {
+        let mut overlay = core.overlay.lock();
+        overlay.close_dropped_searches();
+        overlay.widen_queries();
     }
 }
 

@@ -3,6 +3,7 @@
 mod consistency;
 mod prompt;
 mod protocol;
+mod roles;
 
 use std::fs;
 use std::path::Path;

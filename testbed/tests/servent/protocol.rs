@@ -7,7 +7,7 @@ use hitgate_testbed::peer::{Encoding, End, fresh_muid};
 
 use super::*;
 
-fn connect(servent: &Servent) -> TcpStream {
+pub(super) fn connect(servent: &Servent) -> TcpStream {
     let socket = TcpStream::connect(servent.address()).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket
@@ -25,7 +25,7 @@ fn link(servent: &Servent, encoding: Encoding) -> End {
 }
 
 /// Returns what came before the pong to a ping behind `messages`.
-fn exchange(end: &mut End, messages: &[Message]) -> Vec<Message> {
+pub(super) fn exchange(end: &mut End, messages: &[Message]) -> Vec<Message> {
     let ping = Message::new(fresh_muid(), Frame::PING, Vec::new());
     end.sender.send(messages.iter().chain([&ping])).unwrap();
     std::iter::repeat_with(|| end.receiver.receive().unwrap())
