@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::cache::{Callers, LinkId, Mail};
 use crate::config::Config;
 pub use crate::consistency::TtrRule;
-use crate::link::{Gateway, Link, Probe};
+use crate::link::{Gateway, Link, LinkKind, Probe};
 use crate::side::PerSide;
 pub use crate::side::Side;
 use crate::tally::Tally;
@@ -24,6 +24,12 @@ pub struct VirtualGateway {
     output: Vec<(u64, Side, Message)>,
 }
 
+/// The three steps of a 0.6 handshake that agrees on plain frames.
+pub struct Handshake {
+    pub dialler: Side,
+    pub steps: [String; 3],
+}
+
 struct Unobserved;
 
 impl Probe for Unobserved {}
@@ -34,9 +40,31 @@ impl VirtualGateway {
         Ok(Self { gateway, links: HashMap::new(), mail: Vec::new(), output: Vec::new() })
     }
 
+    /// Opens a link whose ends name no role.
     pub fn open(&mut self, id: u64, inside: SocketAddr, outside: SocketAddr) {
         let mut link = Link::new(self.gateway.clone(), LinkId(id), PerSide { inside, outside }, Side::Inside);
         link.assume_plain_frames();
+        self.links.insert(id, link);
+    }
+
+    /// The handshake itself is left out of the output.
+    pub fn open_with_handshake(
+        &mut self,
+        now: Duration,
+        id: u64,
+        inside: SocketAddr,
+        outside: SocketAddr,
+        handshake: &Handshake,
+    ) {
+        let (now, dialler) = (Time::START + now, handshake.dialler);
+        let mut link = Link::new(self.gateway.clone(), LinkId(id), PerSide { inside, outside }, dialler);
+        for (step, from) in handshake.steps.iter().zip([dialler, dialler.other(), dialler]) {
+            link.receive(now, from, step.clone().into());
+            link.advance(now, &mut Unobserved).expect("a handshake holds no frame");
+            let len = link.output(from.other()).map(<[u8]>::len).sum();
+            link.wrote(from.other(), len);
+        }
+        assert_eq!(link.kind(), Some(LinkKind::Gnutella), "the handshake must open a readable link");
         self.links.insert(id, link);
     }
 

@@ -1,8 +1,11 @@
 //! What each setting of the cache saves and what it costs users, in a simulated network. `docs/tuning.md` has the method.
 
 mod border;
+mod encoding;
 mod network;
+mod packet;
 mod score;
+mod twin;
 mod world;
 
 pub use score::Row;
@@ -15,8 +18,8 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use self::border::Border;
-use self::network::Network;
 use self::score::Score;
+use self::twin::Twin;
 use self::world::World;
 use crate::experiment::{Output, in_parallel};
 use crate::plot::Panel;
@@ -55,6 +58,29 @@ pub enum Mode {
     Ultrapeer,
 }
 
+/// Which of the links between inside and outside the gateway intercepts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Links {
+    /// Those dialled from inside, as the daemon does
+    Outbound,
+    /// Those dialled from outside too
+    All,
+}
+
+struct Profile {
+    name: String,
+    settings: String,
+}
+
+/// One row of the table, within a mode.
+struct Case<'a> {
+    /// Its place among the sizes of `--inside`.
+    twin: usize,
+    links: Links,
+    profile: &'a Profile,
+}
+
 #[derive(Clone, Debug, clap::Parser)]
 pub struct Arguments {
     #[arg(long, value_delimiter = ',', default_value = "flat,ultrapeer")]
@@ -62,7 +88,10 @@ pub struct Arguments {
     /// How many servents are behind the gateway
     #[arg(long, value_delimiter = ',', default_value = "8,128", value_parser = clap::value_parser!(u32).range(2..=512))]
     inside: Vec<u32>,
-    /// How many there are in all
+    /// Which links the gateway intercepts
+    #[arg(long, value_delimiter = ',', default_value = "outbound,all")]
+    links: Vec<Links>,
+    /// How many servents there are in all
     #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u32).range(100..=50_000))]
     servents: u32,
     /// Virtual time, of which the first third only fills the cache
@@ -89,6 +118,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let header = [
         "Mode",
         "Inside",
+        "Links",
         "Profile",
         "Hit ratio",
         "Saving",
@@ -97,6 +127,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "Of any source",
         "Emptied",
         "Departed",
+        "Strikes",
+        "Bans",
     ];
     let cells = rows.iter().map(|row| {
         let [a, b, c, d, e, f, g] = [
@@ -112,6 +144,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         [
             format!("{:?}", row.mode).to_lowercase(),
             row.inside.to_string(),
+            format!("{:?}", row.links).to_lowercase(),
             row.profile.clone(),
             a,
             b,
@@ -120,10 +153,17 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             e,
             f,
             g,
+            row.strikes.to_string(),
+            row.bans.to_string(),
         ]
     });
     let panel = |rows: &[Row]| Panel {
-        title: format!("{:?}, {} servents inside", rows[0].mode, rows[0].inside),
+        title: format!(
+            "{:?}, {} inside, {} links",
+            rows[0].mode,
+            rows[0].inside,
+            format!("{:?}", rows[0].links).to_lowercase()
+        ),
         x_label: "Queries saved, %".to_owned(),
         y_label: "Recall, %".to_owned(),
         series: rows
@@ -131,7 +171,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .map(|row| (row.profile.clone(), vec![(100.0 * row.saving, 100.0 * row.recall)]))
             .collect(),
     };
-    let panels: Vec<_> = rows.chunk_by(|a, b| (a.mode, a.inside) == (b.mode, b.inside)).map(panel).collect();
+    let panels: Vec<_> =
+        rows.chunk_by(|a, b| (a.mode, a.inside, a.links) == (b.mode, b.inside, b.links)).map(panel).collect();
     arguments.output.report(&rows, &table(header, cells), &panels)
 }
 
@@ -145,59 +186,49 @@ pub fn simulate(arguments: &Arguments) -> Result<Vec<Row>> {
         u128::from(servents) * length.as_millis() <= 1 << 39,
         "so many servents for so long would not fit in memory"
     );
-    let is_chosen =
-        |name: &str| arguments.profile.is_empty() || arguments.profile.iter().any(|chosen| chosen == name);
-    let mut profiles: Vec<_> = PROFILES
-        .iter()
-        .filter(|(name, _)| is_chosen(name))
-        .map(|&(name, text)| (name.to_owned(), text.to_owned()))
-        .collect();
-    for path in &arguments.config {
-        profiles.push((
-            path.display().to_string(),
-            fs::read_to_string(path).with_context(|| path.display().to_string())?,
-        ));
+    let profiles = profiles(arguments)?;
+    let mut cases = Vec::new();
+    for twin in 0..arguments.inside.len() {
+        for &links in &arguments.links {
+            cases.extend(profiles.iter().map(|profile| Case { twin, links, profile }));
+        }
     }
     let mut rows = Vec::new();
     for &mode in &arguments.mode {
-        let mut scores = vec![Score::default(); arguments.inside.len() * profiles.len()];
-        let cases: Vec<_> = arguments
-            .inside
-            .iter()
-            .flat_map(|&inside| profiles.iter().map(move |profile| (inside, profile)))
-            .collect();
+        let mut sums = vec![Score::default(); cases.len()];
         for seed in (u64::from(seed)..).take(seeds as usize) {
             let world = World::new(mode, servents as usize, length, seed);
-            let twins = in_parallel(&arguments.inside, |&inside| {
-                Ok((inside, Network::run(&world, Border::new(&world, inside, None)?, |_| true)))
+            let twins = Twin::for_each_size(&world, &arguments.inside);
+            let scores = in_parallel(&cases, |case| {
+                let border =
+                    Border::new(&world, arguments.inside[case.twin], case.links, &case.profile.settings)
+                        .with_context(|| case.profile.name.clone())?;
+                anyhow::Ok(twins[case.twin].compare(border, length / 3))
             });
-            let twins = twins.into_iter().collect::<Result<std::collections::HashMap<_, _>>>()?;
-            let scored = in_parallel(&cases, |&(inside, (name, settings))| {
-                let (twin, mut score) = (&twins[&inside], Score::default());
-                let crosses = |search: u32| twin[search as usize].lowest_reached < inside;
-                let run = Network::run(
-                    &world,
-                    Border::new(&world, inside, Some(settings)).with_context(|| name.clone())?,
-                    crosses,
-                );
-                for (index, search) in world
-                    .searches
-                    .iter()
-                    .enumerate()
-                    .filter(|&(index, search)| crosses(index as u32) && search.at >= length / 3)
-                {
-                    score.add(&twin[index], &run[index], search.asker < inside);
-                }
-                anyhow::Ok(score)
-            });
-            scores =
-                scores.iter().zip(scored).map(|(sum, score)| Ok(score?.merge(sum))).collect::<Result<_>>()?;
+            for (sum, score) in sums.iter_mut().zip(scores) {
+                *sum = score?.merge(sum);
+            }
         }
-        rows.extend(
-            cases.iter().zip(scores).map(|(&(inside, (name, _)), score)| score.row(mode, inside, name)),
-        );
+        for (case, sum) in cases.iter().zip(sums) {
+            rows.push(sum.row(mode, arguments.inside[case.twin], case.links, &case.profile.name));
+        }
     }
     Ok(rows)
+}
+
+fn profiles(arguments: &Arguments) -> Result<Vec<Profile>> {
+    let mut profiles = Vec::new();
+    for (name, settings) in PROFILES {
+        if arguments.profile.is_empty() || arguments.profile.iter().any(|chosen| chosen == name) {
+            profiles.push(Profile { name: name.to_owned(), settings: settings.to_owned() });
+        }
+    }
+    for path in &arguments.config {
+        let name = path.display().to_string();
+        let settings = fs::read_to_string(path).with_context(|| name.clone())?;
+        profiles.push(Profile { name, settings });
+    }
+    Ok(profiles)
 }
 
 #[cfg(test)]
@@ -208,7 +239,7 @@ mod tests {
 
     fn rows(more: &[&str]) -> Vec<Row> {
         simulate(&Arguments::parse_from(
-            [&["overlay", "--servents=300", "--inside=16", "--length=6m"], more].concat(),
+            [&["overlay", "--servents=300", "--inside=16", "--links=all", "--length=6m"], more].concat(),
         ))
         .unwrap()
     }

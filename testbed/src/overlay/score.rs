@@ -4,8 +4,8 @@ use std::ops::AddAssign;
 
 use serde::Serialize;
 
-use super::Mode;
-use super::network::Outcome;
+use super::network::{Outcome, Penalties};
+use super::{Links, Mode};
 
 /// A part and its whole, which add up over searches and seeds.
 #[derive(Clone, Copy, Default)]
@@ -34,8 +34,10 @@ pub(super) struct Score {
     same_results: Share,
     same_results_inside: Share,
     as_many_results: Share,
+    as_many_results_inside: Share,
     emptied: Share,
     departed: Share,
+    penalties: Penalties,
 }
 
 /// Shares are of the searches that cross the gateway in the twin, whoever made them.
@@ -43,6 +45,7 @@ pub(super) struct Score {
 pub struct Row {
     pub mode: Mode,
     pub inside: u32,
+    pub links: Links,
     pub profile: String,
     /// Of the queries that came to the gateway from inside, those that stopped there.
     pub hit_ratio: f64,
@@ -54,13 +57,23 @@ pub struct Row {
     pub recall_inside: f64,
     /// As `recall`, if any live source of the file may stand in for another.
     pub recall_of_any_source: f64,
+    /// The same for the searches of inside users alone.
+    pub recall_inside_of_any_source: f64,
     /// Of the searches that found something in the twin, those that find nothing.
     pub emptied: f64,
     /// Of the results that the gateway made, those whose source had left.
     pub departed: f64,
+    /// Hits with hops 0 that were not the neighbour's own, in the whole run.
+    pub strikes: u64,
+    /// Neighbours that were banned for such hits.
+    pub bans: u64,
 }
 
 impl Score {
+    pub(super) fn new(penalties: Penalties) -> Self {
+        Self { penalties, ..Self::default() }
+    }
+
     pub(super) fn add(&mut self, twin: &Outcome, run: &Outcome, is_from_inside: bool) {
         let (truth, got) = (twin.sources.len(), run.sources.len());
         let same = twin.sources.iter().filter(|source| run.sources.binary_search(source).is_ok()).count();
@@ -69,6 +82,7 @@ impl Score {
         self.same_results.add(same, truth);
         if is_from_inside {
             self.same_results_inside.add(same, truth);
+            self.as_many_results_inside.add(got.min(truth), truth);
         }
         self.as_many_results.add(got.min(truth), truth);
         self.emptied.add((truth > 0 && got == 0).into(), (truth > 0).into());
@@ -81,21 +95,28 @@ impl Score {
         self.same_results += other.same_results;
         self.same_results_inside += other.same_results_inside;
         self.as_many_results += other.as_many_results;
+        self.as_many_results_inside += other.as_many_results_inside;
+        self.penalties.strikes += other.penalties.strikes;
+        self.penalties.bans += other.penalties.bans;
         self.emptied += other.emptied;
         self.departed += other.departed;
         self
     }
 
-    pub(super) fn row(self, mode: Mode, inside: u32, profile: &str) -> Row {
+    pub(super) fn row(self, mode: Mode, inside: u32, links: Links, profile: &str) -> Row {
         Row {
             mode,
             inside,
+            links,
             profile: profile.to_owned(),
             hit_ratio: 1.0 - self.let_out_of_offered.or(1.0),
             saving: 1.0 - self.let_out_of_twins.or(1.0),
             recall: self.same_results.or(1.0),
             recall_inside: self.same_results_inside.or(1.0),
             recall_of_any_source: self.as_many_results.or(1.0),
+            recall_inside_of_any_source: self.as_many_results_inside.or(1.0),
+            strikes: self.penalties.strikes,
+            bans: self.penalties.bans,
             emptied: self.emptied.or(0.0),
             departed: self.departed.or(0.0),
         }

@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
+use hitgate::wire::Terms;
 use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::Mode;
+use super::packet::{self, FLAGS};
 use crate::queue::Queue;
+use crate::servent::Role;
 use crate::workload::{exponential, recurrence};
 
 const FILES: usize = 20_000;
@@ -21,8 +24,17 @@ const FILES_EACH: usize = 200;
 const FIREWALLED: f64 = 0.3;
 const SECONDS_BETWEEN_SEARCHES: f64 = 240.0;
 const RESPELLED: f64 = 0.3;
-/// In ultrapeer mode.
+/// In ultrapeer mode: of the searches with flags, and of all.
 const OUT_OF_BAND: f64 = 0.5;
+const WITHOUT_FLAGS: f64 = 0.05;
+/// In kbit/s. Every source is faster.
+const MIN_SPEED: u16 = 56;
+const CLOSED_EARLY: f64 = 0.2;
+/// Mean seconds until a user closes a search, early or not.
+const OPEN_BRIEFLY: f64 = 10.0;
+const OPEN_LONG: f64 = 600.0;
+/// Each is as likely. gtk-gnutella keeps four.
+const ULTRAPEERS_OF_A_LEAF: [usize; 4] = [1, 3, 4, 4];
 /// Mean seconds. The first has a median of an hour.
 const SESSION: f64 = 5200.0;
 const ULTRAPEER_SESSION: f64 = 3.0 * SESSION;
@@ -38,6 +50,7 @@ pub(super) struct World {
     pub(super) is_sharer: Vec<bool>,
     /// For each file, one bit for each servent.
     holders: Vec<Vec<u64>>,
+    /// The servent that dialled comes first.
     pub(super) links: Vec<[Node; 2]>,
     pub(super) searches: Vec<Search>,
     pub(super) script: Vec<(Duration, Step)>,
@@ -49,7 +62,20 @@ pub(super) struct Search {
     pub(super) asker: Node,
     pub(super) file: u32,
     pub(super) spelling: u8,
-    pub(super) is_out_of_band: bool,
+    pub(super) terms: Terms,
+    /// `None` in a flat network, where closing a search sends nothing.
+    pub(super) open_for: Option<Duration>,
+}
+
+impl Search {
+    /// Equal for equal texts.
+    pub(super) fn text_id(&self) -> u64 {
+        u64::from(self.file) << 8 | u64::from(self.spelling)
+    }
+
+    pub(super) fn is_closed_at(&self, now: Duration) -> bool {
+        self.open_for.is_some_and(|open_for| now > self.at + open_for)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -92,15 +118,36 @@ impl World {
             script: Vec::new(),
         };
         let (is_online, links_of) = (vec![false; servents], vec![Vec::new(); servents]);
-        Author { world, random, popularity, queue: Queue::new(), is_online, links_of }.write(length)
+        let wanted_peers =
+            (0..servents as Node).map(|node| wanted_peers(world.role(node), &mut random)).collect();
+        Author { world, random, popularity, queue: Queue::new(), is_online, links_of, wanted_peers }
+            .write(length)
     }
 
     pub(super) fn has(&self, node: Node, file: u32) -> bool {
         self.holders.get(file as usize).is_some_and(|bits| bits[node as usize / 64] >> (node % 64) & 1 == 1)
     }
 
+    pub(super) fn files_of(&self, node: Node) -> impl Iterator<Item = u32> {
+        let candidates = if self.is_sharer[node as usize] { FILES as u32 } else { 0 };
+        (0..candidates).filter(move |&file| self.has(node, file))
+    }
+
+    pub(super) fn role(&self, node: Node) -> Role {
+        match self.mode {
+            Mode::Flat => Role::Flat,
+            Mode::Ultrapeer if node.is_multiple_of(ONE_ULTRAPEER_IN) => Role::Ultrapeer,
+            Mode::Ultrapeer => Role::Leaf,
+        }
+    }
+
     pub(super) fn is_leaf(&self, node: Node) -> bool {
-        self.mode == Mode::Ultrapeer && !node.is_multiple_of(ONE_ULTRAPEER_IN)
+        self.role(node) == Role::Leaf
+    }
+
+    /// No one dials a leaf.
+    pub(super) fn dialler(&self, link: u32) -> Node {
+        self.links[link as usize][0]
     }
 
     pub(super) fn far_end(&self, link: u32, near: Node) -> Node {
@@ -114,6 +161,15 @@ impl World {
     }
 }
 
+/// With the links that others dial, a flat servent has about four, and an ultrapeer eight beside its leaves'.
+fn wanted_peers(role: Role, random: &mut ChaCha8Rng) -> usize {
+    match role {
+        Role::Flat => 3,
+        Role::Leaf => ULTRAPEERS_OF_A_LEAF[random.random_range(0..ULTRAPEERS_OF_A_LEAF.len())],
+        Role::Ultrapeer => 6,
+    }
+}
+
 /// Writes the script.
 struct Author {
     world: World,
@@ -122,6 +178,8 @@ struct Author {
     queue: Queue<Event>,
     is_online: Vec<bool>,
     links_of: Vec<Vec<u32>>,
+    /// Each servent dials until it has this many links to servents that forward.
+    wanted_peers: Vec<usize>,
 }
 
 impl Author {
@@ -162,9 +220,8 @@ impl Author {
         self.schedule(ABSENCE, Event::Arrive(node));
     }
 
-    /// With the links that others dial, a flat servent has about four, and an ultrapeer eight beside its leaves'.
     fn dial(&mut self, node: Node) {
-        let wanted = if self.world.mode == Mode::Ultrapeer && !self.world.is_leaf(node) { 6 } else { 3 };
+        let wanted = self.wanted_peers[node as usize];
         for _ in 0..200 {
             let peers: Vec<_> =
                 self.links_of[node as usize].iter().map(|&link| self.world.far_end(link, node)).collect();
@@ -200,7 +257,15 @@ impl Author {
             } else {
                 0
             },
-            is_out_of_band: self.world.mode == Mode::Ultrapeer && random.random_bool(OUT_OF_BAND),
+            terms: match self.world.mode {
+                Mode::Flat => Terms::MinSpeed(0),
+                Mode::Ultrapeer if random.random_bool(WITHOUT_FLAGS) => Terms::MinSpeed(MIN_SPEED),
+                Mode::Ultrapeer if random.random_bool(OUT_OF_BAND) => {
+                    Terms::Flags(FLAGS | packet::OUT_OF_BAND)
+                }
+                Mode::Ultrapeer => Terms::Flags(FLAGS),
+            },
+            open_for: None,
         };
         self.search(search);
     }
@@ -208,19 +273,21 @@ impl Author {
     fn search(&mut self, search: Search) {
         if self.is_online[search.asker as usize] {
             self.note(Step::Search(self.world.searches.len() as u32));
-            self.world.searches.push(Search { at: self.queue.now(), ..search });
+            let open_for = (self.world.mode == Mode::Ultrapeer).then(|| self.time_until_closed());
+            self.world.searches.push(Search { at: self.queue.now(), open_for, ..search });
             recurrence(&mut self.random)
                 .into_iter()
                 .for_each(|wait| self.queue.after(wait, Event::Repeat(search)));
         }
     }
 
+    fn time_until_closed(&mut self) -> Duration {
+        let mean = if self.random.random_bool(CLOSED_EARLY) { OPEN_BRIEFLY } else { OPEN_LONG };
+        exponential(&mut self.random, mean)
+    }
+
     fn session(&self, node: Node) -> f64 {
-        if self.world.mode == Mode::Ultrapeer && !self.world.is_leaf(node) {
-            ULTRAPEER_SESSION
-        } else {
-            SESSION
-        }
+        if self.world.role(node) == Role::Ultrapeer { ULTRAPEER_SESSION } else { SESSION }
     }
 
     fn schedule(&mut self, mean_wait: f64, event: Event) {

@@ -1,45 +1,46 @@
 //! One run of a world: its servents flood or query dynamically, drop duplicates, and route hits home.
 
+mod checks;
+mod dynamic;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
+use hitgate::wire::Terms;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::checks::Receiver;
+use self::dynamic::{DYNAMIC_TTL, DynamicKey, DynamicQuery};
 use super::Mode;
 use super::border::Border;
-use super::world::{Node, Step, World};
+use super::packet::{Body, Packet, is_out_of_band};
+use super::world::{Node, Search, Step, World};
 use crate::queue::Queue;
+use crate::servent::{QueryStatus, Role};
 
 /// With four links each, a flood then reaches about a tenth of the network, as a real one reached a part of it.
 const FLOOD_TTL: u8 = 4;
-const PROBED_LINKS: usize = 3;
-const DYNAMIC_TTL: u8 = 2;
-const WAIT_PER_HOP: Duration = Duration::from_millis(2400);
-const ENOUGH_FOR_A_LEAF: usize = 50;
-const ENOUGH_FOR_AN_ULTRAPEER: usize = 150;
 /// Its routes are kept for at least this long, which no hit outlasts.
 const SEARCH_LASTS: Duration = Duration::from_secs(120);
 const NO_LINK: u32 = u32::MAX;
 
-#[derive(Clone, Copy)]
-pub(super) struct Packet {
-    pub(super) search: u32,
-    pub(super) link: u32,
-    pub(super) to: Node,
-    pub(super) hops: u8,
-    pub(super) body: Body,
+pub(super) struct Run {
+    /// By search.
+    pub(super) outcomes: Vec<Outcome>,
+    pub(super) penalties: Penalties,
 }
 
-#[derive(Clone, Copy)]
-pub(super) enum Body {
-    Query { ttl: u8, is_out_of_band: bool },
-    Hit { source: Node, is_served: bool },
+/// What servents did about hits with hops 0 that were not their neighbour's own.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Penalties {
+    pub(super) strikes: u64,
+    pub(super) bans: u64,
 }
 
 /// What came of one search.
 #[derive(Clone, Default)]
 pub(super) struct Outcome {
-    /// Distinct sources that were there when their hits arrived.
+    /// Distinct sources that were there when their hits arrived, before the search was closed.
     pub(super) sources: Vec<Node>,
     /// The lowest servent that its queries came to. If that is outside, the gateway cannot affect it.
     pub(super) lowest_reached: Node,
@@ -54,12 +55,8 @@ pub(super) struct Outcome {
 enum Event {
     Arrival(Packet),
     /// An ultrapeer's dynamic query takes its next step.
-    Widen {
-        search: u32,
-        node: Node,
-        step: u8,
-        is_out_of_band: bool,
-    },
+    Widen(DynamicKey),
+    Close(u32),
     Expiry,
     Pong(u32),
 }
@@ -76,12 +73,18 @@ pub(super) struct Network<'a> {
     /// For each search under way: by which link each servent first got it, and its highest TTL there.
     routes: Vec<FxHashMap<Node, (u32, u8)>>,
     under_way: VecDeque<u32>,
+    dynamic: FxHashMap<DynamicKey, DynamicQuery>,
+    /// Both ends of each link.
+    receivers: Vec<[Receiver; 2]>,
+    /// Pairs of servents that link no more, in both orders.
+    banned: FxHashSet<[Node; 2]>,
     outcomes: Vec<Outcome>,
+    penalties: Penalties,
 }
 
 impl<'a> Network<'a> {
-    /// Plays the searches that `is_played` picks. Searches meet only in the gateway, so the others need not be.
-    pub(super) fn run(world: &'a World, border: Border<'a>, is_played: impl Fn(u32) -> bool) -> Vec<Outcome> {
+    /// Plays the searches that `is_played` picks.
+    pub(super) fn run(world: &'a World, border: Border<'a>, is_played: impl Fn(u32) -> bool) -> Run {
         let mut network = Self {
             world,
             border,
@@ -92,6 +95,10 @@ impl<'a> Network<'a> {
             leaves: vec![Vec::new(); world.servents],
             routes: vec![FxHashMap::default(); world.searches.len()],
             under_way: VecDeque::new(),
+            dynamic: FxHashMap::default(),
+            receivers: vec![Default::default(); world.links.len()],
+            banned: FxHashSet::default(),
+            penalties: Penalties::default(),
             outcomes: vec![Outcome::default(); world.searches.len()],
         };
         network.queue.after(Duration::ZERO, Event::Expiry);
@@ -106,7 +113,7 @@ impl<'a> Network<'a> {
             }
         }
         network.run_until(network.queue.now() + 2 * SEARCH_LASTS);
-        network.outcomes
+        Run { outcomes: network.outcomes, penalties: network.penalties }
     }
 
     fn run_until(&mut self, end: Duration) {
@@ -115,13 +122,13 @@ impl<'a> Network<'a> {
                 Event::Arrival(packet)
                     if !self.is_up[packet.link as usize]
                         || self.routes[packet.search as usize].is_empty() => {}
-                Event::Arrival(packet @ Packet { body: Body::Query { ttl, is_out_of_band }, .. }) => {
-                    self.take_query(packet, ttl, is_out_of_band)
-                }
-                Event::Arrival(hit) => self.take_hit(hit),
-                Event::Widen { search, node, step, is_out_of_band } => {
-                    self.widen(search, node, step.into(), is_out_of_band)
-                }
+                Event::Arrival(packet) => match packet.body {
+                    Body::Query { ttl, terms } => self.take_query(packet, ttl, terms),
+                    Body::Hit { source, is_served } => self.take_hit(packet, source, is_served),
+                    Body::Status(status) => self.take_status(packet, status),
+                },
+                Event::Widen(key) => self.widen(key),
+                Event::Close(search) => self.close(search),
                 Event::Pong(link) if self.is_up[link as usize] => {
                     self.border.pong(self.queue.now(), link);
                     self.queue.after(Duration::from_secs(300), Event::Pong(link));
@@ -137,6 +144,9 @@ impl<'a> Network<'a> {
     }
 
     fn link(&mut self, link: u32) {
+        if self.banned.contains(&self.world.links[link as usize]) {
+            return;
+        }
         self.is_up[link as usize] = true;
         for near in self.world.links[link as usize] {
             let far = self.world.far_end(link, near);
@@ -144,7 +154,7 @@ impl<'a> Network<'a> {
             lists[near as usize].push((link, far));
         }
         if self.border.is_crossed_by(link) {
-            self.border.open(link);
+            self.border.open(self.queue.now(), link);
             self.queue.after(World::latency(link), Event::Pong(link));
         }
     }
@@ -161,7 +171,7 @@ impl<'a> Network<'a> {
     }
 
     fn begin(&mut self, search: u32) {
-        let super::world::Search { asker, is_out_of_band, .. } = self.world.searches[search as usize];
+        let Search { asker, terms, open_for, .. } = self.world.searches[search as usize];
         self.outcomes[search as usize].lowest_reached = asker;
         let (now, searches) = (self.queue.now(), &self.world.searches);
         if let Some(over) = self
@@ -177,26 +187,22 @@ impl<'a> Network<'a> {
         }
         self.under_way.push_back(search);
         self.routes[search as usize].insert(asker, (NO_LINK, u8::MAX));
-        let query = |ttl| Packet {
-            search,
-            link: NO_LINK,
-            to: asker,
-            hops: 0,
-            body: Body::Query { ttl, is_out_of_band },
-        };
-        match self.world.mode {
-            Mode::Flat => self.send_to_peers(query(FLOOD_TTL), 0..usize::MAX),
-            Mode::Ultrapeer if self.world.is_leaf(asker) => {
-                self.send_to_peers(query(DYNAMIC_TTL + 1), 0..usize::MAX)
-            }
-            Mode::Ultrapeer => {
+        let query =
+            |ttl| Packet { search, link: NO_LINK, to: asker, hops: 0, body: Body::Query { ttl, terms } };
+        match self.world.role(asker) {
+            Role::Flat => self.send_to_peers(query(FLOOD_TTL), 0..usize::MAX),
+            Role::Leaf => self.send_to_peers(query(DYNAMIC_TTL + 1), 0..usize::MAX),
+            Role::Ultrapeer => {
                 self.send_to_leaves(query(1));
-                self.widen(search, asker, 0, is_out_of_band);
+                self.query_dynamically(DynamicKey { search, ultrapeer: asker }, None, terms);
             }
+        }
+        if let Some(open_for) = open_for {
+            self.queue.after(open_for, Event::Close(search));
         }
     }
 
-    fn take_query(&mut self, query: Packet, ttl: u8, is_out_of_band: bool) {
+    fn take_query(&mut self, query: Packet, ttl: u8, terms: Terms) {
         let Packet { search, link, to: node, hops, .. } = query;
         let (asked, mut is_new) = (self.world.searches[search as usize], false);
         let (_, highest_ttl) = self.routes[search as usize].entry(node).or_insert_with(|| {
@@ -208,9 +214,12 @@ impl<'a> Network<'a> {
             return;
         }
         *highest_ttl = ttl;
-        let onward = |ttl| Packet { hops: hops + 1, body: Body::Query { ttl, is_out_of_band }, ..query };
+        if !self.admits_query(query, ttl, terms) {
+            return;
+        }
+        let onward = |ttl| Packet { hops: hops + 1, body: Body::Query { ttl, terms }, ..query };
         if is_new && self.world.has(node, asked.file) {
-            match is_out_of_band && hops > 0 && !self.world.is_firewalled[node as usize] {
+            match is_out_of_band(terms) && hops > 0 && !self.world.is_firewalled[node as usize] {
                 true => self.note_result(search, node, false),
                 false => self.send(Packet {
                     to: self.world.far_end(link, node),
@@ -224,62 +233,44 @@ impl<'a> Network<'a> {
             self.send_to_leaves(onward(1));
         }
         if hops == 0 && self.world.is_leaf(asked.asker) {
-            self.widen(search, node, 0, is_out_of_band);
+            self.query_dynamically(DynamicKey { search, ultrapeer: node }, Some(link), terms);
         } else if ttl > 1 && !self.world.is_leaf(node) {
             self.send_to_peers(onward(ttl - 1), 0..usize::MAX);
         }
     }
 
-    /// A probe first, then one link at a time until there are results enough, the probed ones last.
-    fn widen(&mut self, search: u32, node: Node, step: usize, is_out_of_band: bool) {
-        let (is_own, links) =
-            (self.world.searches[search as usize].asker == node, self.peers[node as usize].len());
-        let enough = if is_own { ENOUGH_FOR_AN_ULTRAPEER } else { ENOUGH_FOR_A_LEAF };
-        if step > links
-            || self.outcomes[search as usize].sources.len() >= enough
-            || self.routes[search as usize].is_empty()
-        {
-            return;
-        }
-        let next = (PROBED_LINKS + step + links.max(1) - 1) % links.max(1);
-        let (ttl, chosen) = if step == 0 { (1, 0..PROBED_LINKS) } else { (DYNAMIC_TTL, next..next + 1) };
-        self.send_to_peers(
-            Packet {
-                search,
-                link: NO_LINK,
-                to: node,
-                hops: (!is_own).into(),
-                body: Body::Query { ttl, is_out_of_band },
-            },
-            chosen,
-        );
-        self.queue.after(
-            WAIT_PER_HOP * ttl.into(),
-            Event::Widen { search, node, step: step as u8 + 1, is_out_of_band },
-        );
-    }
-
-    fn take_hit(&mut self, hit: Packet) {
-        match (self.routes[hit.search as usize].get(&hit.to), hit.body) {
-            (Some((NO_LINK, _)), Body::Hit { source, is_served }) => {
-                self.note_result(hit.search, source, is_served)
+    fn take_hit(&mut self, hit: Packet, source: Node, is_served: bool) {
+        self.check_hops(hit, source);
+        match self.routes[hit.search as usize].get(&hit.to) {
+            Some((NO_LINK, _)) => self.note_result(hit.search, source, is_served),
+            Some(&(link, _)) => {
+                if let Some(query) =
+                    self.dynamic.get_mut(&DynamicKey { search: hit.search, ultrapeer: hit.to })
+                {
+                    query.hits_routed += 1;
+                }
+                let to = self.world.far_end(link, hit.to);
+                self.send(Packet { link, to, hops: hit.hops.saturating_add(1), ..hit });
             }
-            (Some(&(link, _)), _) => self.send(Packet {
-                link,
-                to: self.world.far_end(link, hit.to),
-                hops: hit.hops.saturating_add(1),
-                ..hit
-            }),
-            (None, _) => {}
+            None => {}
         }
     }
 
     fn note_result(&mut self, search: u32, source: Node, is_served: bool) {
+        let asked = &self.world.searches[search as usize];
+        // A cache may hand a servent its own hit.
+        if source == asked.asker || asked.is_closed_at(self.queue.now()) {
+            return;
+        }
         let (outcome, is_there) = (&mut self.outcomes[search as usize], self.is_online[source as usize]);
         outcome.served += u32::from(is_served);
         outcome.departed += u32::from(is_served && !is_there);
-        if let (Err(place), true) = (outcome.sources.binary_search(&source), is_there) {
+        if is_there && let Err(place) = outcome.sources.binary_search(&source) {
+            let before = outcome.sources.len();
             outcome.sources.insert(place, source);
+            if let Some(status) = QueryStatus::due(before, before + 1) {
+                self.guide(search, status);
+            }
         }
     }
 
@@ -293,7 +284,7 @@ impl<'a> Network<'a> {
         }
     }
 
-    /// An ultrapeer knows from route tables which leaves can answer.
+    /// An ultrapeer knows from route tables which leaves can answer, and sends no leaf its own query back.
     fn send_to_leaves(&mut self, query: Packet) {
         for index in 0..self.leaves[query.to as usize].len() {
             let (link, to) = self.leaves[query.to as usize][index];
@@ -306,7 +297,9 @@ impl<'a> Network<'a> {
     fn send(&mut self, packet: Packet) {
         let (outcome, is_query) =
             (&mut self.outcomes[packet.search as usize], matches!(packet.body, Body::Query { .. }));
-        outcome.lowest_reached = outcome.lowest_reached.min(packet.to);
+        if is_query {
+            outcome.lowest_reached = outcome.lowest_reached.min(packet.to);
+        }
         if !self.border.is_crossed_by(packet.link) {
             return self.queue.after(World::latency(packet.link), Event::Arrival(packet));
         }

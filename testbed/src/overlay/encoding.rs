@@ -1,0 +1,92 @@
+//! The real bytes of what simulated servents send.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use hitgate::wire::{Extensions, Frame, Ggep, Hit, Message, Muid, Query, ServentId, Trailer, Ttl};
+
+use super::Mode;
+use super::packet::{Body, Packet};
+use super::world::{Node, Search, World};
+use crate::servent::{QueryStatus, RouteTable};
+
+const NO_SEARCH: Muid = Muid([0xFF; 16]);
+
+pub(super) fn address(node: Node) -> SocketAddrV4 {
+    SocketAddrV4::new(Ipv4Addr::from_bits(0x0A00_0000 + node), 6346)
+}
+
+pub(super) fn handshake(world: &World, link: u32) -> [String; 3] {
+    let [dialler, listener] = world.links[link as usize].map(|node| world.role(node).header());
+    [
+        format!("GNUTELLA CONNECT/0.6\r\n{dialler}\r\n"),
+        format!("GNUTELLA/0.6 200 OK\r\n{listener}\r\n"),
+        "GNUTELLA/0.6 200 OK\r\n\r\n".to_owned(),
+    ]
+}
+
+pub(super) fn route_table(world: &World, leaf: Node) -> Vec<Message> {
+    RouteTable::of(world.files_of(leaf).map(file_name)).to_messages(NO_SEARCH)
+}
+
+/// It states only whether the servent shares files.
+pub(super) fn pong(world: &World, node: Node) -> Message {
+    let files = u32::from(world.is_sharer[node as usize]);
+    Message::new(NO_SEARCH, Frame::PONG, [&[0; 6][..], &files.to_le_bytes(), &[0; 4]].concat())
+}
+
+pub(super) fn encode(world: &World, packet: Packet) -> Message {
+    let muid = Muid(u128::from(packet.search).to_le_bytes());
+    let search = &world.searches[packet.search as usize];
+    let (code, ttl, payload) = match packet.body {
+        Body::Query { ttl, terms } => {
+            let text = query_text(search);
+            let query = Query { terms, text: text.as_bytes(), extensions: Extensions::default() };
+            (Frame::QUERY, ttl, query.to_vec())
+        }
+        Body::Hit { source, .. } => (Frame::HIT, 7, hit(world, source, search.file)),
+        Body::Status(status) => return status.to_message(muid),
+    };
+    Message { muid, code, ttl: Ttl(ttl), hops: packet.hops, payload }
+}
+
+/// A hit counts as made by the gateway. `None` for what `encode` does not make.
+pub(super) fn decode(message: &Message, link: u32, to: Node) -> Option<Packet> {
+    let body = match message.code {
+        Frame::QUERY => Body::Query { ttl: message.ttl.0, terms: Query::parse(&message.payload)?.terms },
+        Frame::HIT => {
+            let source = Node::from_le_bytes(*Hit::parse(&message.payload)?.servent.0.first_chunk()?);
+            Body::Hit { source, is_served: true }
+        }
+        _ => Body::Status(QueryStatus::parse(message)?),
+    };
+    let search = u32::try_from(u128::from_le_bytes(message.muid.0)).ok()?;
+    Some(Packet { search, link, to, hops: message.hops, body })
+}
+
+fn hit(world: &World, source: Node, file: u32) -> Vec<u8> {
+    let trailer = match (world.is_firewalled[source as usize], world.mode) {
+        (false, _) => Vec::new(),
+        (true, Mode::Flat) => b"SIMU\x02\x01\x01".to_vec(),
+        (true, Mode::Ultrapeer) => [&b"SIMU\x02\x21\x21"[..], &Ggep::encode(&[("PUSH", &[1; 6])])].concat(),
+    };
+    let (name, servent) = (file_name(file), ServentId(u128::from(source).to_le_bytes()));
+    Hit { source: address(source), servent, trailer: Trailer(&trailer), ..Hit::listing([&name]) }.to_vec()
+}
+
+fn file_name(file: u32) -> String {
+    format!("artist{} - title{file}.ogg", artist(file))
+}
+
+fn query_text(search: &Search) -> String {
+    let (artist, title) = (artist(search.file), search.file);
+    match search.spelling {
+        0 => format!("artist{artist} title{title}"),
+        1 => format!("Artist{artist} Title{title}"),
+        2 => format!("title{title} artist{artist}"),
+        _ => format!("artist{artist}  title{title} "),
+    }
+}
+
+fn artist(file: u32) -> u32 {
+    file / 16
+}

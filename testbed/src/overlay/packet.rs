@@ -1,0 +1,30 @@
+//! The simulation's messages, which become bytes only where they pass the gateway.
+
+use hitgate::wire::Terms;
+
+use super::world::Node;
+use crate::servent::QueryStatus;
+
+/// What gtk-gnutella sends: leaf-guided, with XML, binary hashes and semi-reliable UDP.
+pub(super) const FLAGS: u16 = 0xB900;
+pub(super) const OUT_OF_BAND: u16 = 0x0400;
+
+#[derive(Clone, Copy)]
+pub(super) struct Packet {
+    pub(super) search: u32,
+    pub(super) link: u32,
+    pub(super) to: Node,
+    pub(super) hops: u8,
+    pub(super) body: Body,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Body {
+    Query { ttl: u8, terms: Terms },
+    Hit { source: Node, is_served: bool },
+    Status(QueryStatus),
+}
+
+pub(super) fn is_out_of_band(terms: Terms) -> bool {
+    matches!(terms, Terms::Flags(flags) if flags & OUT_OF_BAND != 0)
+}
