@@ -31,6 +31,22 @@ fn consistency_gives_a_row_for_each_network_and_mode() {
 }
 
 #[test]
+fn overlay_keeps_inside_users_results_by_default_and_gets_no_neighbour_banned() {
+    let (rows, plot) = simulate(
+        "overlay --mode ultrapeer --servents 400 --inside 64 --length 20m --profile default,scope-gateway",
+    );
+    assert_eq!(rows.len(), 4);
+    for row in &rows {
+        assert!(row["strikes"] == 0 && row["bans"] == 0, "{row}");
+        assert!(row["saving"].as_f64().unwrap() > 0.0, "{row}");
+        if row["profile"] == "default" {
+            assert!(row["recall_inside"].as_f64().unwrap() >= 0.99, "{row}");
+        }
+    }
+    assert!(plot.contains("outbound links") && plot.contains("all links"));
+}
+
+#[test]
 fn squirrel_gives_a_row_for_each_popularity_and_kind_of_departure() {
     let (rows, plot) = simulate("squirrel --nodes 10 --objects 6 --arrivals 3000");
     assert_eq!(rows.len(), 4);

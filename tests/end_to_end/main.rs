@@ -16,6 +16,7 @@ mod paper;
 mod replay;
 mod start_up;
 mod tunnels;
+mod ultrapeers;
 mod wccp;
 
 use std::net::IpAddr;

@@ -1,0 +1,145 @@
+//! Inside leaves find through the daemon what they find in a twin lab without it.
+
+use std::fs;
+use std::net::IpAddr;
+use std::thread::{self, sleep};
+use std::time::Duration;
+
+use hitgate_testbed::lab::{self, Lab, Namespace, PATIENCE, eventually};
+use hitgate_testbed::servent::{Role, Search, Servent, Settings};
+
+const USABLE_AFTER: Duration = Duration::from_secs(1);
+const MARGIN: Duration = Duration::from_millis(300);
+/// Longer than any test, so that no entry expires.
+const LONG_TTR: Duration = Duration::from_secs(300);
+const SHORT_TTR: Duration = Duration::from_secs(2);
+
+struct Site<'a> {
+    lab: &'a Lab,
+    ttr: Duration,
+}
+
+impl Site<'_> {
+    fn ultrapeer(&self, host: u8, neighbors: &[&Servent], files: &[&str]) -> Servent {
+        self.servent(&self.lab.outside, lab::outside(host), Role::Ultrapeer, neighbors, files)
+    }
+
+    fn leaf(&self, host: u8, neighbors: &[&Servent], files: &[&str]) -> Servent {
+        self.servent(&self.lab.inside, lab::inside(host), Role::Leaf, neighbors, files)
+    }
+
+    /// Returns once both ends of each link have it.
+    fn servent(
+        &self,
+        side: &Namespace,
+        host: IpAddr,
+        role: Role,
+        neighbors: &[&Servent],
+        files: &[&str],
+    ) -> Servent {
+        let dir = self.lab.path(&host.to_string());
+        fs::create_dir_all(dir.join("own")).unwrap();
+        for name in files {
+            fs::write(dir.join("own").join(name), name).unwrap();
+        }
+        let settings = Settings {
+            listen: format!("{host}:{}", lab::GNUTELLA_PORT).parse().unwrap(),
+            neighbors: neighbors.iter().map(|neighbor| neighbor.address()).collect(),
+            dir,
+            role,
+            ttr: self.ttr,
+            query_interval: USABLE_AFTER / 2,
+            ..Settings::default()
+        };
+        let far_ends = || neighbors.iter().map(|neighbor| neighbor.links()).sum::<usize>();
+        let expected = far_ends() + neighbors.len();
+        let servent = side.enter(|| Servent::start(settings, |_| {})).unwrap().unwrap();
+        assert!(eventually(PATIENCE, || servent.links() == neighbors.len() && far_ends() == expected));
+        servent
+    }
+}
+
+/// Plays `story` in both labs, and returns how many queries the daemon answered from an entry.
+fn beside_a_twin(ttr: Duration, story: fn(&Site<'_>)) -> u64 {
+    let (twin, lab) = (crate::lab(), crate::lab());
+    let daemon = crate::start(&lab, &format!("cache.usable_after = {}", USABLE_AFTER.as_secs()));
+    thread::scope(|scope| {
+        for (name, lab) in [("twin", &twin), ("with the daemon", &lab)] {
+            let thread = thread::Builder::new().name(name.to_owned());
+            thread.spawn_scoped(scope, move || story(&Site { lab, ttr })).unwrap();
+        }
+    });
+    let metrics = daemon.metrics().unwrap();
+    assert!(metrics.sum("queries_total", &["miss"]) > 0, "the daemon saw no query");
+    metrics.sum("queries_total", &["hit"])
+}
+
+#[track_caller]
+fn find(leaf: &Servent, count: usize) -> Search {
+    let search = leaf.search("jazz");
+    assert!(eventually(PATIENCE, || search.results().len() >= count), "{:?}", search.results());
+    assert_eq!(leaf.strikes(), 0);
+    search
+}
+
+#[test]
+fn a_whole_answer_serves_the_next_leaf() {
+    let answered = beside_a_twin(LONG_TTR, |site| {
+        let near = site.ultrapeer(2, &[], &["free jazz"]);
+        let _far = site.ultrapeer(3, &[&near], &["modal jazz"]);
+        let [first, second] = [2, 3].map(|host| site.leaf(host, &[&near], &[]));
+        let _open = find(&first, 2);
+        sleep(2 * USABLE_AFTER);
+        find(&second, 2);
+    });
+    assert_eq!(answered, 1);
+}
+
+#[test]
+fn a_dropped_repeat_hides_nothing_from_the_next_leaf() {
+    beside_a_twin(SHORT_TTR, |site| {
+        let near = site.ultrapeer(2, &[], &["free jazz"]);
+        let [first, second] = [2, 3].map(|host| site.leaf(host, &[&near], &[]));
+        let _open = find(&first, 1);
+        sleep(SHORT_TTR + MARGIN);
+        let repeat = first.search("jazz");
+        sleep(USABLE_AFTER + MARGIN);
+        assert!(repeat.results().is_empty());
+        find(&second, 1);
+    });
+}
+
+#[test]
+fn a_search_that_is_stopped_early_hides_nothing_from_the_next_leaf() {
+    beside_a_twin(LONG_TTR, |site| {
+        let near = site.ultrapeer(2, &[], &["free jazz"]);
+        let _far = [3, 4].map(|host| site.ultrapeer(host, &[&near], &["modal jazz"]));
+        let [first, second] = [2, 3].map(|host| site.leaf(host, &[&near], &[]));
+        drop(find(&first, 1));
+        sleep(USABLE_AFTER + MARGIN);
+        find(&second, 3);
+    });
+}
+
+#[test]
+fn a_leaf_that_shares_the_file_does_not_hide_it_from_the_next() {
+    beside_a_twin(LONG_TTR, |site| {
+        let near = site.ultrapeer(2, &[], &["free jazz"]);
+        let (first, second) = (site.leaf(2, &[&near], &["modal jazz"]), site.leaf(3, &[&near], &[]));
+        let _open = find(&first, 1);
+        sleep(USABLE_AFTER + MARGIN);
+        find(&second, 2);
+    });
+}
+
+#[test]
+fn a_leaf_with_two_ultrapeers_hides_nothing_from_a_leaf_with_one() {
+    beside_a_twin(LONG_TTR, |site| {
+        let near = site.ultrapeer(2, &[], &["free jazz"]);
+        let other = site.ultrapeer(3, &[&near], &["modal jazz"]);
+        let (first, second) = (site.leaf(2, &[&near, &other], &[]), site.leaf(3, &[&near], &[]));
+        let _open = find(&first, 2);
+        sleep(USABLE_AFTER + MARGIN);
+        find(&second, 2);
+    });
+}
