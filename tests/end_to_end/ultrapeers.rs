@@ -21,42 +21,45 @@ struct Site<'a> {
 
 impl Site<'_> {
     fn ultrapeer(&self, host: u8, neighbors: &[&Servent], files: &[&str]) -> Servent {
-        self.servent(&self.lab.outside, lab::outside(host), Role::Ultrapeer, neighbors, files)
+        let settings = Settings { role: Role::Ultrapeer, ..self.settings(lab::outside(host), files) };
+        start(&self.lab.outside, settings, neighbors)
     }
 
-    fn leaf(&self, host: u8, neighbors: &[&Servent], files: &[&str]) -> Servent {
-        self.servent(&self.lab.inside, lab::inside(host), Role::Leaf, neighbors, files)
+    fn first_leaf(&self, neighbors: &[&Servent], files: &[&str]) -> Servent {
+        start(&self.lab.inside, self.settings(lab::inside(2), files), neighbors)
     }
 
-    /// Returns once both ends of each link have it.
-    fn servent(
-        &self,
-        side: &Namespace,
-        host: IpAddr,
-        role: Role,
-        neighbors: &[&Servent],
-        files: &[&str],
-    ) -> Servent {
+    /// With the first leaf's TTL, ultrapeers further on would drop its query as a repeat for 10 s.
+    fn second_leaf(&self, neighbor: &Servent) -> Servent {
+        let settings = self.settings(lab::inside(3), &[]);
+        start(&self.lab.inside, Settings { ttl: settings.ttl - 1, ..settings }, &[neighbor])
+    }
+
+    fn settings(&self, host: IpAddr, files: &[&str]) -> Settings {
         let dir = self.lab.path(&host.to_string());
         fs::create_dir_all(dir.join("own")).unwrap();
         for name in files {
             fs::write(dir.join("own").join(name), name).unwrap();
         }
-        let settings = Settings {
+        Settings {
             listen: format!("{host}:{}", lab::GNUTELLA_PORT).parse().unwrap(),
-            neighbors: neighbors.iter().map(|neighbor| neighbor.address()).collect(),
             dir,
-            role,
+            role: Role::Leaf,
             ttr: self.ttr,
             query_interval: USABLE_AFTER / 2,
             ..Settings::default()
-        };
-        let far_ends = || neighbors.iter().map(|neighbor| neighbor.links()).sum::<usize>();
-        let expected = far_ends() + neighbors.len();
-        let servent = side.enter(|| Servent::start(settings, |_| {})).unwrap().unwrap();
-        assert!(eventually(PATIENCE, || servent.links() == neighbors.len() && far_ends() == expected));
-        servent
+        }
     }
+}
+
+/// Returns once both ends of each link have it.
+fn start(side: &Namespace, mut settings: Settings, neighbors: &[&Servent]) -> Servent {
+    settings.neighbors = neighbors.iter().map(|neighbor| neighbor.address()).collect();
+    let far_ends = || neighbors.iter().map(|neighbor| neighbor.links()).sum::<usize>();
+    let expected = far_ends() + neighbors.len();
+    let servent = side.enter(|| Servent::start(settings, |_| {})).unwrap().unwrap();
+    assert!(eventually(PATIENCE, || servent.links() == neighbors.len() && far_ends() == expected));
+    servent
 }
 
 /// Plays `story` in both labs, and returns how many queries the daemon answered from an entry.
@@ -87,7 +90,7 @@ fn a_whole_answer_serves_the_next_leaf() {
     let answered = beside_a_twin(LONG_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
         let _far = site.ultrapeer(3, &[&near], &["modal jazz"]);
-        let [first, second] = [2, 3].map(|host| site.leaf(host, &[&near], &[]));
+        let (first, second) = (site.first_leaf(&[&near], &[]), site.second_leaf(&near));
         let _open = find(&first, 2);
         sleep(2 * USABLE_AFTER);
         find(&second, 2);
@@ -99,7 +102,7 @@ fn a_whole_answer_serves_the_next_leaf() {
 fn a_dropped_repeat_hides_nothing_from_the_next_leaf() {
     beside_a_twin(SHORT_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
-        let [first, second] = [2, 3].map(|host| site.leaf(host, &[&near], &[]));
+        let (first, second) = (site.first_leaf(&[&near], &[]), site.second_leaf(&near));
         let _open = find(&first, 1);
         sleep(SHORT_TTR + MARGIN);
         let repeat = first.search("jazz");
@@ -114,7 +117,7 @@ fn a_search_that_is_stopped_early_hides_nothing_from_the_next_leaf() {
     beside_a_twin(LONG_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
         let _far = [3, 4].map(|host| site.ultrapeer(host, &[&near], &["modal jazz"]));
-        let [first, second] = [2, 3].map(|host| site.leaf(host, &[&near], &[]));
+        let (first, second) = (site.first_leaf(&[&near], &[]), site.second_leaf(&near));
         drop(find(&first, 1));
         sleep(USABLE_AFTER + MARGIN);
         find(&second, 3);
@@ -125,7 +128,7 @@ fn a_search_that_is_stopped_early_hides_nothing_from_the_next_leaf() {
 fn a_leaf_that_shares_the_file_does_not_hide_it_from_the_next() {
     beside_a_twin(LONG_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
-        let (first, second) = (site.leaf(2, &[&near], &["modal jazz"]), site.leaf(3, &[&near], &[]));
+        let (first, second) = (site.first_leaf(&[&near], &["modal jazz"]), site.second_leaf(&near));
         let _open = find(&first, 1);
         sleep(USABLE_AFTER + MARGIN);
         find(&second, 2);
@@ -136,8 +139,11 @@ fn a_leaf_that_shares_the_file_does_not_hide_it_from_the_next() {
 fn a_leaf_with_two_ultrapeers_hides_nothing_from_a_leaf_with_one() {
     beside_a_twin(LONG_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
-        let other = site.ultrapeer(3, &[&near], &["modal jazz"]);
-        let (first, second) = (site.leaf(2, &[&near, &other], &[]), site.leaf(3, &[&near], &[]));
+        let other = site.ultrapeer(3, &[], &["modal jazz"]);
+        // Each asks its dead end first, so both have the query from the leaf before it crosses the bridge.
+        let _dead_ends = [site.ultrapeer(4, &[&near], &[]), site.ultrapeer(5, &[&other], &[])];
+        let _bridge = site.ultrapeer(6, &[&near, &other], &[]);
+        let (first, second) = (site.first_leaf(&[&near, &other], &[]), site.second_leaf(&near));
         let _open = find(&first, 2);
         sleep(USABLE_AFTER + MARGIN);
         find(&second, 2);
