@@ -165,10 +165,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             format!("{:?}", rows[0].links).to_lowercase()
         ),
         x_label: "Queries saved, %".to_owned(),
-        y_label: "Recall, %".to_owned(),
+        y_label: "Recall of inside users, %".to_owned(),
         series: rows
             .iter()
-            .map(|row| (row.profile.clone(), vec![(100.0 * row.saving, 100.0 * row.recall)]))
+            .map(|row| (row.profile.clone(), vec![(100.0 * row.saving, 100.0 * row.recall_inside)]))
             .collect(),
     };
     let panels: Vec<_> =
