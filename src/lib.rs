@@ -9,22 +9,22 @@ mod cluster;
 mod config;
 mod consistency;
 mod daemon;
-mod decisions;
 mod downloads;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod kernel;
 mod link;
-mod machine;
+mod local;
 mod net;
 mod recall;
 mod report;
-mod route;
+mod runtime;
 #[cfg(test)]
 mod scenario;
 mod side;
 mod spelling;
+mod status;
 mod steering;
+mod sys;
 mod tally;
 mod time;
 mod timeline;

@@ -1,9 +1,7 @@
-//! Time: for the core a number that is passed in, and for the drivers the clock that gives it.
+//! Time as a number that is passed in, so that the core needs no clock.
 
 use std::ops::{Add, Sub};
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 /// Microseconds since a start that the driver chooses. It must never step back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,36 +30,5 @@ impl Sub<Duration> for Time {
 
     fn sub(self, span: Duration) -> Self {
         Self(self.0.saturating_sub(span.as_micros().try_into().unwrap_or(u64::MAX)))
-    }
-}
-
-/// The machine's steady clock.
-#[derive(Clone, Copy)]
-pub(crate) struct Clock(Instant);
-
-impl Clock {
-    pub(crate) fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub(crate) fn now(self) -> Time {
-        /// Leaves room for what happened before the start, as in a snapshot.
-        const AT_START: Time = Time(1 << 56);
-        AT_START + self.0.elapsed()
-    }
-}
-
-/// Lets a warning that peers can cause into the log once a minute.
-#[derive(Default)]
-pub(crate) struct Sparingly(Mutex<Option<Instant>>);
-
-impl Sparingly {
-    pub(crate) fn is_due(&self) -> bool {
-        let mut last = self.0.lock();
-        let is_due = last.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));
-        if is_due {
-            *last = Some(Instant::now());
-        }
-        is_due
     }
 }

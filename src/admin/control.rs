@@ -22,6 +22,7 @@ use super::protocol::{Answer, Order, Purge, Request};
 use super::top::LastLook;
 use super::{Console, Settings};
 use crate::cache::Selection;
+use crate::local::Purged;
 use crate::report::live;
 use crate::wire::{Invalidation, ServentId, Sha1};
 
@@ -112,7 +113,7 @@ impl Client {
 
 impl Console {
     async fn obey(&self, order: Order, client: &mut Client) -> io::Result<()> {
-        let (entries, downloads) = match order {
+        let Purged { entries, downloads } = match order {
             Order::Status => {
                 let status = self.status();
                 return client.show(&status, || live::status_table(&status)).await;
@@ -129,17 +130,21 @@ impl Console {
                     Err(problem) => client.send(Answer::Failure(problem)).await,
                 };
             }
-            Order::Purge(purge) => {
-                block_in_place(|| purge.selection().map_or((0, 0), |selection| self.board.purge(selection)))
+            Order::Purge(purge) => match (purge.selection(), &self.board.cluster) {
+                (None, _) => Purged::default(),
+                (Some(selection), Some(cluster)) => block_in_place(|| cluster.purge(selection)),
+                (Some(selection), None) => block_in_place(|| self.local.purge(selection)),
+            },
+            Order::Invalidate { name, origin, version } => {
+                let notice = Invalidation { origin: ServentId(origin), version, name: name.as_bytes() };
+                match &self.board.cluster {
+                    Some(cluster) => cluster.invalidate(&notice),
+                    None => self.local.invalidate(&notice),
+                }
             }
-            Order::Invalidate { name, origin, version } => self.board.invalidate(&Invalidation {
-                origin: ServentId(origin),
-                version,
-                name: name.as_bytes(),
-            }),
         };
         info!(entries, downloads, "purged by an operator");
-        let is_cut_off = self.board.cluster.get().map(|cluster| cluster.status().is_cut_off);
+        let is_cut_off = self.board.cluster.as_ref().map(|cluster| cluster.status().is_cut_off);
         let mut fields = json!({ "entries": entries, "downloads": downloads });
         is_cut_off.into_iter().for_each(|is_cut_off| fields["is_cut_off"] = is_cut_off.into());
         client.show(fields, || live::purged(entries, downloads, is_cut_off)).await

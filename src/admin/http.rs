@@ -73,7 +73,7 @@ impl Console {
             "/status" => {
                 (StatusCode::OK, "application/json", format!("{:#}\n", serde_json::json!(self.status())))
             }
-            "/healthz" if self.board.intercepting().get() == 1 => (StatusCode::OK, PLAIN, "ok\n".into()),
+            "/healthz" if self.board.health.is_intercepting() => (StatusCode::OK, PLAIN, "ok\n".into()),
             "/healthz" => (
                 StatusCode::SERVICE_UNAVAILABLE,
                 PLAIN,

@@ -9,8 +9,6 @@ mod top;
 
 pub(crate) use control::ControlSocket;
 pub(crate) use protocol::{Answer, Order, Request};
-pub(crate) use status::Status;
-pub(crate) use top::Top;
 
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -22,6 +20,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::sync::watch;
 
+use crate::local::LocalCaches;
 use crate::net::Switchboard;
 use crate::tally::Tally;
 use crate::timeline::{Count, Timeline};
@@ -53,6 +52,7 @@ type Reload = Box<dyn Fn() -> Result<Vec<String>, String> + Send + Sync>;
 pub(crate) struct Console {
     tally: Tally,
     board: Arc<Switchboard>,
+    local: LocalCaches,
     routers: Option<watch::Receiver<Vec<wccp::Status>>>,
     reload: Reload,
     started: Instant,
@@ -64,12 +64,14 @@ impl Console {
     pub(crate) fn new(
         tally: Tally,
         board: Arc<Switchboard>,
+        local: LocalCaches,
         routers: Option<watch::Receiver<Vec<wccp::Status>>>,
         reload: Reload,
     ) -> Self {
         Self {
             tally,
             board,
+            local,
             routers,
             reload,
             started: Instant::now(),

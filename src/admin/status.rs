@@ -1,44 +1,7 @@
-//! The daemon's state at one moment. It names no servent and no search, so the HTTP port may show it.
-
-use std::collections::BTreeMap;
-
-use serde::Serialize;
+//! Collects the daemon's state at one moment.
 
 use super::Console;
-use crate::recall::Recall;
-use crate::timeline::Timeline;
-use crate::{cluster, wccp};
-
-type ByName = BTreeMap<&'static str, u64>;
-
-#[derive(Serialize)]
-pub(crate) struct Status {
-    pub(crate) version: &'static str,
-    pub(crate) uptime_seconds: u64,
-    pub(crate) is_intercepting: bool,
-    pub(crate) hit_ratio: f64,
-    pub(crate) queries: ByName,
-    pub(crate) query_bytes: ByName,
-    pub(crate) hit_bytes: ByName,
-    /// Only while observing.
-    pub(crate) recall: Option<Recall>,
-    pub(crate) links: ByName,
-    pub(crate) open_links: i64,
-    pub(crate) cache: Usage,
-    pub(crate) download_bytes: ByName,
-    pub(crate) store: Option<Usage>,
-    pub(crate) routers: Vec<wccp::Status>,
-    pub(crate) cluster: Option<cluster::Status>,
-    pub(crate) timeline: Timeline,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Usage {
-    /// Entries or files.
-    pub(crate) items: u64,
-    pub(crate) bytes: u64,
-    pub(crate) max_bytes: u64,
-}
+use crate::status::{Status, Usage};
 
 impl Console {
     pub(super) fn status(&self) -> Status {
@@ -48,7 +11,7 @@ impl Console {
         Status {
             version: env!("CARGO_PKG_VERSION"),
             uptime_seconds: self.started.elapsed().as_secs(),
-            is_intercepting: board.intercepting().get() == 1,
+            is_intercepting: board.health.is_intercepting(),
             hit_ratio: cache.hit_ratio(),
             queries: cache.queries.by_name(),
             query_bytes: gateway.figures.query_bytes.by_name(),
@@ -66,7 +29,7 @@ impl Console {
                 .and_then(|downloads| downloads.figures.store_usage())
                 .map(|[items, bytes, max_bytes]| Usage { items, bytes, max_bytes }),
             routers: self.routers.as_ref().map(|routers| routers.borrow().clone()).unwrap_or_default(),
-            cluster: board.cluster.get().map(|cluster| cluster.status()),
+            cluster: board.cluster.as_ref().map(|cluster| cluster.status()),
             timeline: self.last_hour(),
         }
     }

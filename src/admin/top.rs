@@ -5,41 +5,12 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use serde::Serialize;
-
 use super::Console;
+use crate::status::{LinkRow, NeighborRow, Top};
 use crate::timeline::Count;
 
 /// The longest list that is shown.
 const ROWS: usize = 100;
-
-#[derive(Serialize)]
-pub(crate) struct Top {
-    pub(crate) open_links: i64,
-    pub(crate) total: Count,
-    /// In the last second.
-    pub(crate) recent: Count,
-    pub(crate) links: Vec<LinkRow>,
-    pub(crate) neighbors: Vec<NeighborRow>,
-}
-
-#[derive(Serialize)]
-pub(crate) struct LinkRow {
-    pub(crate) servent: SocketAddr,
-    pub(crate) neighbor: SocketAddr,
-    pub(crate) kind: &'static str,
-    pub(crate) age_seconds: u64,
-    pub(crate) total: Count,
-    pub(crate) recent: Count,
-}
-
-#[derive(Serialize)]
-pub(crate) struct NeighborRow {
-    pub(crate) neighbor: SocketAddr,
-    pub(crate) links: u64,
-    pub(crate) total: Count,
-    pub(crate) recent: Count,
-}
 
 /// The totals at the last look.
 #[derive(Default)]
@@ -52,7 +23,7 @@ impl Console {
     pub(super) fn top(&self, last: &mut LastLook) -> Top {
         let (now, before) = (self.board.clock.now(), std::mem::take(last));
         let (mut links, mut neighbors) = (Vec::new(), HashMap::new());
-        for facts in self.board.link_facts() {
+        for facts in self.board.bus.link_facts() {
             let (servent, neighbor) = (facts.ends.inside, facts.ends.outside);
             let total = Count { saved: facts.saved.load(Relaxed), queries: facts.queries.load(Relaxed) };
             let recent = total.since(before.links.get(&(servent, neighbor)).copied().unwrap_or_default());

@@ -18,7 +18,7 @@ use redis::{
 
 use super::settings::Credentials;
 use super::url::{Layout, Url};
-use crate::route;
+use crate::sys::route;
 
 pub(super) struct Engine {
     pub(super) url: Url,

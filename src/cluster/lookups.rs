@@ -15,7 +15,6 @@ use super::publishing::Pending;
 use super::shared::SharedKey;
 use super::{Cluster, Contact};
 use crate::cache::{Letter, LinkId, Mail, Place, Preview};
-use crate::net::Switchboard;
 use crate::time::Time;
 use crate::wire::Ttl;
 
@@ -38,19 +37,14 @@ impl Miss {
 }
 
 impl Cluster {
-    pub(super) async fn look_up(
-        self: Arc<Self>,
-        board: Arc<Switchboard>,
-        mut misses: Receiver<Miss>,
-        publisher: Sender<Pending>,
-    ) {
+    pub(super) async fn look_up(self: Arc<Self>, mut misses: Receiver<Miss>, publisher: Sender<Pending>) {
         let mut batch = Vec::new();
-        let release =
-            |batch: &mut Vec<Miss>, results: Vec<Lookup>| self.release(&board, &publisher, batch, results);
+        let release = |batch: &mut Vec<Miss>, results: Vec<Lookup>| self.release(&publisher, batch, results);
         while misses.recv_many(&mut batch, MAX_BATCH).await > 0 {
             let waiting = || batch.iter().filter(|miss| miss.waiting.is_some());
-            let left =
-                waiting().next().map(|oldest| (oldest.at + self.settings.deadline).since(self.clock.now()));
+            let left = waiting()
+                .next()
+                .map(|oldest| (oldest.at + self.settings.deadline).since(self.local.clock.now()));
             let (Some(left), Some(contact)) = (left, self.contact.load_full()) else {
                 release(&mut batch, Vec::new());
                 continue;
@@ -91,7 +85,7 @@ impl Cluster {
                 self.take(contact, miss.key, &miss.place, entry);
             }
         }
-        if self.gateway.cache.covers(self.clock.now(), &miss.place, miss.ttl) {
+        if self.local.gateway.cache.covers(self.local.clock.now(), &miss.place, miss.ttl) {
             Lookup::Found
         } else {
             Lookup::Unfit
@@ -99,15 +93,9 @@ impl Cluster {
     }
 
     /// `results` are those of the queries that waited. One that is missing came too late.
-    fn release(
-        &self,
-        board: &Switchboard,
-        publisher: &Sender<Pending>,
-        batch: &mut Vec<Miss>,
-        results: Vec<Lookup>,
-    ) {
-        let (now, mut results, mut mail) = (self.clock.now(), results.into_iter(), Vec::new());
-        let whole_at = now + self.gateway.cache.settings().usable_after;
+    fn release(&self, publisher: &Sender<Pending>, batch: &mut Vec<Miss>, results: Vec<Lookup>) {
+        let (now, mut results, mut mail) = (self.local.clock.now(), results.into_iter(), Vec::new());
+        let whole_at = now + self.local.gateway.cache.settings().usable_after;
         for Miss { at, key, place, ttl, waiting } in batch.drain(..) {
             let result = waiting.map(|link| {
                 mail.push(Mail { to: link, letter: Letter::LookedUp });
@@ -120,6 +108,6 @@ impl Cluster {
                 let _ = publisher.try_send(Pending { due: whole_at, key, place, ttl });
             }
         }
-        board.send(mail);
+        self.local.bus.send(mail);
     }
 }

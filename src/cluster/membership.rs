@@ -19,9 +19,9 @@ use super::figures::Way;
 use super::history::LOG_LENGTH;
 use super::obedience::Reading;
 use super::subscriptions::Event;
-use super::{Cluster, Contact, Roster};
-use crate::net::Switchboard;
-use crate::time::Sparingly;
+use super::{Cluster, Contact};
+use crate::downloads::Roster;
+use crate::sys::Sparingly;
 
 /// The most records that one round writes. It reads twice as many, so as to catch up.
 const PAGE: usize = 512;
@@ -37,7 +37,6 @@ type Answer = (u64, Vec<String>, Vec<u8>, Vec<(String, (Value, Vec<u8>))>);
 
 struct Member<'a> {
     cluster: &'a Arc<Cluster>,
-    board: &'a Arc<Switchboard>,
     keeps_files: bool,
     /// Becomes the gateways' secret if the engine has none yet.
     proposed_secret: Vec<u8>,
@@ -45,15 +44,9 @@ struct Member<'a> {
 }
 
 impl Cluster {
-    pub(super) async fn keep_lease(
-        self: Arc<Self>,
-        board: Arc<Switchboard>,
-        keeps_files: bool,
-        secret: [u8; 32],
-    ) {
+    pub(super) async fn keep_lease(self: Arc<Self>, keeps_files: bool, secret: [u8; 32]) {
         let mut member = Member {
             cluster: &self,
-            board: &board,
             keeps_files,
             proposed_secret: secret.to_vec(),
             reading: Reading::default(),
@@ -62,12 +55,12 @@ impl Cluster {
             let complaints = Sparingly::default();
             loop {
                 let Err(error) = member.stay_in_touch().await;
-                self.gateway.cache.distrust_from(self.clock.now());
+                self.local.gateway.cache.distrust_from(self.local.clock.now());
                 let was_in_touch = self.contact.swap(None).is_some();
                 self.figures.is_cut_off.set(1);
                 self.figures.members.set(0);
                 self.roster.send_replace(None);
-                board.doubt_downloads();
+                self.local.doubt_names();
                 if complaints.is_due() || was_in_touch {
                     warn!("going on alone, without the engine at {}: {}", self.engine.url, explained(&error));
                 }
@@ -79,8 +72,8 @@ impl Cluster {
             ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
             loop {
                 ticks.tick().await;
-                if !self.gateway.cache.is_trusted(self.clock.now()) {
-                    board.doubt_downloads();
+                if !self.local.gateway.cache.is_trusted(self.local.clock.now()) {
+                    self.local.doubt_names();
                 }
             }
         };
@@ -186,7 +179,7 @@ impl Member<'_> {
     /// False if there is more to read or to write.
     async fn round(&mut self, connection: &Connection, address: Option<SocketAddr>) -> RedisResult<bool> {
         let cluster = self.cluster;
-        let (is_leaving, started) = (cluster.is_leaving.load(Relaxed), cluster.clock.now());
+        let (is_leaving, started) = (cluster.is_leaving.load(Relaxed), cluster.local.clock.now());
         let purges = self.reading.unlogged(&mut cluster.outgoing.lock(), PAGE);
         let position = cluster.history.lock().last();
         let mut round = redis::cmd("EVAL");
@@ -208,7 +201,7 @@ impl Member<'_> {
             .arg(&purges);
         let (engine_time, members, secret, records): Answer =
             redis::from_redis_value(connection.run(&round).await?)?;
-        let answered = cluster.clock.now();
+        let answered = cluster.local.clock.now();
         self.reading.note_logged(purges.len());
         cluster.figures.purges[Way::Sent].inc_by(purges.len() as u64);
 
@@ -218,10 +211,10 @@ impl Member<'_> {
             .map(|(position, (_, record))| Some((position.parse().ok()?, record)))
             .collect();
         let records = records.ok_or((ErrorKind::Parse, "the purge log has a position that is none"))?;
-        if !self.reading.obey(cluster, self.board, records, is_last_page).await {
+        if !self.reading.obey(cluster, records, is_last_page).await {
             return Ok(false);
         }
-        cluster.gateway.cache.trust_until(started + cluster.settings.lease);
+        cluster.local.gateway.cache.trust_until(started + cluster.settings.lease);
         // No entry is taken before the purges from a time of being cut off are in the history.
         if self.reading.has_backlog && cluster.contact.load().is_none() {
             return Ok(false);

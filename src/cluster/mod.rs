@@ -6,7 +6,6 @@
 
 mod engine;
 mod figures;
-mod fleet;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
 mod history;
@@ -25,7 +24,6 @@ mod subscriptions;
 mod tests;
 mod url;
 
-pub(crate) use fleet::{Fleet, Roster};
 pub(crate) use purge::Position;
 pub(crate) use settings::{Credentials, Settings};
 
@@ -50,10 +48,10 @@ use self::purge::{GatewayId, Purge};
 use self::shared::{KeyMaker, SharedEntry, SharedKey};
 use self::subscriptions::Event;
 use crate::cache::{Forwarder, Place, Selection};
-use crate::link::Gateway;
-use crate::net::Switchboard;
+use crate::downloads::Roster;
+use crate::local::{LocalCaches, Purged};
 use crate::tally::Tally;
-use crate::time::{Clock, Time};
+use crate::time::Time;
 use crate::wire::{Frame, Invalidation};
 
 /// This gateway's part in a cluster.
@@ -63,8 +61,7 @@ pub(crate) struct Cluster {
     secret: Option<String>,
     id: GatewayId,
     keys: KeyMaker,
-    gateway: Arc<Gateway>,
-    clock: Clock,
+    local: LocalCaches,
     /// `None` while this gateway is cut off.
     contact: ArcSwapOption<Contact>,
     /// It is locked while an entry is taken, so that each purge meets the entry either here or in the cache.
@@ -76,7 +73,6 @@ pub(crate) struct Cluster {
     misses: mpsc::Sender<Miss>,
     events: mpsc::Sender<Event>,
     lost_channels: Arc<Mutex<LostChannels>>,
-    inboxes: Mutex<Option<(mpsc::Receiver<Miss>, mpsc::Receiver<Event>)>>,
     /// A lookup is overdue, so no query waits for another.
     is_behind: AtomicBool,
     is_leaving: AtomicBool,
@@ -84,6 +80,13 @@ pub(crate) struct Cluster {
     has_left: Notify,
     roster: watch::Sender<Option<Arc<Roster>>>,
     figures: Figures,
+}
+
+/// A [`Cluster`] whose tasks have not started, so that a snapshot can be restored before the first purge is read.
+pub(crate) struct ClusterTasks {
+    pub(crate) cluster: Arc<Cluster>,
+    misses: mpsc::Receiver<Miss>,
+    events: mpsc::Receiver<Event>,
 }
 
 /// What the last round with the engine left.
@@ -115,25 +118,24 @@ impl Cluster {
     pub(crate) fn open(
         settings: &Settings,
         credentials: Credentials,
-        gateway: &Arc<Gateway>,
+        local: &LocalCaches,
+        roster: watch::Sender<Option<Arc<Roster>>>,
         obeyed: Option<Position>,
-        clock: Clock,
         tally: &Tally,
-    ) -> Result<Option<Arc<Self>>, Error> {
+    ) -> Result<Option<ClusterTasks>, Error> {
         let figures = Figures::new(tally);
         let Some(url) = settings.url.clone() else { return Ok(None) };
         let id = GatewayId(random()?);
         let (misses, missed) = mpsc::channel(lookups::MAX_WAITING);
         let (events, happened) = mpsc::channel(subscriptions::MAX_EVENTS);
-        gateway.cache.depend_on_purges(clock.now(), settings.serve_alone);
+        local.gateway.cache.depend_on_purges(local.clock.now(), settings.serve_alone);
         figures.is_cut_off.set(1);
-        Ok(Some(Arc::new(Self {
+        let cluster = Arc::new(Self {
             engine: Engine::new(url, &credentials, settings.lease).map_err(Error::Certificate)?,
             keys: KeyMaker::new(&settings.name, credentials.secret.as_deref().unwrap_or_default().as_bytes()),
             secret: credentials.secret,
             id,
-            gateway: gateway.clone(),
-            clock,
+            local: local.clone(),
             contact: ArcSwapOption::empty(),
             history: Mutex::default(),
             outgoing: Mutex::new(Outgoing::new(id)),
@@ -142,15 +144,15 @@ impl Cluster {
             misses,
             events,
             lost_channels: Arc::default(),
-            inboxes: Mutex::new(Some((missed, happened))),
             is_behind: AtomicBool::new(false),
             is_leaving: AtomicBool::new(false),
             round_is_due: Arc::default(),
             has_left: Notify::new(),
-            roster: watch::Sender::new(None),
+            roster,
             settings: settings.clone(),
             figures,
-        })))
+        });
+        Ok(Some(ClusterTasks { cluster, misses: missed, events: happened }))
     }
 
     /// Finds what is wrong with the certificates, without a word to the engine.
@@ -158,16 +160,6 @@ impl Cluster {
         settings.url.iter().try_for_each(|url| {
             Engine::new(url.clone(), credentials, settings.lease).map(drop).map_err(Error::Certificate)
         })
-    }
-
-    /// Starts its tasks. A gateway that `keeps_files` offers to be the home of downloads.
-    pub(crate) fn join(self: &Arc<Self>, board: &Arc<Switchboard>, keeps_files: bool) -> Result<(), Error> {
-        let Some((missed, happened)) = self.inboxes.lock().take() else { return Ok(()) };
-        board.cluster.get_or_init(|| self.clone());
-        tokio::spawn(self.clone().keep_lease(board.clone(), keeps_files, random()?));
-        tokio::spawn(self.clone().look_up(board.clone(), missed, self.start_publishing()));
-        tokio::spawn(self.clone().keep_subscriptions(happened));
-        Ok(())
     }
 
     /// Gives up the lease, once the last purges are logged.
@@ -183,10 +175,6 @@ impl Cluster {
                 "the other gateways have not been told of this one's last purges; repeat those of `hitgate ctl` on one of them"
             );
         }
-    }
-
-    pub(crate) fn fleet(&self) -> Fleet {
-        Fleet { listen: self.settings.listen, roster: self.roster.subscribe() }
     }
 
     pub(crate) fn obeyed(&self) -> Option<Position> {
@@ -209,7 +197,7 @@ impl Cluster {
         query: &Frame<'_>,
         may_wait: bool,
     ) -> bool {
-        let cache = &self.gateway.cache;
+        let cache = &self.local.gateway.cache;
         let waits = cache.preview(now, link, query, |preview| {
             let lifetime = cache.settings().lifetime;
             if self.interest.note(now, preview.place.bits(), lifetime) {
@@ -234,17 +222,35 @@ impl Cluster {
 
     /// Passes on a notice that this gateway has obeyed, unless it is a copy of the last ones.
     pub(crate) fn pass_on(&self, notice: &Invalidation<'_>) {
-        if self.outgoing.lock().is_news(self.clock.now(), notice) {
-            self.announce(notice);
+        if self.outgoing.lock().is_news(self.local.clock.now(), notice) {
+            self.log(Purge::Notice(*notice));
         }
     }
 
-    pub(crate) fn announce(&self, notice: &Invalidation<'_>) {
+    /// Carries out an operator's INVALIDATION here, and has the other gateways do the same.
+    pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> Purged {
+        let purged = self.local.invalidate(notice);
         self.log(Purge::Notice(*notice));
+        purged
     }
 
-    /// Has `purge_here` carry out an operator's order, and passes that on. No entry is taken meanwhile.
-    pub(crate) fn order<R>(&self, selection: Selection<'_>, purge_here: impl FnOnce() -> R) -> R {
+    /// Carries out an operator's purge here, and has the other gateways do the same. It blocks.
+    pub(crate) fn purge(&self, selection: Selection<'_>) -> Purged {
+        self.order(selection, || self.purge_here(selection))
+    }
+
+    /// Purges this gateway. The files that this drops are then purged by their hash on all gateways.
+    fn purge_here(&self, selection: Selection<'_>) -> Purged {
+        let hashes = self.local.hashes_behind(selection);
+        let purged = self.local.purge(selection);
+        for by_hash in hashes.into_iter().map(Selection::Hash) {
+            self.order(by_hash, || self.local.purge(by_hash));
+        }
+        purged
+    }
+
+    /// Has `purge_here` carry out an order, and passes that on. No entry is taken meanwhile.
+    fn order(&self, selection: Selection<'_>, purge_here: impl FnOnce() -> Purged) -> Purged {
         {
             let _nothing_is_being_taken = self.history.lock();
             self.outgoing.lock().open_order();
@@ -261,7 +267,7 @@ impl Cluster {
 
     /// Puts an entry of the engine's into the cache, if it is still true and better than what is there.
     fn take(&self, contact: &Contact, key: SharedKey, place: &Place, bytes: &[u8]) -> bool {
-        let (now, cache) = (self.clock.now(), &self.gateway.cache);
+        let (now, cache) = (self.local.clock.now(), &self.local.gateway.cache);
         let Some(SharedEntry { ttl, position, entry, .. }) =
             SharedEntry::parse(bytes, contact.engine_time_at(now)).filter(|shared| shared.key == key)
         else {
@@ -272,6 +278,17 @@ impl Cluster {
         let is_true = history.spares(position, names, |selection| place.is_selected(selection, &entry))
             && !self.outgoing.lock().has_open_orders();
         is_true && cache.import(now, place, ttl, entry)
+    }
+}
+
+impl ClusterTasks {
+    /// A gateway that `keeps_files` offers to be the home of downloads.
+    pub(crate) fn start(self, keeps_files: bool) -> Result<(), Error> {
+        let Self { cluster, misses, events } = self;
+        tokio::spawn(cluster.clone().keep_lease(keeps_files, random()?));
+        tokio::spawn(cluster.clone().look_up(misses, cluster.start_publishing()));
+        tokio::spawn(cluster.keep_subscriptions(events));
+        Ok(())
     }
 }
 

@@ -17,7 +17,6 @@ use super::history::History;
 use super::outgoing::Outgoing;
 use super::purge::{Position, Purge};
 use crate::cache::Selection;
-use crate::net::Switchboard;
 
 /// In milliseconds. No later date can be written.
 const YEAR_9999: u64 = 253_370_764_800_000;
@@ -51,7 +50,6 @@ impl Reading {
     pub(super) async fn obey(
         &mut self,
         cluster: &Arc<Cluster>,
-        board: &Arc<Switchboard>,
         mut page: Vec<(Position, Vec<u8>)>,
         is_last_page: bool,
     ) -> bool {
@@ -78,8 +76,8 @@ impl Reading {
             cluster.log(Purge::Unknown);
         }
         if has_gap || !page.is_empty() {
-            let (cluster, board) = (cluster.clone(), board.clone());
-            if let Err(error) = spawn_blocking(move || cluster.carry_out(&board, &page, has_gap)).await {
+            let cluster = cluster.clone();
+            if let Err(error) = spawn_blocking(move || cluster.carry_out(&page, has_gap)).await {
                 error!("a purge failed: {error}");
             }
         }
@@ -110,15 +108,15 @@ fn is_worth_repeating(position: Position, record: &[u8]) -> bool {
 
 impl Cluster {
     /// It blocks.
-    fn carry_out(&self, board: &Switchboard, records: &[(Position, Vec<u8>)], mut has_gap: bool) {
+    fn carry_out(&self, records: &[(Position, Vec<u8>)], mut has_gap: bool) {
         for (purge, by) in records.iter().map(|(_, record)| Purge::from_record(record)) {
             match purge {
                 _ if by == Some(self.id) => continue,
                 Purge::Notice(notice) => {
-                    self.outgoing.lock().is_news(self.clock.now(), &notice);
-                    board.invalidate_here(&notice);
+                    self.outgoing.lock().is_news(self.local.clock.now(), &notice);
+                    self.local.invalidate(&notice);
                 }
-                Purge::Order(selection) => _ = board.purge_here(selection),
+                Purge::Order(selection) => _ = self.purge_here(selection),
                 Purge::Unknown => {
                     has_gap = true;
                     continue;
@@ -127,8 +125,8 @@ impl Cluster {
             self.figures.purges[Way::Received].inc();
         }
         if has_gap {
-            let dropped = self.gateway.cache.purge_selected(Selection::All);
-            board.doubt_downloads();
+            let dropped = self.local.gateway.cache.purge_selected(Selection::All);
+            self.local.doubt_names();
             if self.obeyed().is_some() {
                 self.figures.fresh_starts.inc();
                 warn!("dropped all {dropped} entries, because the engine's log may lack a purge");

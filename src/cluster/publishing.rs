@@ -34,7 +34,7 @@ pub(super) struct Pending {
 
 impl Cluster {
     pub(super) fn start_publishing(self: &Arc<Self>) -> Sender<Pending> {
-        let room = self.gateway.cache.settings().max_memory / QUEUE_SHARE / size_of::<Pending>() as u64;
+        let room = self.local.gateway.cache.settings().max_memory / QUEUE_SHARE / size_of::<Pending>() as u64;
         let [(first, when_whole), (second, when_grown)] =
             [(); 2].map(|()| mpsc::channel(room.clamp(1, 1 << 28) as usize));
         tokio::spawn(self.clone().publish(when_whole, first.clone(), Some(second.clone())));
@@ -51,11 +51,11 @@ impl Cluster {
     ) {
         let mut head = queue.recv().await;
         while let Some(first) = &head {
-            let wait = (first.due + GATHERING).since(self.clock.now());
+            let wait = (first.due + GATHERING).since(self.local.clock.now());
             if !wait.is_zero() {
                 sleep(wait).await;
             }
-            let (now, contact, mut commands) = (self.clock.now(), self.contact.load_full(), Vec::new());
+            let (now, contact, mut commands) = (self.local.clock.now(), self.contact.load_full(), Vec::new());
             // Read before the entries are, so that each has met the purges up to here.
             let position = self.obeyed();
             for _ in 0..MAX_BATCH {
@@ -63,7 +63,7 @@ impl Cluster {
                 head = queue.try_recv().ok();
                 let (Some(contact), Some(position)) = (&contact, position) else { continue };
                 // Whatever finds no room in a queue is not shared.
-                match self.gateway.cache.export(now, &pending.place, pending.ttl) {
+                match self.local.gateway.cache.export(now, &pending.place, pending.ttl) {
                     Export::Nothing => {}
                     Export::NotBefore(due) => _ = own.try_send(Pending { due, ..pending }),
                     Export::Whole { entry, settled_at } => {

@@ -128,7 +128,7 @@ impl Cluster {
 
     /// Brings the engine's subscriptions in line with those that are wanted.
     async fn tend(&self, wanted: &mut HashMap<String, Subscription>) {
-        let (now, contact) = (self.clock.now(), self.contact.load_full());
+        let (now, contact) = (self.local.clock.now(), self.contact.load_full());
         let lost = std::mem::take(&mut *self.lost_channels.lock());
         for (channel, known) in wanted.iter_mut() {
             if contact.is_none() {

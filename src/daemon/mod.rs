@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use tokio::runtime::Handle;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use tracing::info;
 
 use self::reload::Reloader;
@@ -18,11 +18,13 @@ use crate::admin::{Console, ControlSocket};
 use crate::cache::{Callers, Mode};
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::downloads::{self, Downloads, Origins};
+use crate::downloads::{self, Downloads, Fleet, Origins};
+use crate::local::LocalCaches;
 use crate::net::{self, Interceptor};
+use crate::runtime::LinkBus;
 use crate::side::Side;
+use crate::sys::Clock;
 use crate::tally::Tally;
-use crate::time::Clock;
 use crate::wccp;
 
 /// `config` was read from `path`, whose text was `text`. `links` is the runtime that drives the links.
@@ -33,14 +35,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     let saved = state::open(&config.cache.state_dir);
     let gateway = config.gateway_with(Callers::Many, saved.as_ref().map(state::Saved::secret), &tally);
     let obeyed = state::position(&config.cache.state_dir);
-    let cluster = Cluster::open(
-        &config.active_cluster(),
-        config.cluster_credentials()?,
-        &gateway,
-        obeyed,
-        clock,
-        &tally,
-    )?;
+    let (cluster_settings, credentials) = (config.active_cluster(), config.cluster_credentials()?);
     let mut downloads = Downloads::open(
         &config.active_downloads(),
         gateway.cache.policy.clone(),
@@ -48,20 +43,30 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
         &tally,
     )
     .await?;
-    if let (Some(downloads), Some(cluster)) = (&mut downloads, &cluster) {
+    let (roster, roster_updates) = watch::channel(None);
+    if let Some(downloads) = downloads.as_mut().filter(|_| cluster_settings.url.is_some()) {
+        let fleet = Fleet { listen: cluster_settings.listen, roster: roster_updates };
         let origins =
             Origins { ports: config.intercept.all_ports(), inside: config.intercept.inside.clone() };
-        downloads.join(cluster.fleet(), origins, net::meter(&gateway, Side::Outside)).await?;
+        downloads.join(fleet, origins, net::meter(&gateway, Side::Outside)).await?;
     }
-    let wccp = wccp::Driver::open(&config.wccp, config.wccp_password()?, config.intercept.for_wccp(), &tally)
-        .await?;
+    let local =
+        LocalCaches { bus: LinkBus::new(gateway.clone()), gateway: gateway.clone(), downloads, clock };
+    let cluster_tasks = Cluster::open(&cluster_settings, credentials, &local, roster, obeyed, &tally)?;
+    let cluster = cluster_tasks.as_ref().map(|tasks| tasks.cluster.clone());
+    let interception = wccp::Interception {
+        ports: config.intercept.all_ports(),
+        keeps_source_address: config.intercept.mode == net::Mode::Tproxy,
+        mark: config.intercept.mark,
+        route_table: config.intercept.route_table,
+    };
+    let wccp = wccp::Driver::open(&config.wccp, config.wccp_password()?, interception, &tally).await?;
     config.intercept.max_segment = wccp.as_ref().and_then(wccp::Driver::max_segment);
     let interceptor = Interceptor::bind(
         config.intercept.clone(),
         config.links.clone(),
-        gateway.clone(),
-        downloads,
-        clock,
+        local.clone(),
+        cluster.clone(),
         &tally,
     )?;
     let switchboard = interceptor.switchboard();
@@ -71,6 +76,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     let console = Arc::new(Console::new(
         tally,
         switchboard.clone(),
+        local,
         wccp.as_ref().map(wccp::Driver::status),
         Box::new(move || console_reloader.reload()),
     ));
@@ -79,18 +85,18 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     // Restoring uses up the file, so it waits until the start can no longer fail.
     saved.into_iter().for_each(|saved| saved.restore(clock.now(), &gateway.cache));
     state::set_position(&config.cache.state_dir, None);
-    if let Some(cluster) = &cluster {
-        cluster.join(&switchboard, config.downloads.mode == downloads::Mode::Store)?;
+    if let Some(tasks) = cluster_tasks {
+        tasks.start(config.downloads.mode == downloads::Mode::Store)?;
     }
     let _control = ControlSocket::open(&config.admin, console.clone()).await;
-    tokio::spawn(supervisor::reassure(switchboard.intercepting()));
+    tokio::spawn(supervisor::reassure(switchboard.health.clone()));
     info!("hitgate {} shows its status at http://{}/", env!("CARGO_PKG_VERSION"), config.admin.listen);
 
     // The routers go on redirecting while links drain.
     let (ended, end) = oneshot::channel::<()>();
     let announced = async {
         if let Some(wccp) = wccp {
-            wccp.run(switchboard.intercepting(), async { _ = end.await }).await;
+            wccp.run(switchboard.health.clone(), async { _ = end.await }).await;
         }
     };
     let stop = async || {

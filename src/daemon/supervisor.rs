@@ -3,13 +3,13 @@
 use std::io;
 use std::time::Duration;
 
-use prometheus::IntGauge;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::admin::Console;
+use crate::runtime::Health;
 
 /// SIGTERM, SIGINT and SIGHUP.
 pub(super) struct Signals(Mutex<[Signal; 3]>);
@@ -47,11 +47,11 @@ pub(super) fn announce_stop(waits: Duration) {
 }
 
 /// Reports readiness once the rules are in place, and then feeds the watchdog for as long as tasks get to run.
-pub(super) async fn reassure(intercepting: IntGauge) {
+pub(super) async fn reassure(health: Health) {
     /// With rules that the operator loads, the daemon is ready before they are.
     const RULES_PATIENCE: Duration = Duration::from_secs(5);
     let in_place = async {
-        while intercepting.get() == 0 {
+        while !health.is_intercepting() {
             sleep(Duration::from_millis(20)).await;
         }
     };

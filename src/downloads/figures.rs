@@ -5,7 +5,6 @@ use std::sync::Arc;
 use prometheus::{IntCounter, IntGauge};
 use serde::{Deserialize, Serialize};
 
-use super::homes::HomeFigures;
 use crate::consistency::Finding;
 use crate::tally::{Counters, Tally};
 
@@ -32,7 +31,6 @@ pub(crate) struct Figures {
     pub(crate) bytes: Counters<Outcome>,
     pub(super) upstream_failures: IntCounter,
     pub(super) store: StoreFigures,
-    pub(super) homes: Arc<HomeFigures>,
 }
 
 #[derive(Clone)]
@@ -70,7 +68,6 @@ impl Figures {
                 "hitgate_upstream_failures_total",
                 "Requests that went direct because the upstream cache failed them.",
             ),
-            homes: Arc::new(HomeFigures::new(tally)),
             store: StoreFigures {
                 files: tally.gauge("hitgate_store_files", "Whole and partial files in the store."),
                 size: tally.gauge("hitgate_store_size_bytes", "Disk space that counts against max_size."),

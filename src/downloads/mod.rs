@@ -20,7 +20,7 @@ mod upstream;
 
 pub(crate) use far_end::FarEnd;
 pub(crate) use figures::{Figures, Outcome};
-pub(crate) use homes::Origins;
+pub(crate) use homes::{Fleet, Origins, Roster};
 pub(crate) use peer::{Meter, Peer};
 pub(crate) use settings::{Mode, Settings};
 
@@ -34,16 +34,15 @@ use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
 
 use self::catalog::Catalog;
-use self::homes::{Homes, Host};
+use self::homes::{HomeFigures, Homes, Host};
 use self::polling::Poller;
 use self::rate_limiter::RateLimiter;
 use self::session::{Asker, Session};
 use self::store::Store;
 use self::upstream::Upstream;
 use crate::cache::Selection;
-use crate::cluster::Fleet;
 use crate::consistency::{Policy, Poll};
-use crate::decisions::Decisions;
+use crate::runtime::decisions::Decisions;
 use crate::steering::Steering;
 use crate::tally::Tally;
 use crate::wire::{Invalidation, Sha1};
@@ -52,6 +51,7 @@ use crate::wire::{Invalidation, Sha1};
 pub(crate) struct Downloads {
     backend: Backend,
     homes: Option<Arc<Homes>>,
+    home_figures: Arc<HomeFigures>,
     limiter: Arc<RateLimiter>,
     steering: Arc<Steering>,
     pub(crate) figures: Arc<Figures>,
@@ -82,6 +82,7 @@ impl Downloads {
         tally: &Tally,
     ) -> Result<Option<Self>, Error> {
         let figures = Arc::new(Figures::new(tally));
+        let home_figures = Arc::new(HomeFigures::new(tally));
         let limiter = Arc::new(RateLimiter::new());
         let backend = match settings.mode {
             Mode::Off => return Ok(None),
@@ -100,7 +101,7 @@ impl Downloads {
                 )
             }
         };
-        Ok(Some(Self { backend, homes: None, limiter, steering, figures }))
+        Ok(Some(Self { backend, homes: None, home_figures, limiter, steering, figures }))
     }
 
     /// Shares the store, if there is one, with the other gateways. `outside` counts what is fetched for them.
@@ -114,7 +115,7 @@ impl Downloads {
 
     fn host(&mut self, listener: TcpListener, fleet: Fleet, origins: Origins, outside: Meter) {
         let Backend::Store(store, _) = &self.backend else { return };
-        let homes = Homes::new(fleet, store.clone(), self.figures.homes.clone());
+        let homes = Homes::new(fleet, store.clone(), self.home_figures.clone());
         self.homes = Some(homes.clone());
         tokio::spawn(Host::new(self.clone(), homes, origins, outside).listen(listener));
     }

@@ -17,7 +17,7 @@ use super::http::{Framing, Request, Resource};
 use super::peer::{Meter, Peer};
 use super::upstream::UpstreamConnection;
 use super::{Backend, Downloads, Outcome};
-use crate::decisions::{Decision, Decisions, excerpt};
+use crate::runtime::decisions::{Decision, Decisions, excerpt};
 
 pub(super) struct Session<'a> {
     pub(super) downloads: &'a Downloads,

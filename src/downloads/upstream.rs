@@ -20,7 +20,7 @@ use super::http::{Reply, Request, Resource, Wanted};
 use super::peer::{Meter, Peer};
 use super::rate_limiter::RateLimiter;
 use crate::steering::Steering;
-use crate::time::Sparingly;
+use crate::sys::Sparingly;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
 /// Servents give a source about a minute.

@@ -13,7 +13,9 @@ pub(super) struct Admission {
     max_total: AtomicUsize,
     max_per_address: AtomicUsize,
     open: Mutex<HashMap<IpAddr, usize>>,
-    total: IntGauge,
+    /// The sum of `open`, which changes only under that lock.
+    total: AtomicUsize,
+    gauge: IntGauge,
     reached: Notify,
 }
 
@@ -32,12 +34,13 @@ pub(super) struct Ticket {
 
 impl Admission {
     /// It admits no one until it has its limits.
-    pub(super) fn new(total: IntGauge) -> Arc<Self> {
+    pub(super) fn new(gauge: IntGauge) -> Arc<Self> {
         Arc::new(Self {
             max_total: 0.into(),
             max_per_address: 0.into(),
             open: Mutex::default(),
-            total,
+            total: 0.into(),
+            gauge,
             reached: Notify::new(),
         })
     }
@@ -55,11 +58,16 @@ impl Admission {
             return None;
         }
         open.insert(address, count + 1);
-        self.total.inc();
+        self.total.fetch_add(1, Relaxed);
+        self.gauge.inc();
         if self.is_at_a_limit(count + 1) {
             self.reached.notify_one();
         }
         Some(Ticket { admission: self.clone(), address })
+    }
+
+    pub(super) fn open_links(&self) -> usize {
+        self.total.load(Relaxed)
     }
 
     pub(super) fn crowding(&self) -> Crowding {
@@ -74,7 +82,7 @@ impl Admission {
     }
 
     fn is_at_a_limit(&self, from_address: usize) -> bool {
-        self.total.get() as usize >= self.max_total.load(Relaxed)
+        self.open_links() >= self.max_total.load(Relaxed)
             || from_address >= self.max_per_address.load(Relaxed)
     }
 }
@@ -82,7 +90,8 @@ impl Admission {
 impl Drop for Ticket {
     fn drop(&mut self) {
         let mut open = self.admission.open.lock();
-        self.admission.total.dec();
+        self.admission.total.fetch_sub(1, Relaxed);
+        self.admission.gauge.dec();
         if let Some(count) = open.remove(&self.address).filter(|&count| count > 1) {
             open.insert(self.address, count - 1);
         }

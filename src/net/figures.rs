@@ -32,7 +32,6 @@ pub(super) struct Figures {
     pub(super) failures: Counters<Failure>,
     pub(super) observed_results: Counters<Observed>,
     pub(super) open_links: IntGauge,
-    pub(super) intercepting: IntGauge,
 }
 
 impl Figures {
@@ -45,10 +44,6 @@ impl Figures {
             ),
             observed_results: tally.counters("hitgate_observed_results_total", "kind", "While observing: results of queries that would have been kept back, and those that the cache had too."),
             open_links: tally.gauge("hitgate_links_open", "Connections that the daemon holds now."),
-            intercepting: tally.gauge(
-                "hitgate_intercepting",
-                "1 while the kernel rules are in place and their lease is renewed.",
-            ),
         }
     }
 }

@@ -14,7 +14,7 @@ use tracing::{info, warn};
 use super::Switchboard;
 use super::admission::Crowding;
 use super::rules::{self, LEASE};
-use crate::kernel;
+use crate::sys::kernel;
 
 /// Links that come and go at a limit must not start `nft` without pause.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
@@ -44,7 +44,7 @@ impl Lease {
         let mut turn = link_runtime.spawn(async {});
         if timeout(LEASE / 3, &mut turn).await.is_err() {
             warn!("the threads for links do not answer; the lease is not renewed until they do");
-            self.board.figures.intercepting.set(0);
+            self.board.health.set_intercepting(false);
             let _ = turn.await;
         }
     }
@@ -60,7 +60,7 @@ impl Lease {
             warn!("the kernel rules are gone; installing them again");
             renewed = rules::install(settings).await.and(kernel::nft(&script).await);
         }
-        self.board.figures.intercepting.set(renewed.is_ok().into());
+        self.board.health.set_intercepting(renewed.is_ok());
         match (std::mem::replace(&mut self.is_failing, renewed.is_err()), renewed) {
             (false, Err(error)) => warn!(
                 "cannot renew the lease, so the rules divert nothing. With manage_rules = false, \

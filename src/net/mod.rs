@@ -4,7 +4,6 @@ mod admission;
 mod connection;
 mod figures;
 mod lease;
-mod post;
 mod relay;
 mod rules;
 mod send_queue;
@@ -17,7 +16,7 @@ mod watch;
 
 pub(crate) use connection::meter;
 pub(crate) use rules::{remove as remove_rules, ruleset};
-pub(crate) use settings::{InterceptSettings, LinkSettings};
+pub(crate) use settings::{InterceptSettings, LinkSettings, Mode};
 pub(crate) use switchboard::Switchboard;
 pub(crate) use threads::link_runtime;
 
@@ -36,11 +35,10 @@ use self::admission::Ticket;
 use self::connection::Connection;
 use self::figures::Failure;
 use self::lease::Lease;
-use crate::downloads::Downloads;
-use crate::kernel;
-use crate::link::Gateway;
+use crate::cluster::Cluster;
+use crate::local::LocalCaches;
+use crate::sys::kernel;
 use crate::tally::Tally;
-use crate::time::Clock;
 
 pub(crate) struct Interceptor {
     board: Arc<Switchboard>,
@@ -64,9 +62,8 @@ impl Interceptor {
     pub(crate) fn bind(
         intercept: InterceptSettings,
         links: LinkSettings,
-        gateway: Arc<Gateway>,
-        downloads: Option<Downloads>,
-        clock: Clock,
+        local: LocalCaches,
+        cluster: Option<Arc<Cluster>>,
         tally: &Tally,
     ) -> Result<Self, Error> {
         let listen = |address| {
@@ -77,7 +74,7 @@ impl Interceptor {
             })
         };
         let listeners = intercept.listen_addresses().map(listen).collect::<Result<_, _>>()?;
-        Ok(Self { board: Switchboard::new(intercept, links, gateway, downloads, clock, tally), listeners })
+        Ok(Self { board: Switchboard::new(intercept, links, local, cluster, tally), listeners })
     }
 
     pub(crate) fn switchboard(&self) -> Arc<Switchboard> {
@@ -120,7 +117,7 @@ impl Interceptor {
             () = stop() => {}
             _ = timeout(patience, drained) => {}
         }
-        board.intercepting().set(0);
+        board.health.set_intercepting(false);
         tasks.shutdown().await;
         if settings.manage_rules {
             // The peers' last packets need the rules to find the closing sockets.
@@ -137,7 +134,7 @@ async fn expire(board: Arc<Switchboard>) {
         let board = board.clone();
         // A sweep can be long, and no link should wait behind it for a thread.
         let swept = tokio::task::spawn_blocking(move || {
-            board.send(board.gateway.cache.expire(board.clock.now()));
+            board.bus.send(board.gateway.cache.expire(board.clock.now()));
         });
         if let Err(error) = swept.await {
             error!("expiry failed: {error}");

@@ -21,9 +21,10 @@ use super::Switchboard;
 use super::figures::Failure;
 use super::send_queue;
 use super::splice::{self, Moved};
-use super::watch::{LinkFacts, Watch};
+use super::watch::Watch;
 use crate::cache::Letter;
 use crate::link::{Fault, Link, LinkKind, PerSide, Side};
+use crate::runtime::LinkFacts;
 use crate::time::Time;
 
 /// After one side broke off, the other gets this long to take what was sent before,
@@ -51,7 +52,7 @@ pub(super) async fn relay(
 ) {
     let (now, handshake_timeout) = (board.clock.now(), board.links.load().handshake_timeout);
     let facts = LinkFacts::new(ends, now);
-    let (id, mailbox) = board.post.open_mailbox(facts.clone());
+    let (id, mailbox) = board.bus.register(facts.clone());
     let new_link = || Link::new(board.gateway.clone(), id, ends, Side::Inside);
     let mut link = new_link();
     let shadow = board.kept_back.is_some().then(|| {
@@ -78,8 +79,8 @@ pub(super) async fn relay(
     poll_fn(|cx| relay.poll(cx)).await;
     relay.check_acknowledgements(board.clock.now());
     debug!(kind = relay.watch.facts.kind.get().map(<&str>::from), "closed");
-    board.post.close_mailbox(id);
-    board.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(board.clock.now()));
+    board.bus.unregister(id);
+    board.bus.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(board.clock.now()));
 }
 
 struct Relay<'a> {
@@ -183,7 +184,7 @@ impl Relay<'_> {
             shadow.assume_acknowledged(now);
         }
         let reader = self.shadow.as_deref_mut().unwrap_or(&mut self.link);
-        self.board.send(reader.take_mail());
+        self.board.bus.send(reader.take_mail());
         reader.kind().into_iter().for_each(|kind| _ = self.watch.facts.kind.get_or_init(|| kind));
     }
 

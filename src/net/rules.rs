@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::settings::{Family, InterceptSettings, Mode};
-use crate::kernel::{self, RoutingStep};
 use crate::steering::{CACHE_PORT, GNUTELLA_PORT};
+use crate::sys::kernel::{self, RoutingStep};
 
 /// A frozen daemon takes new connections for at most this long.
 pub(super) const LEASE: Duration = Duration::from_secs(10);

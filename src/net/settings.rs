@@ -9,7 +9,6 @@ use serde::Deserialize;
 use super::sockets;
 use crate::spelling::{self, Unworkable};
 use crate::steering::CACHE_PORT;
-use crate::wccp;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -97,16 +96,6 @@ impl InterceptSettings {
     pub(crate) fn all_ports(&self) -> Vec<u16> {
         let is_missing = self.takes_cache_port && !self.ports.contains(&CACHE_PORT);
         self.ports.iter().copied().chain(is_missing.then_some(CACHE_PORT)).collect()
-    }
-
-    pub(crate) fn for_wccp(&self) -> wccp::Interception {
-        let Self { mark, route_table, .. } = *self;
-        wccp::Interception {
-            ports: self.all_ports(),
-            keeps_source_address: self.mode == Mode::Tproxy,
-            mark,
-            route_table,
-        }
     }
 
     pub(crate) fn listen_addresses(&self) -> impl Iterator<Item = SocketAddr> {

@@ -1,39 +1,37 @@
-//! What all connections share, and an operator's handle on them.
+//! What all connections share.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use prometheus::IntGauge;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{debug, warn};
 
 use super::admission::Admission;
 use super::figures::{Failure, Figures, Observed};
-use super::post::Post;
-use super::watch::LinkFacts;
 use super::{InterceptSettings, LinkSettings};
-use crate::cache::{self, Mail, Selection};
+use crate::cache;
 use crate::cluster::Cluster;
-use crate::decisions::Decisions;
 use crate::downloads::Downloads;
 use crate::link::Gateway;
+use crate::local::LocalCaches;
 use crate::recall::{KeptBack, Recall};
+use crate::runtime::decisions::Decisions;
+use crate::runtime::{Health, LinkBus};
+use crate::sys::Clock;
 use crate::tally::Tally;
-use crate::time::Clock;
-use crate::wire::Invalidation;
 
 pub(crate) struct Switchboard {
     pub(crate) gateway: Arc<Gateway>,
     pub(crate) downloads: Option<Downloads>,
-    /// Set before the first link, if at all.
-    pub(crate) cluster: OnceLock<Arc<Cluster>>,
+    pub(crate) cluster: Option<Arc<Cluster>>,
+    pub(crate) bus: Arc<LinkBus>,
     pub(crate) decisions: Decisions,
+    pub(crate) health: Health,
     pub(crate) clock: Clock,
     pub(super) intercept: InterceptSettings,
     pub(super) links: ArcSwap<LinkSettings>,
     pub(super) admission: Arc<Admission>,
-    pub(super) post: Post,
     /// Only while the daemon observes.
     pub(super) kept_back: Option<Mutex<KeptBack>>,
     pub(super) figures: Figures,
@@ -43,19 +41,19 @@ impl Switchboard {
     pub(super) fn new(
         intercept: InterceptSettings,
         links: LinkSettings,
-        gateway: Arc<Gateway>,
-        downloads: Option<Downloads>,
-        clock: Clock,
+        LocalCaches { gateway, downloads, bus, clock }: LocalCaches,
+        cluster: Option<Arc<Cluster>>,
         tally: &Tally,
     ) -> Arc<Self> {
         let figures = Figures::new(tally);
         let board = Self {
             admission: Admission::new(figures.open_links.clone()),
-            post: Post::default(),
             kept_back: (gateway.cache.settings().mode == cache::Mode::Observe)
                 .then(|| Mutex::new(KeptBack::new())),
-            cluster: OnceLock::new(),
+            cluster,
+            bus,
             decisions: Decisions::new(),
+            health: Health::new(tally),
             links: ArcSwap::default(),
             clock,
             intercept,
@@ -83,17 +81,8 @@ impl Switchboard {
         self.links.store(Arc::new(links));
     }
 
-    /// 1 while the rules are in place.
-    pub(crate) fn intercepting(&self) -> IntGauge {
-        self.figures.intercepting.clone()
-    }
-
-    pub(crate) fn open_links(&self) -> i64 {
-        self.figures.open_links.get()
-    }
-
-    pub(crate) fn link_facts(&self) -> Vec<Arc<LinkFacts>> {
-        self.post.addressees()
+    pub(crate) fn open_links(&self) -> usize {
+        self.admission.open_links()
     }
 
     pub(crate) fn recall(&self) -> Option<Recall> {
@@ -111,56 +100,6 @@ impl Switchboard {
                 counter.inc_by(results - counter.get());
             }
         }
-    }
-
-    pub(crate) fn send(&self, mail: Vec<Mail>) {
-        for (link, hit) in self.post.send(mail) {
-            self.gateway.figures.undelivered_hits.inc_by(hit.askers.len() as u64);
-            self.post.send(self.gateway.cache.on_undelivered(link, &hit));
-        }
-    }
-
-    /// Purges the whole cluster. Returns the numbers of entries and of downloads dropped here. It blocks.
-    pub(crate) fn purge(&self, selection: Selection<'_>) -> (usize, usize) {
-        let here = || self.purge_here(selection);
-        self.cluster.get().map_or_else(here, |cluster| cluster.order(selection, here))
-    }
-
-    /// The same for a notice.
-    pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> (usize, usize) {
-        let dropped = self.invalidate_here(notice);
-        self.cluster.get().into_iter().for_each(|cluster| cluster.announce(notice));
-        dropped
-    }
-
-    /// A purge may have been missed, so no file is served by its name before its origin is asked.
-    pub(crate) fn doubt_downloads(&self) {
-        self.downloads.iter().for_each(Downloads::doubt_names);
-    }
-
-    pub(crate) fn purge_here(&self, selection: Selection<'_>) -> (usize, usize) {
-        if let (Some(cluster), Some(downloads)) = (self.cluster.get(), &self.downloads) {
-            let hashes = downloads.hashes_behind(selection);
-            let dropped = self.drop_selected(selection);
-            for by_hash in hashes.into_iter().map(Selection::Hash) {
-                cluster.order(by_hash, || self.drop_selected(by_hash));
-            }
-            return dropped;
-        }
-        self.drop_selected(selection)
-    }
-
-    fn drop_selected(&self, selection: Selection<'_>) -> (usize, usize) {
-        (
-            self.gateway.cache.purge_selected(selection),
-            self.downloads.as_ref().map_or(0, |downloads| downloads.purge_selected(selection)),
-        )
-    }
-
-    pub(crate) fn invalidate_here(&self, notice: &Invalidation<'_>) -> (usize, usize) {
-        let (entries, mail) = self.gateway.cache.on_invalidation(self.clock.now(), notice);
-        self.send(mail);
-        (entries, self.downloads.as_ref().map_or(0, |downloads| downloads.purge(notice)))
     }
 
     pub(super) fn fail(&self, failure: Failure) {

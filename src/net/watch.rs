@@ -1,41 +1,19 @@
 //! What the daemon notes of a link's messages, beyond its metrics.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
 use super::Switchboard;
 use crate::cache::{Forwarder, Neighbor, Reason};
-use crate::decisions::{Decision, excerpt};
-use crate::link::{LinkKind, PerSide, Probe};
+use crate::link::Probe;
 use crate::recall::KeptBack;
+use crate::runtime::LinkFacts;
+use crate::runtime::decisions::{Decision, excerpt};
 use crate::time::Time;
 use crate::wire::{Frame, Invalidation, Query};
-
-/// One open link, as an operator sees it.
-pub(crate) struct LinkFacts {
-    pub(crate) ends: PerSide<SocketAddr>,
-    pub(crate) opened: Time,
-    pub(crate) kind: OnceLock<LinkKind>,
-    pub(crate) queries: AtomicU64,
-    pub(crate) saved: AtomicU64,
-}
-
-impl LinkFacts {
-    pub(super) fn new(ends: PerSide<SocketAddr>, opened: Time) -> Arc<Self> {
-        Arc::new(Self {
-            ends,
-            opened,
-            kind: OnceLock::new(),
-            queries: AtomicU64::new(0),
-            saved: AtomicU64::new(0),
-        })
-    }
-}
 
 pub(super) struct Watch<'a> {
     pub(super) board: &'a Switchboard,
@@ -55,7 +33,7 @@ impl Watch<'_> {
 
 impl Probe for Watch<'_> {
     fn looks_up(&mut self, now: Time, link: &Arc<Forwarder>, query: &Frame<'_>, may_wait: bool) -> bool {
-        self.board.cluster.get().is_some_and(|cluster| cluster.consult(now, link, query, may_wait))
+        self.board.cluster.as_ref().is_some_and(|cluster| cluster.consult(now, link, query, may_wait))
     }
 
     fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
@@ -90,6 +68,6 @@ impl Probe for Watch<'_> {
 
     fn invalidated(&mut self, notice: &Invalidation<'_>) {
         self.board.downloads.iter().for_each(|downloads| _ = downloads.purge(notice));
-        self.board.cluster.get().into_iter().for_each(|cluster| cluster.pass_on(notice));
+        self.board.cluster.as_ref().into_iter().for_each(|cluster| cluster.pass_on(notice));
     }
 }

@@ -9,8 +9,8 @@ use super::html::Page;
 use super::table::{grid, tabulate};
 use super::text::{bytes, count, inert, share, span};
 use super::view::{Headline, Section, View};
-use crate::admin::{Status, Top};
-use crate::decisions::Decision;
+use crate::runtime::decisions::Decision;
+use crate::status::{Status, Top};
 use crate::timeline::Count;
 
 pub(crate) fn status_page(status: &Status) -> askama::Result<String> {

@@ -6,7 +6,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use prometheus::IntGauge;
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -20,9 +19,10 @@ use super::router::Standing;
 use super::settings::{Settings, Transport};
 use super::tunnel::Tunnel;
 use super::{Interception, Password, gre};
-use crate::route;
+use crate::runtime::Health;
+use crate::sys::route;
+use crate::sys::{Clock, Sparingly};
 use crate::tally::Tally;
-use crate::time::{Clock, Sparingly};
 
 /// A change of health is noticed this soon.
 const HEALTH_CHECK: Duration = Duration::from_millis(200);
@@ -108,15 +108,16 @@ impl Driver {
         self.status.subscribe()
     }
 
-    /// Announces the cache while `health` is 1, and says goodbye at `stop`.
-    pub(crate) async fn run(mut self, health: IntGauge, stop: impl Future<Output = ()>) {
+    /// Announces the cache while the daemon is intercepting, and says goodbye at `stop`.
+    pub(crate) async fn run(mut self, health: Health, stop: impl Future<Output = ()>) {
         let (routers, figures) = (self.status(), self.figures.clone());
         let tunnel =
             self.tunnel.take().map(|tunnel| tokio::spawn(async move { tunnel.run(routers, &figures).await }));
         let (mut stop, mut packet) = (pin!(stop), vec![0; 1 << 16]);
         loop {
             // Without its tunnel, the cache would swallow what it is sent.
-            self.act(health.get() == 1 && tunnel.as_ref().is_none_or(|tunnel| !tunnel.is_finished())).await;
+            self.act(health.is_intercepting() && tunnel.as_ref().is_none_or(|tunnel| !tunnel.is_finished()))
+                .await;
             let due = self.groups.iter().map(|group| group.next_deadline().since(self.clock.now()));
             tokio::select! {
                 () = &mut stop => break,

@@ -8,7 +8,7 @@ use super::Interception;
 use super::group::Status;
 use super::settings::Transport;
 use super::tunnel::DEVICE;
-use crate::kernel::{self, RoutingStep};
+use crate::sys::kernel::{self, RoutingStep};
 
 #[derive(Default)]
 pub(super) struct ReturnRoutes(Vec<RoutingStep>);

@@ -4,6 +4,7 @@
 
 mod asking;
 mod figures;
+mod fleet;
 mod giving;
 mod hosting;
 mod origins;
@@ -14,6 +15,7 @@ mod tests;
 mod visit;
 
 pub(super) use figures::HomeFigures;
+pub(crate) use fleet::{Fleet, Roster};
 pub(super) use hosting::Host;
 pub(crate) use origins::Origins;
 pub(super) use protocol::Preface;
@@ -35,9 +37,8 @@ use self::purges::Purges;
 use super::catalog::Subject;
 use super::http::Digest;
 use super::store::Store;
-use crate::cluster::{Fleet, Roster};
 use crate::placement;
-use crate::time::Sparingly;
+use crate::sys::Sparingly;
 
 /// A member that was silent or slow is left alone for this long.
 const REST: Duration = Duration::from_secs(10);

@@ -4,8 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
-use crate::route;
 use crate::steering::{CACHE_PORT, GNUTELLA_PORT};
+use crate::sys::route;
 
 pub(crate) struct Origins {
     /// Those that are intercepted.

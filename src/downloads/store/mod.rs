@@ -37,7 +37,7 @@ use super::figures::{Figures, StoreFigures};
 use super::http::{Digest, Resource, Wanted};
 use crate::cache::Selection;
 use crate::consistency::Finding;
-use crate::time::{Clock, Sparingly};
+use crate::sys::{Clock, Sparingly};
 use crate::wire::Invalidation;
 
 /// How long a request waits for another's reply, or for a hash to be checked, before it goes out itself.

@@ -1,14 +1,15 @@
 //! `hitgate check`
 
+mod preflight;
+
 use super::{SettingsFile, print, tell};
 use crate::cluster::Cluster;
-use crate::machine;
 
 pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     let config = settings.load()?;
     config.wccp_password()?;
     Cluster::check(&config.active_cluster(), &config.cluster_credentials()?)?;
-    machine::warnings(&config).iter().for_each(|warning| tell(&format!("warning: {warning}")));
+    preflight::warnings(&config).iter().for_each(|warning| tell(&format!("warning: {warning}")));
     let intercept = &config.intercept;
     print(&format!(
         "{} is valid: {} of ports {:?} from {:?}, with a cache of {}\n",

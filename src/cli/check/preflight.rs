@@ -9,7 +9,8 @@ use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::config::Config;
-use crate::{downloads, kernel};
+use crate::sys::kernel;
+use crate::{downloads, net};
 
 /// Each names its cure.
 pub(crate) fn warnings(config: &Config) -> Vec<String> {
@@ -70,7 +71,7 @@ fn source_checks(config: &Config) -> Vec<String> {
         Some(devices.iter().filter(|device| is_wrong(device)).cloned().collect::<Vec<_>>().join(", "))
             .filter(|list| !list.is_empty())
     };
-    let marked = listing(&|device| config.intercept.for_wccp().keeps_source_address && setting(device, "src_valid_mark") == 1).map(|devices| {
+    let marked = listing(&|device| config.intercept.mode == net::Mode::Tproxy && setting(device, "src_valid_mark") == 1).map(|devices| {
         format!("src_valid_mark is on for {devices}, so the kernel drops diverted packets; turn it off with sysctl, or set mode = \"redirect\"")
     });
     let strict = listing(&|device| setting(device, "rp_filter") == 1).map(|devices| {

@@ -1,0 +1,55 @@
+//! This gateway's query cache and download store, as one thing that can be purged.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::cache::Selection;
+use crate::downloads::Downloads;
+use crate::link::Gateway;
+use crate::runtime::LinkBus;
+use crate::sys::Clock;
+use crate::wire::{Invalidation, Sha1};
+
+/// Nothing here tells other gateways. In a cluster, an operator's purge goes through `Cluster`.
+#[derive(Clone)]
+pub(crate) struct LocalCaches {
+    pub(crate) gateway: Arc<Gateway>,
+    pub(crate) downloads: Option<Downloads>,
+    pub(crate) bus: Arc<LinkBus>,
+    pub(crate) clock: Clock,
+}
+
+/// How much a purge dropped on this gateway.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Purged {
+    pub(crate) entries: usize,
+    pub(crate) downloads: usize,
+}
+
+impl LocalCaches {
+    /// It looks at every entry, and blocks meanwhile.
+    pub(crate) fn purge(&self, selection: Selection<'_>) -> Purged {
+        Purged {
+            entries: self.gateway.cache.purge_selected(selection),
+            downloads: self.downloads.as_ref().map_or(0, |downloads| downloads.purge_selected(selection)),
+        }
+    }
+
+    /// The files that a purge of `selection` would drop here, and that other gateways know by their hash alone.
+    pub(crate) fn hashes_behind(&self, selection: Selection<'_>) -> BTreeSet<Sha1> {
+        self.downloads.as_ref().map(|downloads| downloads.hashes_behind(selection)).unwrap_or_default()
+    }
+
+    pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> Purged {
+        let (entries, mail) = self.gateway.cache.on_invalidation(self.clock.now(), notice);
+        self.bus.send(mail);
+        Purged { entries, downloads: self.downloads.as_ref().map_or(0, |downloads| downloads.purge(notice)) }
+    }
+
+    /// A purge may have been missed, so no file is served by its name before its source is asked.
+    pub(crate) fn doubt_names(&self) {
+        if let Some(downloads) = &self.downloads {
+            downloads.doubt_names();
+        }
+    }
+}

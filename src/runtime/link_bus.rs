@@ -1,0 +1,85 @@
+//! Carries events from any task to the task of a link, and lists the links that are open.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use dashmap::DashMap;
+use tokio::sync::mpsc::{self, Receiver, Sender, error::TrySendError};
+
+use crate::cache::{Letter, LinkId, Mail};
+use crate::link::{Gateway, LinkKind, PerSide};
+use crate::time::Time;
+
+/// A link takes its events even while its sockets are stuck, so this only has to cover a burst.
+const CHANNEL_CAPACITY: usize = 16_384;
+
+pub(crate) struct LinkBus {
+    links: DashMap<LinkId, RegisteredLink>,
+    next_id: AtomicU64,
+    gateway: Arc<Gateway>,
+}
+
+struct RegisteredLink {
+    events: Sender<Letter>,
+    facts: Arc<LinkFacts>,
+}
+
+/// One open link, as an operator sees it.
+pub(crate) struct LinkFacts {
+    pub(crate) ends: PerSide<SocketAddr>,
+    pub(crate) opened: Time,
+    pub(crate) kind: OnceLock<LinkKind>,
+    pub(crate) queries: AtomicU64,
+    pub(crate) saved: AtomicU64,
+}
+
+impl LinkFacts {
+    pub(crate) fn new(ends: PerSide<SocketAddr>, opened: Time) -> Arc<Self> {
+        Arc::new(Self {
+            ends,
+            opened,
+            kind: OnceLock::new(),
+            queries: AtomicU64::new(0),
+            saved: AtomicU64::new(0),
+        })
+    }
+}
+
+impl LinkBus {
+    pub(crate) fn new(gateway: Arc<Gateway>) -> Arc<Self> {
+        Arc::new(Self { links: DashMap::new(), next_id: AtomicU64::new(0), gateway })
+    }
+
+    pub(crate) fn register(&self, facts: Arc<LinkFacts>) -> (LinkId, Receiver<Letter>) {
+        let id = LinkId(self.next_id.fetch_add(1, Relaxed));
+        let (events, receiver) = mpsc::channel(CHANNEL_CAPACITY);
+        self.links.insert(id, RegisteredLink { events, facts });
+        (id, receiver)
+    }
+
+    pub(crate) fn unregister(&self, id: LinkId) {
+        self.links.remove(&id);
+    }
+
+    pub(crate) fn link_facts(&self) -> Vec<Arc<LinkFacts>> {
+        self.links.iter().map(|link| link.facts.clone()).collect()
+    }
+
+    /// Never waits. An event for a link that has closed is dropped.
+    pub(crate) fn send(&self, mail: Vec<Mail>) {
+        for Mail { to, letter } in mail {
+            let Some(link) = self.links.get(&to) else { continue };
+            let Err(TrySendError::Full(letter)) = link.events.try_send(letter) else { continue };
+            let events = link.events.clone();
+            drop(link);
+            if let Letter::Hit(hit) = letter {
+                self.gateway.figures.undelivered_hits.inc_by(hit.askers.len() as u64);
+                self.send(self.gateway.cache.on_undelivered(to, &hit));
+            } else {
+                // A query depends on each of the other events, and only so many queries are ever kept back.
+                tokio::spawn(async move { events.send(letter).await.is_ok() });
+            }
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! Keeps peers from flooding the log.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+/// Lets a warning that peers can cause into the log once a minute.
+#[derive(Default)]
+pub(crate) struct Sparingly(Mutex<Option<Instant>>);
+
+impl Sparingly {
+    pub(crate) fn is_due(&self) -> bool {
+        let mut last = self.0.lock();
+        let is_due = last.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));
+        if is_due {
+            *last = Some(Instant::now());
+        }
+        is_due
+    }
+}
