@@ -4,9 +4,10 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
-use hitgate::simulation::{Side, VirtualGateway};
-use hitgate::wire::{Extensions, FileVersion, Frame, Hit, HitResult, Message, Query, ServentId};
+use hitgate_core::side::Side;
+use hitgate_core::sim::VirtualGateway;
 use hitgate_testbed::peer::fresh_muid;
+use hitgate_wire::{Extensions, FileVersion, Frame, Hit, HitResult, Message, Query, ServentId};
 
 const ENTRIES: usize = 100_000;
 const USABLE: Duration = Duration::from_secs(15);

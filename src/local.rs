@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::cache::Selection;
+use hitgate_core::cache::Selection;
+use hitgate_core::gateway::Gateway;
+use hitgate_wire::{Invalidation, Sha1};
+
 use crate::downloads::Downloads;
-use crate::link::Gateway;
 use crate::runtime::LinkBus;
 use crate::sys::Clock;
-use crate::wire::{Invalidation, Sha1};
 
 /// Nothing here tells other gateways. In a cluster, an operator's purge goes through `Cluster`.
 #[derive(Clone)]

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use hitgate_core::recall::Recall;
+use hitgate_core::timeline::{Count, Timeline};
 use serde::Serialize;
 
-use crate::recall::Recall;
-use crate::timeline::{Count, Timeline};
-use crate::{cluster, wccp};
+use crate::cluster;
 
 type ByName = BTreeMap<&'static str, u64>;
 
@@ -28,7 +28,7 @@ pub(crate) struct Status {
     pub(crate) cache: Usage,
     pub(crate) download_bytes: ByName,
     pub(crate) store: Option<Usage>,
-    pub(crate) routers: Vec<wccp::Status>,
+    pub(crate) routers: Vec<hitgate_wccp::group::Status>,
     pub(crate) cluster: Option<cluster::Status>,
     pub(crate) timeline: Timeline,
 }

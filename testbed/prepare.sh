@@ -4,7 +4,7 @@
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 PATH=$PATH:/usr/sbin:/sbin:${CARGO_HOME:-$HOME/.cargo}/bin
 # shellcheck disable=SC2034 # the scripts that source this file use it
-release=${CARGO_TARGET_DIR:-target}/release
+release=${CARGO_TARGET_DIR:-target}/release debug=${CARGO_TARGET_DIR:-target}/debug
 
 fail() {
     echo "$0: $*" >&2

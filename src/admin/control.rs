@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::cache::Selection;
+use hitgate_wire::{Invalidation, ServentId, Sha1};
 use serde::Serialize;
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -21,10 +23,8 @@ use super::clients::serve_each;
 use super::protocol::{Answer, Order, Purge, Request};
 use super::top::LastLook;
 use super::{Console, Settings};
-use crate::cache::Selection;
 use crate::local::Purged;
 use crate::report::live;
-use crate::wire::{Invalidation, ServentId, Sha1};
 
 const MAX_REQUEST_LEN: u64 = 64 << 10;
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -7,24 +7,23 @@ mod protocol;
 mod status;
 mod top;
 
-pub(crate) use control::ControlSocket;
-pub(crate) use protocol::{Answer, Order, Request};
-
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub(crate) use control::ControlSocket;
+use hitgate_core::settings::de;
+use hitgate_core::tally::Tally;
+use hitgate_core::timeline::{Count, Timeline};
 use parking_lot::Mutex;
+pub(crate) use protocol::{Answer, Order, Request};
 use serde::Deserialize;
 use tokio::sync::watch;
 
 use crate::local::LocalCaches;
 use crate::net::Switchboard;
-use crate::tally::Tally;
-use crate::timeline::{Count, Timeline};
-use crate::{spelling, wccp};
 
 pub(crate) const DEFAULT_CONTROL_SOCKET: &str = "/run/hitgate/control.sock";
 const HISTORY_STEP: Duration = Duration::from_secs(60);
@@ -34,7 +33,7 @@ const HISTORY_STEPS: usize = 60;
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
-    #[serde(deserialize_with = "spelling::socket_address")]
+    #[serde(deserialize_with = "de::socket_address")]
     pub(crate) listen: SocketAddr,
     pub(crate) control_socket: PathBuf,
 }
@@ -53,7 +52,7 @@ pub(crate) struct Console {
     tally: Tally,
     board: Arc<Switchboard>,
     local: LocalCaches,
-    routers: Option<watch::Receiver<Vec<wccp::Status>>>,
+    routers: Option<watch::Receiver<Vec<hitgate_wccp::group::Status>>>,
     reload: Reload,
     started: Instant,
     /// The totals at the start of each of the last minutes.
@@ -65,7 +64,7 @@ impl Console {
         tally: Tally,
         board: Arc<Switchboard>,
         local: LocalCaches,
-        routers: Option<watch::Receiver<Vec<wccp::Status>>>,
+        routers: Option<watch::Receiver<Vec<hitgate_wccp::group::Status>>>,
         reload: Reload,
     ) -> Self {
         Self {

@@ -2,9 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use hitgate_wire::Sha1;
 use serde::{Deserialize, Serialize};
-
-use crate::wire::Sha1;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Request {

@@ -5,9 +5,10 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hitgate_core::timeline::Count;
+
 use super::Console;
 use crate::status::{LinkRow, NeighborRow, Top};
-use crate::timeline::Count;
 
 /// The longest list that is shown.
 const ROWS: usize = 100;

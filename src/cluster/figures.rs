@@ -1,8 +1,7 @@
 //! What a gateway counts of its cluster. Without one, all stay zero.
 
+use hitgate_core::tally::{Counters, Tally};
 use prometheus::{Histogram, IntCounter, IntGauge};
-
-use crate::tally::{Counters, Tally};
 
 /// What came of a miss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]

@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
+use hitgate_core::cache::{Callers, LinkId, Neighbor, Portable, PortableHit, Selection, Verdict};
+use hitgate_core::gateway::CoreSettings;
+use hitgate_core::side::Side;
+use hitgate_core::tally::Tally;
+use hitgate_core::time::Time;
+use hitgate_wire::fuzzing::Target;
+use hitgate_wire::{Hit, Invalidation, Message, Muid, ServentId, Sha1, Ttl};
+
 use super::purge::{GatewayId, Position, Purge};
 use super::shared::{SharedEntry, SharedKey};
-use crate::cache::{Callers, LinkId, Neighbor, Portable, PortableHit, Selection, Verdict};
-use crate::config::Config;
-use crate::fuzzing::Target;
-use crate::side::Side;
-use crate::tally::Tally;
-use crate::time::Time;
-use crate::wire::{Hit, Invalidation, Message, Muid, ServentId, Sha1, Ttl};
 
 /// An input is tried as either.
 pub(crate) const CLUSTER: Target =
@@ -30,7 +31,7 @@ fn entry(input: &[u8]) -> Option<()> {
     let shared = SharedEntry::parse(input, ENGINE_TIME)?;
     assert_eq!(SharedEntry::parse(&shared.to_vec(ENGINE_TIME), ENGINE_TIME).as_ref(), Some(&shared));
 
-    let mut config = Config::default();
+    let mut config = CoreSettings::default();
     config.cache.max_memory = 64 << 10;
     let cache = &config.gateway(Callers::One, &Tally::default()).cache;
     let link = cache.open_link(

@@ -6,8 +6,9 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
+use hitgate_core::cache::Selection;
+
 use super::purge::{Position, Purge};
-use crate::cache::Selection;
 
 /// The engine keeps as many.
 pub(super) const LOG_LENGTH: usize = 16_384;

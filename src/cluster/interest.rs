@@ -3,10 +3,11 @@
 //! The table has a fixed size and no lock. A key that finds its slot taken wears the holder's count down, so a key
 //! that is asked for often keeps its slot, and a count is never too high.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::time::Time;
+use hitgate_core::time::Time;
 
 const SLOTS: usize = 1 << 20;
 

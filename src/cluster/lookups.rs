@@ -6,6 +6,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hitgate_core::cache::{Letter, LinkId, Mail, Place, Preview};
+use hitgate_core::time::Time;
+use hitgate_wire::Ttl;
 use redis::Value;
 use tokio::sync::mpsc::{Receiver, Sender};
 use tokio::time::timeout;
@@ -14,9 +17,6 @@ use super::figures::Lookup;
 use super::publishing::Pending;
 use super::shared::SharedKey;
 use super::{Cluster, Contact};
-use crate::cache::{Letter, LinkId, Mail, Place, Preview};
-use crate::time::Time;
-use crate::wire::Ttl;
 
 pub(super) const MAX_WAITING: usize = 16_384;
 const MAX_BATCH: usize = 512;

@@ -6,7 +6,7 @@
 
 mod engine;
 mod figures;
-#[cfg(any(test, fuzzing))]
+#[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod history;
 mod interest;
@@ -24,15 +24,19 @@ mod subscriptions;
 mod tests;
 mod url;
 
-pub(crate) use purge::Position;
-pub(crate) use settings::{Credentials, Settings};
-
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwapOption;
+use hitgate_core::cache::{Forwarder, Place, Selection};
+use hitgate_core::tally::Tally;
+use hitgate_core::time::Time;
+use hitgate_wire::{Frame, Invalidation};
 use parking_lot::Mutex;
+pub(crate) use purge::Position;
 use serde::Serialize;
+pub(crate) use settings::{Credentials, Settings};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::timeout;
 use tracing::warn;
@@ -47,12 +51,8 @@ use self::outgoing::Outgoing;
 use self::purge::{GatewayId, Purge};
 use self::shared::{KeyMaker, SharedEntry, SharedKey};
 use self::subscriptions::Event;
-use crate::cache::{Forwarder, Place, Selection};
 use crate::downloads::Roster;
 use crate::local::{LocalCaches, Purged};
-use crate::tally::Tally;
-use crate::time::Time;
-use crate::wire::{Frame, Invalidation};
 
 /// This gateway's part in a cluster.
 pub(crate) struct Cluster {

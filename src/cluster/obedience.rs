@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
+use hitgate_core::cache::Selection;
 use humantime::format_rfc3339_seconds;
 use tokio::task::spawn_blocking;
 use tracing::{error, info, warn};
@@ -16,7 +17,6 @@ use super::figures::Way;
 use super::history::History;
 use super::outgoing::Outgoing;
 use super::purge::{Position, Purge};
-use crate::cache::Selection;
 
 /// In milliseconds. No later date can be written.
 const YEAR_9999: u64 = 253_370_764_800_000;

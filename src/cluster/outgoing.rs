@@ -5,11 +5,11 @@ use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use hitgate_core::time::Time;
+use hitgate_wire::Invalidation;
 use lru::LruCache;
 
 use super::purge::{GatewayId, Purge};
-use crate::time::Time;
-use crate::wire::Invalidation;
 
 /// Past these two, the others are told that a purge was lost. Notices cannot crowd out an operator's orders.
 const MAX_NOTICES: usize = 4096;

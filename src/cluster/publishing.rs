@@ -3,6 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::cache::{Export, Place};
+use hitgate_core::time::Time;
+use hitgate_wire::Ttl;
 use redis::Cmd;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::time::sleep;
@@ -10,9 +13,6 @@ use tokio::time::sleep;
 use super::figures::Way;
 use super::shared::{MAX_LEN, SharedEntry, SharedKey};
 use super::{Cluster, Contact};
-use crate::cache::{Export, Place};
-use crate::time::Time;
-use crate::wire::Ttl;
 
 /// A key has one field for each TTL, lives as long as the last of them, and is its own channel.
 const PUBLISH: &str = "redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) \

@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
-use crate::cache::Selection;
-use crate::wire::{Invalidation, Sha1};
+use hitgate_core::cache::Selection;
+use hitgate_wire::{Invalidation, Sha1};
 
 const FORMAT: u8 = 1;
 

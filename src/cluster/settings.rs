@@ -4,11 +4,11 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use hitgate_core::settings::{Unworkable, de};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::url::Url;
-use crate::spelling::{self, Unworkable};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -19,15 +19,15 @@ pub(crate) struct Settings {
     pub(crate) ca_file: PathBuf,
     pub(crate) certificate_file: PathBuf,
     pub(super) name: String,
-    #[serde(deserialize_with = "spelling::duration")]
+    #[serde(deserialize_with = "de::duration")]
     pub(super) lease: Duration,
-    #[serde(deserialize_with = "spelling::duration")]
+    #[serde(deserialize_with = "de::duration")]
     pub(super) deadline: Duration,
     pub(super) interest: u8,
     pub(super) serve_alone: bool,
-    #[serde(deserialize_with = "spelling::socket_address")]
+    #[serde(deserialize_with = "de::socket_address")]
     pub(crate) listen: SocketAddr,
-    #[serde(deserialize_with = "spelling::socket_address_or_nothing")]
+    #[serde(deserialize_with = "de::socket_address_or_nothing")]
     pub(super) advertise: Option<SocketAddr>,
     pub(crate) secret_file: PathBuf,
 }
@@ -64,7 +64,7 @@ impl Settings {
     pub(crate) fn validate(&self) -> Result<(), Unworkable> {
         let require = |holds, key, problem: &str| Unworkable::unless(holds, ("cluster", key), problem);
         require(
-            self.name.len() <= 64 && spelling::is_plain_name(&self.name),
+            self.name.len() <= 64 && de::is_plain_name(&self.name),
             "name",
             "`name` must be 1 to 64 letters, digits, dots, dashes or underscores",
         )?;

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use bytes::BufMut;
+use hitgate_core::cache::{Portable, PortableHit, Preview};
+use hitgate_wire::Ttl;
 use hmac::{Hmac, KeyInit, Mac};
 use nom::Parser;
 use nom::combinator::all_consuming;
@@ -11,8 +13,6 @@ use nom::number::complete::{be_u16, be_u32, be_u64, u8};
 use sha2::Sha256;
 
 use super::purge::Position;
-use crate::cache::{Portable, PortableHit, Preview};
-use crate::wire::Ttl;
 
 /// It is part of every key too, so that releases with different formats leave each other's entries alone.
 const FORMAT: u8 = 1;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hitgate_core::cache::Place;
+use hitgate_core::time::Time;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{MissedTickBehavior, interval};
 
@@ -12,8 +14,6 @@ use super::Cluster;
 use super::engine::Connection;
 use super::figures::Way;
 use super::shared::SharedKey;
-use crate::cache::Place;
-use crate::time::Time;
 
 pub(super) const MAX_EVENTS: usize = 256;
 const MAX_SUBSCRIPTIONS: usize = 16_384;

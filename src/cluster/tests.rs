@@ -1,13 +1,13 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use hitgate_core::cache::{Callers, LinkId, Neighbor, Portable, PortableHit};
+use hitgate_core::gateway::{CoreSettings, Gateway};
+use hitgate_core::side::Side;
+use hitgate_wire::{Hit, Message, Muid, ServentId, Sha1, Ttl};
+
 use super::history::LOG_LENGTH;
 use super::*;
-use crate::cache::{Callers, LinkId, Neighbor, Portable, PortableHit};
-use crate::config::Config;
-use crate::scenario::{query, secs};
-use crate::side::Side;
-use crate::wire::{Hit, ServentId, Sha1, Ttl};
 
 const OWN: GatewayId = GatewayId(*b"gateway1");
 
@@ -34,9 +34,9 @@ fn format_1_of_an_entry_stays_as_it_is() {
         position: Position(5, 6),
         entry: Portable {
             speed_floor: 56,
-            age: secs(age),
-            ttr: secs(60),
-            life: Some(secs(life)),
+            age: Duration::from_secs(age),
+            ttr: Duration::from_secs(60),
+            life: Some(Duration::from_secs(life)),
             needs_ttr: true,
             hits,
         },
@@ -58,7 +58,7 @@ fn format_1_of_an_entry_stays_as_it_is() {
 #[test]
 fn format_1_of_a_key_is_the_same_on_every_gateway_with_the_same_secret() {
     let name = |secret: &[u8], neighbor: u8| {
-        let gateway = Config::default().gateway(Callers::One, &Tally::default());
+        let gateway = CoreSettings::default().gateway(Callers::One, &Tally::default());
         let link = gateway.cache.open_link(
             LinkId(0),
             Side::Inside,
@@ -66,9 +66,12 @@ fn format_1_of_a_key_is_the_same_on_every_gateway_with_the_same_secret() {
             Neighbor(([198, 18, 0, neighbor], 6346).into()),
         );
         let keys = KeyMaker::new("hitgate", secret);
-        gateway.cache.preview(Time::START, &link.unwrap(), &query("jazz").frame(), |preview| {
-            keys.name(keys.key(preview))
-        })
+        gateway.cache.preview(
+            Time::START,
+            &link.unwrap(),
+            &Message::query(Muid([7; 16]), "jazz").frame(),
+            |preview| keys.name(keys.key(preview)),
+        )
     };
     assert_eq!(name(b"", 2).unwrap(), "hitgate:1:00F3DRXJrwLRwmx1gbBiQ-cK");
     assert!(name(b"secret", 2) != name(b"", 2) && name(b"", 3) != name(b"", 2));
@@ -139,13 +142,16 @@ fn a_flood_of_notices_ends_in_one_purge_of_everything_and_spares_an_order() {
 #[test]
 fn the_copies_of_a_flooded_notice_are_passed_on_once() {
     let (mut outgoing, Purge::Notice(notice)) = (Outgoing::new(OWN), notice(b"a")) else { unreachable!() };
-    assert_eq!([0, 1, 3].map(|at| outgoing.is_news(Time::START + secs(at), &notice)), [true, false, true]);
+    assert_eq!(
+        [0, 1, 3].map(|at| outgoing.is_news(Time::START + Duration::from_secs(at), &notice)),
+        [true, false, true]
+    );
 }
 
 #[test]
 fn interest_needs_more_queries_than_the_threshold_within_a_lifetime() {
     let (interest, rival) = (Interest::new(2), 7 | 1 << 60);
-    let note = |at, key| interest.note(Time::START + secs(at), key, Duration::from_secs(60));
+    let note = |at, key| interest.note(Time::START + Duration::from_secs(at), key, Duration::from_secs(60));
     assert_eq!([0, 30, 61, 62, 63, 64].map(|at| note(at, 7)), [false, false, false, false, true, false]);
     assert_eq!([7, rival, 7, 7].map(|key| note(65, key)), [false, false, false, true]);
 }
@@ -153,7 +159,8 @@ fn interest_needs_more_queries_than_the_threshold_within_a_lifetime() {
 #[test]
 fn an_entry_moves_between_caches_with_its_expiry() {
     let open = |settings| {
-        let gateway = toml::from_str::<Config>(settings).unwrap().gateway(Callers::One, &Tally::default());
+        let gateway =
+            toml::from_str::<CoreSettings>(settings).unwrap().gateway(Callers::One, &Tally::default());
         let link = gateway
             .cache
             .open_link(LinkId(0), Side::Inside, Default::default(), Neighbor(([198, 18, 0, 2], 6346).into()))
@@ -161,8 +168,9 @@ fn an_entry_moves_between_caches_with_its_expiry() {
         (gateway, link)
     };
     for (files, life) in [(&["jazz.ogg"][..], 60), (&[], 100)] {
-        let ((a, from_a), (b, from_b), asked) = (open("cache.lifetime = 100"), open(""), query("jazz"));
-        let at = |seconds: u64| Time::START + secs(10_000 + seconds);
+        let ((a, from_a), (b, from_b), asked) =
+            (open("cache.lifetime = 100"), open(""), Message::query(Muid([7; 16]), "jazz"));
+        let at = |seconds: u64| Time::START + Duration::from_secs(10_000 + seconds);
         let place = |gateway: &Gateway, link| {
             gateway.cache.preview(at(0), link, &asked.frame(), |seen| seen.place.clone())
         };
@@ -172,7 +180,7 @@ fn an_entry_moves_between_caches_with_its_expiry() {
             a.cache.on_hit(at(1), &from_a, &asked.answered_by(&Hit::listing([file])).frame());
         }
         from_a.note_acknowledged_before(Time::NEVER);
-        use crate::cache::Export::*;
+        use hitgate_core::cache::Export::*;
         assert!(matches!(a.cache.export(at(14), &here, asked.ttl), NotBefore(due) if due == at(15)));
         let Whole { entry, .. } = a.cache.export(at(20), &here, asked.ttl) else { panic!("it is not whole") };
         assert!(matches!(a.cache.export(at(20), &here, asked.ttl), Nothing));

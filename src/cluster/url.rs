@@ -3,9 +3,8 @@
 use std::fmt;
 use std::net::Ipv6Addr;
 
+use hitgate_core::settings::de;
 use percent_encoding::percent_decode_str;
-
-use crate::spelling;
 
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Url {
@@ -69,7 +68,7 @@ fn server(text: &str, usual_port: u16) -> Option<(String, u16)> {
     let (host, port) = match text.strip_prefix('[') {
         Some(rest) => rest.split_once(']').filter(|(host, _)| host.parse::<Ipv6Addr>().is_ok())?,
         None => Some(text.split_at(text.find(':').unwrap_or(text.len())))
-            .filter(|(host, _)| spelling::is_plain_name(host))?,
+            .filter(|(host, _)| de::is_plain_name(host))?,
     };
     let port = if port.is_empty() { usual_port } else { port.strip_prefix(':')?.parse().ok()? };
     (port != 0).then(|| (host.to_lowercase(), port))

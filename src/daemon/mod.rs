@@ -8,6 +8,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
+use hitgate_core::cache::{Callers, Mode};
+use hitgate_core::side::Side;
+use hitgate_core::tally::Tally;
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 use tracing::info;
@@ -15,16 +18,13 @@ use tracing::info;
 use self::reload::Reloader;
 use self::supervisor::Signals;
 use crate::admin::{Console, ControlSocket};
-use crate::cache::{Callers, Mode};
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::downloads::{self, Downloads, Fleet, Origins};
+use crate::downloads::{Downloads, Fleet, Origins};
 use crate::local::LocalCaches;
 use crate::net::{self, Interceptor};
 use crate::runtime::LinkBus;
-use crate::side::Side;
 use crate::sys::Clock;
-use crate::tally::Tally;
 use crate::wccp;
 
 /// `config` was read from `path`, whose text was `text`. `links` is the runtime that drives the links.
@@ -33,11 +33,11 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     let signals = Signals::catch().context("cannot catch signals")?;
     let (tally, clock) = (Tally::default(), Clock::start());
     let saved = state::open(&config.cache.state_dir);
-    let gateway = config.gateway_with(Callers::Many, saved.as_ref().map(state::Saved::secret), &tally);
+    let gateway = config.core().gateway_with(Callers::Many, saved.as_ref().map(state::Saved::secret), &tally);
     let obeyed = state::position(&config.cache.state_dir);
     let (cluster_settings, credentials) = (config.active_cluster(), config.cluster_credentials()?);
     let mut downloads = Downloads::open(
-        &config.active_downloads(),
+        &config.core().active_downloads(),
         gateway.cache.policy.clone(),
         gateway.steering.clone(),
         &tally,
@@ -86,7 +86,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     saved.into_iter().for_each(|saved| saved.restore(clock.now(), &gateway.cache));
     state::set_position(&config.cache.state_dir, None);
     if let Some(tasks) = cluster_tasks {
-        tasks.start(config.downloads.mode == downloads::Mode::Store)?;
+        tasks.start(config.downloads.mode == hitgate_core::downloads::Mode::Store)?;
     }
     let _control = ControlSocket::open(&config.admin, console.clone()).await;
     tokio::spawn(supervisor::reassure(switchboard.health.clone()));

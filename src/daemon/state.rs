@@ -6,11 +6,11 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use hitgate_core::cache::{Cache, Secret, Snapshot};
+use hitgate_core::time::Time;
 use tracing::{info, warn};
 
-use crate::cache::{Cache, Secret, Snapshot};
 use crate::cluster::Position;
-use crate::time::Time;
 
 const NAME: &str = "cache.snapshot";
 const POSITION_NAME: &str = "cluster.position";

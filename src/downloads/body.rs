@@ -4,14 +4,14 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
+use hitgate_core::downloads::http::{Content, Stamp};
+use hitgate_wire::Sha1;
 use prometheus::IntCounter;
 use sha1::Digest;
 use tokio::time::Instant;
 
-use super::http::{Content, Stamp};
 use super::peer::Peer;
 use super::store::{Filling, Store};
-use crate::wire::Sha1;
 
 pub(super) struct Body {
     pub(super) rest: Range<u64>,

@@ -4,12 +4,13 @@ use std::io;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use super::Outcome;
+use hitgate_core::downloads::Outcome;
+use hitgate_core::downloads::catalog::ListingKey;
+use hitgate_core::downloads::http::{Content, Request, Resource, Wanted};
+
 use super::body::Body;
-use super::catalog::ListingKey;
 use super::far_end::Answer;
 use super::homes::Preface;
-use super::http::{Content, Request, Resource, Wanted};
 use super::session::{Asker, Next, Session, Via};
 use super::store::{Fetch, Filling, Plan, Reading, Store};
 

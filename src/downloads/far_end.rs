@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 
 use bytes::Bytes;
+use hitgate_core::downloads::http::Reply;
 
-use super::http::Reply;
 use super::peer::Peer;
 
 /// Connects, and tells which address answered.

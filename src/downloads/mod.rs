@@ -4,25 +4,15 @@
 
 mod body;
 mod caching;
-pub(crate) mod catalog;
 mod far_end;
-mod figures;
 mod homes;
-pub(crate) mod http;
 mod peer;
 mod poll_pool;
 mod polling;
 mod rate_limiter;
 mod session;
-mod settings;
 pub(crate) mod store;
 mod upstream;
-
-pub(crate) use far_end::FarEnd;
-pub(crate) use figures::{Figures, Outcome};
-pub(crate) use homes::{Fleet, Origins, Roster};
-pub(crate) use peer::{Meter, Peer};
-pub(crate) use settings::{Mode, Settings};
 
 use std::collections::BTreeSet;
 use std::io;
@@ -30,22 +20,26 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use far_end::FarEnd;
+use hitgate_core::cache::Selection;
+use hitgate_core::consistency::{Policy, Poll};
+use hitgate_core::downloads::catalog::Catalog;
+use hitgate_core::downloads::{Figures, Mode, Settings};
+use hitgate_core::steering::Steering;
+use hitgate_core::tally::Tally;
+use hitgate_wire::{Invalidation, Sha1};
+pub(crate) use homes::{Fleet, Origins, Roster};
+pub(crate) use peer::{Meter, Peer};
 use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
 
-use self::catalog::Catalog;
 use self::homes::{HomeFigures, Homes, Host};
 use self::polling::Poller;
 use self::rate_limiter::RateLimiter;
 use self::session::{Asker, Session};
 use self::store::Store;
 use self::upstream::Upstream;
-use crate::cache::Selection;
-use crate::consistency::{Policy, Poll};
 use crate::runtime::decisions::Decisions;
-use crate::steering::Steering;
-use crate::tally::Tally;
-use crate::wire::{Invalidation, Sha1};
 
 #[derive(Clone)]
 pub(crate) struct Downloads {

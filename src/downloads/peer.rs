@@ -6,12 +6,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use hitgate_wire::{Head, HeadReader, Progress};
 use prometheus::IntCounter;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
-
-use crate::wire::{Head, HeadReader, Progress};
 
 /// Servents in a queue ask again every minute or two. Past this, no one is waiting any more.
 pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(15 * 60);

@@ -6,13 +6,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::downloads::catalog::ListingKey;
+use hitgate_core::downloads::http::{Reply, Request, Resource};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::catalog::ListingKey;
 use super::far_end::FarEnd;
-use super::http::{Reply, Request, Resource};
 use super::peer::Meter;
 use super::poll_pool::{OVER_BUDGET, PollPool};
 use super::rate_limiter::{REFILL_INTERVAL, RateLimiter};

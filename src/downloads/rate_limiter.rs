@@ -7,11 +7,10 @@ use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use hitgate_core::downloads::http::Reply;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
-
-use super::http::Reply;
 
 /// Most of a source's allowance is left to the servents.
 const BURST: u32 = 2;
@@ -89,9 +88,9 @@ impl Budget {
 
 #[cfg(test)]
 mod tests {
+    use hitgate_wire::{HeadReader, Progress};
+
     use super::*;
-    use crate::scenario::secs;
-    use crate::wire::{HeadReader, Progress};
 
     fn source(number: u8) -> IpAddr {
         [198, 18, 0, number].into()
@@ -100,8 +99,9 @@ mod tests {
     #[test]
     fn a_source_gets_two_connections_at_once_and_then_one_a_minute() {
         let (limiter, start) = (RateLimiter::new(), Instant::now());
-        let allowed: Vec<_> =
-            (0..150).filter(|&second| limiter.try_acquire(start + secs(second), source(1))).collect();
+        let allowed: Vec<_> = (0..150)
+            .filter(|&second| limiter.try_acquire(start + Duration::from_secs(second), source(1)))
+            .collect();
         assert_eq!(allowed, [0, 1, 60, 120]);
         assert!(limiter.has_budget(start, source(2)));
     }
@@ -112,8 +112,8 @@ mod tests {
         for _ in 0..1000 {
             limiter.charge(start, source(1));
         }
-        assert!(!limiter.has_budget(start + secs(539), source(1)));
-        assert!(limiter.has_budget(start + secs(540), source(1)));
+        assert!(!limiter.has_budget(start + Duration::from_secs(539), source(1)));
+        assert!(limiter.has_budget(start + Duration::from_secs(540), source(1)));
     }
 
     #[test]
@@ -127,8 +127,8 @@ mod tests {
             };
             let (limiter, start) = (RateLimiter::new(), Instant::now());
             limiter.on_reply(start, source(1), &Reply::parse(head).unwrap());
-            assert!(limiter.in_backoff(start + secs(seconds - 1), source(1)), "{value}");
-            assert!(!limiter.in_backoff(start + secs(seconds), source(1)), "{value}");
+            assert!(limiter.in_backoff(start + Duration::from_secs(seconds - 1), source(1)), "{value}");
+            assert!(!limiter.in_backoff(start + Duration::from_secs(seconds), source(1)), "{value}");
         }
     }
 }

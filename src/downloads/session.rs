@@ -6,6 +6,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
+use hitgate_core::downloads::Outcome;
+use hitgate_core::downloads::http::{Framing, Request, Resource};
 use prometheus::IntCounter;
 use tokio::time::Instant;
 
@@ -13,10 +15,9 @@ use super::body::Recipient;
 use super::caching::Download;
 use super::far_end::{Answer, FarEnd};
 use super::homes::{Preface, Visit};
-use super::http::{Framing, Request, Resource};
 use super::peer::{Meter, Peer};
 use super::upstream::UpstreamConnection;
-use super::{Backend, Downloads, Outcome};
+use super::{Backend, Downloads};
 use crate::runtime::decisions::{Decision, Decisions, excerpt};
 
 pub(super) struct Session<'a> {

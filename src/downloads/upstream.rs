@@ -9,6 +9,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::downloads::http::{Reply, Request, Resource, Wanted};
+use hitgate_core::steering::Steering;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::net::{TcpStream, lookup_host};
@@ -16,10 +18,8 @@ use tokio::time::{Instant, timeout};
 use tracing::warn;
 
 use super::far_end::{Answer, FarEnd};
-use super::http::{Reply, Request, Resource, Wanted};
 use super::peer::{Meter, Peer};
 use super::rate_limiter::RateLimiter;
-use crate::steering::Steering;
 use crate::sys::Sparingly;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(2);

@@ -1,54 +1,25 @@
-//! What the fuzzers in `fuzz/` run: for each parser, what must hold of any input, and inputs to start from.
+//! The list of what the fuzzers in `fuzz/` run. Each check lies beside the code that it tests.
 
-mod captures;
-mod http;
-mod links;
-mod payloads;
-mod stored;
 #[cfg(test)]
 mod tests;
 
-use std::io::Write;
+use hitgate_core::fuzzing::{http, links, snapshots};
+pub use hitgate_wire::fuzzing::Target;
 
-use flate2::Compression;
-use flate2::write::GzEncoder;
-
-use crate::wire::{Head, HeadReader, Progress};
-use crate::{cluster, wccp};
-
-pub struct Target {
-    pub name: &'static str,
-    /// Panics if a rule is broken. `None` if the parser refused the input.
-    pub check: fn(&[u8]) -> Option<()>,
-    /// Inputs that the parser accepts.
-    pub seeds: fn() -> Vec<Vec<u8>>,
-}
+use crate::{cluster, config, downloads, report};
 
 pub const TARGETS: &[Target] = &[
     links::HANDSHAKE,
     links::FRAMES,
-    payloads::GGEP,
-    payloads::QUERIES,
-    payloads::HITS,
-    wccp::fuzzing::WCCP,
-    wccp::fuzzing::GRE,
+    hitgate_wire::fuzzing::GGEP,
+    hitgate_wire::fuzzing::QUERIES,
+    hitgate_wire::fuzzing::HITS,
+    hitgate_wccp::fuzzing::WCCP,
+    hitgate_wccp::fuzzing::GRE,
     http::HTTP,
-    captures::CAPTURES,
-    stored::SNAPSHOTS,
-    stored::INDEX,
-    stored::SETTINGS,
+    report::fuzzing::CAPTURES,
+    snapshots::SNAPSHOTS,
+    downloads::store::fuzzing::INDEX,
+    config::fuzzing::SETTINGS,
     cluster::fuzzing::CLUSTER,
 ];
-
-/// The head at the start of `input`, and its length.
-fn head(input: &[u8]) -> Option<(Head, usize)> {
-    match HeadReader::default().feed(input) {
-        Progress::Complete { head, used } => Some((head, used)),
-        Progress::Incomplete | Progress::TooLong => None,
-    }
-}
-
-fn gzip(plain: &[u8]) -> Vec<u8> {
-    let mut packer = GzEncoder::new(Vec::new(), Compression::fast());
-    packer.write_all(plain).and_then(|()| packer.finish()).unwrap()
-}

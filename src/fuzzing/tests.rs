@@ -21,7 +21,7 @@ fn each_target_has_its_fuzzer_and_accepts_its_seeds() {
 fn each_target_holds_for_damaged_seeds() {
     for target in TARGETS {
         let damaged = (select((target.seeds)()), vec(any::<(Index, Option<u8>)>(), 1..4));
-        let result = TestRunner::new(crate::seeded(48)).run(&damaged, |(mut input, damage)| {
+        let result = TestRunner::new(ProptestConfig::with_cases(48)).run(&damaged, |(mut input, damage)| {
             for (at, byte) in damage {
                 let at = at.index(input.len() + 1);
                 input.splice(at..input.len().min(at + 1), byte);
@@ -35,7 +35,7 @@ fn each_target_holds_for_damaged_seeds() {
 
 #[test]
 fn an_index_line_with_a_right_checksum_and_huge_numbers_overflows_nothing() {
-    let Target { check, seeds, .. } = super::stored::INDEX;
+    let Target { check, seeds, .. } = crate::downloads::store::fuzzing::INDEX;
     let index = String::from_utf8(seeds().remove(0)).unwrap();
     for (field, value) in [("id", 4), ("size", 5), ("sender", 5), ("bytes_served", 10)] {
         let changed = index.replace(&format!(r#""{field}":{value}"#), &format!(r#""{field}":{}"#, u64::MAX));

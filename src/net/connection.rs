@@ -7,6 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use hitgate_core::gateway::{Direction, Gateway, LinkKind};
+use hitgate_core::side::{PerSide, Side};
+use hitgate_wire::Opening;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
@@ -16,8 +19,6 @@ use tracing::{debug, warn};
 use super::figures::Failure;
 use super::{Switchboard, relay, sockets, threads};
 use crate::downloads::{Downloads, FarEnd, Meter, Peer};
-use crate::link::{Direction, Gateway, LinkKind, PerSide, Side};
-use crate::wire::Opening;
 
 /// A servent speaks at once. If it does not, the far end may be one that speaks first.
 const SILENCE: Duration = Duration::from_millis(300);

@@ -1,8 +1,7 @@
 //! What the socket layer counts.
 
+use hitgate_core::tally::{Counters, Tally};
 use prometheus::IntGauge;
-
-use crate::tally::{Counters, Tally};
 
 /// Why a connection did not end in the ordinary way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]

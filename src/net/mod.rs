@@ -14,17 +14,17 @@ mod switchboard;
 mod threads;
 mod watch;
 
-pub(crate) use connection::meter;
-pub(crate) use rules::{remove as remove_rules, ruleset};
-pub(crate) use settings::{InterceptSettings, LinkSettings, Mode};
-pub(crate) use switchboard::Switchboard;
-pub(crate) use threads::link_runtime;
-
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use connection::meter;
+use hitgate_core::tally::Tally;
+pub(crate) use rules::{remove as remove_rules, ruleset};
+pub(crate) use settings::{InterceptSettings, LinkSettings, Mode};
+pub(crate) use switchboard::Switchboard;
+pub(crate) use threads::link_runtime;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
@@ -38,7 +38,6 @@ use self::lease::Lease;
 use crate::cluster::Cluster;
 use crate::local::LocalCaches;
 use crate::sys::kernel;
-use crate::tally::Tally;
 
 pub(crate) struct Interceptor {
     board: Arc<Switchboard>,

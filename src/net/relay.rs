@@ -10,6 +10,11 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use hitgate_core::cache::Letter;
+use hitgate_core::gateway::LinkKind;
+use hitgate_core::link::{Fault, Link};
+use hitgate_core::side::{PerSide, Side};
+use hitgate_core::time::Time;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc::Receiver;
@@ -17,15 +22,11 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, Sleep, sleep};
 use tracing::debug;
 
-use super::Switchboard;
 use super::figures::Failure;
-use super::send_queue;
 use super::splice::{self, Moved};
 use super::watch::Watch;
-use crate::cache::Letter;
-use crate::link::{Fault, Link, LinkKind, PerSide, Side};
+use super::{Switchboard, send_queue};
 use crate::runtime::LinkFacts;
-use crate::time::Time;
 
 /// After one side broke off, the other gets this long to take what was sent before,
 const DELIVERY_GRACE: Duration = Duration::from_secs(60);

@@ -4,8 +4,9 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use hitgate_core::steering::{CACHE_PORT, GNUTELLA_PORT};
+
 use super::settings::{Family, InterceptSettings, Mode};
-use crate::steering::{CACHE_PORT, GNUTELLA_PORT};
 use crate::sys::kernel::{self, RoutingStep};
 
 /// A frozen daemon takes new connections for at most this long.

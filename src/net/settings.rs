@@ -3,24 +3,24 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use hitgate_core::settings::{Unworkable, de};
+use hitgate_core::steering::CACHE_PORT;
 use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::sockets;
-use crate::spelling::{self, Unworkable};
-use crate::steering::CACHE_PORT;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct InterceptSettings {
-    #[serde(deserialize_with = "spelling::networks")]
+    #[serde(deserialize_with = "de::networks")]
     pub(crate) inside: Vec<IpNet>,
-    #[serde(deserialize_with = "spelling::word")]
+    #[serde(deserialize_with = "de::word")]
     pub(crate) mode: Mode,
-    #[serde(deserialize_with = "spelling::ports")]
+    #[serde(deserialize_with = "de::ports")]
     pub(crate) ports: Vec<u16>,
     pub(crate) manage_rules: bool,
-    #[serde(deserialize_with = "spelling::port")]
+    #[serde(deserialize_with = "de::port")]
     pub(crate) listen_port: u16,
     pub(crate) mark: u32,
     pub(crate) route_table: u32,
@@ -102,10 +102,6 @@ impl InterceptSettings {
         self.families().map(|family| sockets::listen_address(self, family))
     }
 
-    pub(crate) fn is_inside(&self, address: IpAddr) -> bool {
-        self.inside.iter().any(|network| network.contains(&address))
-    }
-
     pub(super) fn networks(&self, family: Family) -> impl Iterator<Item = &IpNet> {
         self.inside.iter().filter(move |network| Family::of(network.addr()) == family)
     }
@@ -121,11 +117,11 @@ impl InterceptSettings {
 pub(crate) struct LinkSettings {
     pub(crate) max_total: usize,
     pub(crate) max_per_address: usize,
-    #[serde(deserialize_with = "spelling::duration")]
+    #[serde(deserialize_with = "de::duration")]
     pub(crate) handshake_timeout: Duration,
-    #[serde(deserialize_with = "spelling::duration")]
+    #[serde(deserialize_with = "de::duration")]
     pub(crate) keepalive: Duration,
-    #[serde(deserialize_with = "spelling::duration")]
+    #[serde(deserialize_with = "de::duration")]
     pub(crate) drain: Duration,
 }
 

@@ -3,6 +3,10 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use hitgate_core::cache;
+use hitgate_core::gateway::Gateway;
+use hitgate_core::recall::{KeptBack, Recall};
+use hitgate_core::tally::Tally;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{debug, warn};
@@ -10,16 +14,12 @@ use tracing::{debug, warn};
 use super::admission::Admission;
 use super::figures::{Failure, Figures, Observed};
 use super::{InterceptSettings, LinkSettings};
-use crate::cache;
 use crate::cluster::Cluster;
 use crate::downloads::Downloads;
-use crate::link::Gateway;
 use crate::local::LocalCaches;
-use crate::recall::{KeptBack, Recall};
 use crate::runtime::decisions::Decisions;
 use crate::runtime::{Health, LinkBus};
 use crate::sys::Clock;
-use crate::tally::Tally;
 
 pub(crate) struct Switchboard {
     pub(crate) gateway: Arc<Gateway>,

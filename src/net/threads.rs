@@ -4,12 +4,11 @@ use std::io;
 use std::num::NonZero;
 use std::thread::available_parallelism;
 
+use hitgate_core::side::PerSide;
 use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinSet;
 use tracing::Instrument;
-
-use crate::link::PerSide;
 
 /// One thread for every two cores. The others are left to the kernel and to the rest of the daemon,
 /// and fewer threads spend less on waking each other and on passing the cache's memory to and fro.

@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
+use hitgate_core::cache::{Forwarder, Neighbor, Reason};
+use hitgate_core::link::Probe;
+use hitgate_core::recall::KeptBack;
+use hitgate_core::time::Time;
+use hitgate_wire::{Frame, Invalidation, Query};
 use parking_lot::Mutex;
 
 use super::Switchboard;
-use crate::cache::{Forwarder, Neighbor, Reason};
-use crate::link::Probe;
-use crate::recall::KeptBack;
 use crate::runtime::LinkFacts;
 use crate::runtime::decisions::{Decision, excerpt};
-use crate::time::Time;
-use crate::wire::{Frame, Invalidation, Query};
 
 pub(super) struct Watch<'a> {
     pub(super) board: &'a Switchboard,

@@ -1,7 +1,8 @@
 //! The geometry of the page's chart. Coordinates are percentages of the plot, from its top left.
 
+use hitgate_core::timeline::Timeline;
+
 use super::text::{count, share, span};
-use crate::timeline::Timeline;
 
 pub(super) struct Chart {
     pub(super) step: String,

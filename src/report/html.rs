@@ -1,11 +1,11 @@
 //! A view as one page that loads nothing and runs no script.
 
 use askama::Template;
+use hitgate_replay::Findings;
 
 use super::chart::Chart;
 use super::view::{Section, View};
 use super::{studies, warnings};
-use crate::trace::Findings;
 
 #[derive(Template)]
 #[template(path = "page.html")]

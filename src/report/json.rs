@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use hitgate_core::gateway::Direction;
+use hitgate_replay::{Findings, Variant};
 use serde_json::json;
 
 use super::{studies, warnings};
-use crate::link::Direction;
-use crate::trace::{Findings, Variant};
 
 pub(crate) fn json(findings: &Findings) -> String {
     let (cache, links, coverage) =

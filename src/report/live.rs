@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use askama::Template;
+use hitgate_core::timeline::Count;
 
 use super::chart::Chart;
 use super::html::Page;
@@ -11,7 +12,6 @@ use super::text::{bytes, count, inert, share, span};
 use super::view::{Headline, Section, View};
 use crate::runtime::decisions::Decision;
 use crate::status::{Status, Top};
-use crate::timeline::Count;
 
 pub(crate) fn status_page(status: &Status) -> askama::Result<String> {
     let chart = Chart::of(&status.timeline).map(|chart| (chart, "Hit ratio over the last hour"));

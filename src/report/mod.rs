@@ -1,6 +1,8 @@
 //! A replay's findings and the daemon's status, as tables, as JSON and as HTML pages.
 
 mod chart;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod html;
 mod json;
 pub(crate) mod live;
@@ -9,13 +11,12 @@ mod table;
 mod text;
 mod view;
 
+use hitgate_core::gateway::LinkKind;
+use hitgate_replay::{Findings, Unread};
 pub(crate) use html::html;
 pub(crate) use json::json;
 pub(crate) use table::{grid, table};
 pub(crate) use text::count;
-
-use crate::link::LinkKind;
-use crate::trace::{Findings, Unread};
 
 /// Everything that should make a reader doubt the figures, each with its cure.
 pub(crate) fn warnings(findings: &Findings) -> Vec<String> {

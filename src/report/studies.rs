@@ -1,11 +1,12 @@
 //! The report's further tables: other settings, and the views of Patro and Hu.
 
+use hitgate_core::gateway::Direction;
+use hitgate_core::side::Side;
+use hitgate_replay::{Effect, Findings, Variant};
 use prometheus::core::Metric;
 
 use super::text::{bytes, count, share, span};
 use super::view::Section;
-use crate::link::{Direction, Side};
-use crate::trace::{Effect, Findings, Variant};
 
 /// Saving against recall, for each profile that was tried.
 pub(super) fn comparison(findings: &Findings) -> Section {

@@ -1,9 +1,9 @@
 //! The report for a terminal.
 
 use comfy_table::{CellAlignment, Row, Table, presets};
+use hitgate_replay::Findings;
 
 use super::view::View;
-use crate::trace::Findings;
 
 pub(crate) fn table(findings: &Findings) -> String {
     tabulate(View::of(findings))

@@ -1,12 +1,14 @@
 //! The report's words and tables, which the terminal and the page both show.
 
+use hitgate_core::cache::Outcome;
+use hitgate_core::downloads;
+use hitgate_core::gateway::Direction;
+use hitgate_core::side::Side;
+use hitgate_core::tally::Counters;
+use hitgate_replay::Findings;
+
 use super::studies;
 use super::text::{bytes, count, inert, share, span};
-use crate::cache::Outcome;
-use crate::downloads;
-use crate::link::{Direction, Side};
-use crate::tally::Counters;
-use crate::trace::Findings;
 
 pub(super) struct View {
     pub(super) subtitle: String,

@@ -1,11 +1,11 @@
 //! Whether the daemon is taking connections. `/healthz`, systemd and WCCP's routers are told by this.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use hitgate_core::tally::Tally;
 use prometheus::IntGauge;
-
-use crate::tally::Tally;
 
 /// Clones share one state.
 #[derive(Clone)]

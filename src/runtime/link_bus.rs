@@ -1,15 +1,17 @@
 //! Carries events from any task to the task of a link, and lists the links that are open.
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
-use tokio::sync::mpsc::{self, Receiver, Sender, error::TrySendError};
-
-use crate::cache::{Letter, LinkId, Mail};
-use crate::link::{Gateway, LinkKind, PerSide};
-use crate::time::Time;
+use hitgate_core::cache::{Letter, LinkId, Mail};
+use hitgate_core::gateway::{Gateway, LinkKind};
+use hitgate_core::side::PerSide;
+use hitgate_core::time::Time;
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::mpsc::{self, Receiver, Sender};
 
 /// A link takes its events even while its sockets are stuck, so this only has to cover a burst.
 const CHANNEL_CAPACITY: usize = 16_384;

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::time::Time;
+use hitgate_core::time::Time;
 
 /// The machine's steady clock.
 #[derive(Clone, Copy)]

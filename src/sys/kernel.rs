@@ -1,11 +1,10 @@
 //! Hands rules to the kernel through `nft` and `ip`, and explains it when that fails.
 
-use std::env;
-use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
+use std::{env, io};
 
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;

@@ -6,23 +6,23 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::tally::Tally;
+use hitgate_wccp::group::{Group, Status};
+use hitgate_wccp::message::{Message, PORT, Refusal};
+use hitgate_wccp::router::Standing;
+use hitgate_wccp::settings::{Settings, Transport};
+use hitgate_wccp::{Password, gre};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
+use super::Interception;
 use super::figures::{Figures, Ignored, Passage};
-use super::group::{Group, Status};
-use super::message::{Message, PORT, Refusal};
 use super::returning::ReturnRoutes;
-use super::router::Standing;
-use super::settings::{Settings, Transport};
 use super::tunnel::Tunnel;
-use super::{Interception, Password, gre};
 use crate::runtime::Health;
-use crate::sys::route;
-use crate::sys::{Clock, Sparingly};
-use crate::tally::Tally;
+use crate::sys::{Clock, Sparingly, route};
 
 /// A change of health is noticed this soon.
 const HEALTH_CHECK: Duration = Duration::from_millis(200);

@@ -2,11 +2,10 @@
 
 use std::net::Ipv4Addr;
 
+use hitgate_core::tally::{Counters, Tally};
+use hitgate_wccp::group::Status;
+use hitgate_wccp::router::Standing;
 use prometheus::{GaugeVec, IntCounter};
-
-use super::group::Status;
-use super::router::Standing;
-use crate::tally::{Counters, Tally};
 
 /// Why a packet was ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]

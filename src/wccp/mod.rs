@@ -1,28 +1,13 @@
-//! WCCP v2: gets a router to send Gnutella's ports to this machine. `docs/wccp.md` tells how to deploy it.
+//! Drives `hitgate-wccp`: the socket to the routers, the GRE tunnel, and the routes back. `docs/wccp.md` tells how to deploy it.
 
-#![expect(clippy::large_enum_variant, reason = "a few messages exist at a time")]
-
-mod assignment;
 mod driver;
-pub mod element;
 mod figures;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod fuzzing;
-pub mod gre;
-mod group;
-pub mod message;
-mod password;
 mod returning;
-mod router;
-mod settings;
-#[cfg(test)]
-mod tests;
 mod tunnel;
 
 pub(crate) use driver::Driver;
-pub(crate) use group::Status;
-pub use password::Password;
-pub(crate) use settings::Settings;
+// These were here before they had a crate of their own, and programs that name them still compile.
+pub use hitgate_wccp::{Password, element, gre, message};
 
 /// What WCCP has to know of how connections are taken over.
 pub(crate) struct Interception {

@@ -4,9 +4,10 @@
 
 use std::collections::BTreeSet;
 
+use hitgate_wccp::group::Status;
+use hitgate_wccp::settings::Transport;
+
 use super::Interception;
-use super::group::Status;
-use super::settings::Transport;
 use super::tunnel::DEVICE;
 use crate::sys::kernel::{self, RoutingStep};
 

@@ -6,15 +6,15 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
+use hitgate_wccp::gre::{self, Redirected};
+use hitgate_wccp::group::Status;
+use hitgate_wccp::settings::Transport;
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
 use super::figures::{Figures, Ignored, Passage};
-use super::gre::{self, Redirected};
-use super::group::Status;
-use super::settings::Transport;
 
 pub(super) const DEVICE: &str = "hitgate0";
 /// The kernel's check of source addresses fails on a device that has none.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use etherparse::{PacketBuilder, TcpHeader};
-use hitgate::wire::Message;
+use hitgate_wire::Message;
 
 use crate::peer::{Encoder, Encoding};
 

@@ -1,7 +1,8 @@
 //! What all experiments share: how they run and how they report.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, thread};
 
 use anyhow::{Context, Result};

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hitgate::wire::Message;
+use hitgate_wire::Message;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 

@@ -87,6 +87,6 @@ fn main() -> Result<()> {
 /// The daemon that was built beside this program.
 fn hitgate() -> Result<PathBuf> {
     let path = env::current_exe()?.with_file_name("hitgate");
-    ensure!(path.is_file(), "{} is missing; run `cargo build --release`", path.display());
+    ensure!(path.is_file(), "{} is missing; run `cargo build --workspace --release`", path.display());
     Ok(path)
 }

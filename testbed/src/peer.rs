@@ -2,11 +2,12 @@
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, ensure};
 use flate2::write::{ZlibDecoder, ZlibEncoder};
-use hitgate::wire::{Frame, Message, Muid};
+use hitgate_wire::{Frame, Message, Muid};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {

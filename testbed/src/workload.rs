@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use hitgate::wire::{Hit, Message, Muid, Query, Ttl};
+use hitgate_wire::{Hit, Message, Muid, Query, Ttl};
 use rand::distr::weighted::WeightedIndex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;

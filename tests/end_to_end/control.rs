@@ -1,16 +1,16 @@
 //! `hitgate ctl`, reloads and stops.
 
-use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fs, thread};
 
-use hitgate::wire::{Hit, Message};
 use hitgate_testbed::http::{Downloader, Source, hash_of, path_by_hash};
 use hitgate_testbed::lab::{Daemon, PATIENCE, Signal, eventually, inside, outside};
 use hitgate_testbed::peer::{Encoding, Pair, fresh_muid};
+use hitgate_wire::{Hit, Message};
 use serde_json::{Value, json};
 
 use crate::{assert_says, browser, hitgate, is_intercepted, lab, output, start, stdout_of};

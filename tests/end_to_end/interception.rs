@@ -5,9 +5,9 @@ use std::io::{ErrorKind, Read};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 
-use hitgate::wire::{Hit, Message};
 use hitgate_testbed::lab::{Daemon, PATIENCE, eventually, inside, inside6, outside, outside6};
 use hitgate_testbed::peer::{Encoding, Pair, fresh_muid};
+use hitgate_wire::{Hit, Message};
 
 use crate::{MODES, assert_says, hitgate, is_intercepted, lab, start, stdout_of};
 

@@ -2,9 +2,9 @@
 
 use std::io::{Read, Write};
 
-use hitgate::wire::Message;
 use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, eventually, inside, outside};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
+use hitgate_wire::Message;
 
 use crate::control::search;
 use crate::{MODES, assert_says, is_intercepted, lab, start};
@@ -91,9 +91,9 @@ fn a_query_on_a_path_that_is_down_silences_no_other_link() {
     );
     lab.outside.run(&format!("nft '{outage}'")).unwrap();
     dead.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
-    assert!(eventually(PATIENCE, || daemon.metrics().unwrap().sum("hitgate_queries_total", &["miss"]) == 1));
+    assert!(eventually(PATIENCE, || daemon.metrics().unwrap().sum("queries_total", &["miss"]) == 1));
     assert!(search(&mut healthy, "jazz"));
     // The healthy link's own query is acknowledged in the end, and its silence is then served.
     assert!(eventually(PATIENCE, || !search(&mut healthy, "jazz")));
-    assert_eq!(daemon.metrics().unwrap().sum("hitgate_cache_discards_total", &["incomplete"]), 1);
+    assert_eq!(daemon.metrics().unwrap().sum("cache_discards_total", &["incomplete"]), 1);
 }

@@ -23,9 +23,9 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::process::{Command, Output};
 
-use hitgate::wire::Message;
 use hitgate_testbed::lab::{Daemon, Lab};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
+use hitgate_wire::Message;
 
 const WITHOUT_PRIVILEGE: &str =
     "setpriv --inh-caps -all --ambient-caps -all --bounding-set -net_admin,-net_raw";

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::process::Command;
 
-use hitgate::wire::{Hit, Invalidation, Message, ServentId};
 use hitgate_testbed::lab::{inside, outside};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
+use hitgate_wire::{Hit, Invalidation, Message, ServentId};
 
 use crate::{assert_says, is_intercepted, lab, output, start};
 

@@ -4,10 +4,10 @@ use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Command;
 
-use hitgate::wccp::element::Service;
 use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, Signal, eventually, inside, outside};
 use hitgate_testbed::peer::{Encoding, carry};
 use hitgate_testbed::wccp::{CacheHost, Method, Offer, Router, Transport, check_round_trip, demo};
+use hitgate_wccp::element::Service;
 
 use crate::{assert_says, hitgate, is_intercepted, lab, stdout_of};
 
@@ -166,7 +166,7 @@ fn tshark_reads_what_we_send_as_it_was_meant_and_replay_reads_the_gre() {
         let mut daemon = host.run(&lab, hitgate(), offer, "wccp.weight = 77").unwrap();
         await_redirection(&router, &daemon);
         let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
-        link.send_out(&[hitgate::wire::Message::query(hitgate_testbed::peer::fresh_muid(), "jazz")]).unwrap();
+        link.send_out(&[hitgate_wire::Message::query(hitgate_testbed::peer::fresh_muid(), "jazz")]).unwrap();
         daemon.process.stop().and_then(|()| tcpdump.stop()).unwrap();
 
         let decoded = stdout_of(

@@ -4,13 +4,14 @@ use std::fs;
 use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 
+use hitgate_core::downloads;
 use rustix::fs::{Access, access};
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::config::Config;
+use crate::net;
 use crate::sys::kernel;
-use crate::{downloads, net};
 
 /// Each names its cure.
 pub(crate) fn warnings(config: &Config) -> Vec<String> {

@@ -4,12 +4,12 @@ mod parameter;
 
 use anyhow::bail;
 use clap::error::ErrorKind;
+use hitgate_core::model::{Departures, MOST_NODES, Model};
+use parameter::{Parameter, Sweep};
 use serde::Serialize;
 
 use super::print;
-use crate::model::{Departures, MOST_NODES, Model};
 use crate::report::{count, grid};
-use parameter::{Parameter, Sweep};
 
 const EXAMPLES: &str = "Examples:
   hitgate model --nodes 3 --objects 1000 --request-rate 0.5 --expiry-rate 5e-4 --departure-rate 1e-3

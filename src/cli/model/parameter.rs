@@ -4,10 +4,9 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
+use hitgate_core::model::MOST_NODES;
+use hitgate_core::settings::de::parse_duration;
 use strum::VariantNames;
-
-use crate::model::MOST_NODES;
-use crate::spelling::parse_duration;
 
 const MOST_POINTS: usize = 100;
 

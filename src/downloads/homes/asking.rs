@@ -7,6 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use hitgate_core::downloads::Outcome;
+use hitgate_core::downloads::catalog::Subject;
+use hitgate_core::downloads::http::{Content, Reply, Resource, Stamp};
+use hitgate_wire::Sha1;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::warn;
 
@@ -14,15 +18,11 @@ use super::figures::Response;
 use super::protocol::{self, COPY_LIMIT, Errand, Preface};
 use super::visit::{Inflow, Visit};
 use super::{DISTRUST, Homes};
-use crate::downloads::Outcome;
 use crate::downloads::body::{Body, Check};
 use crate::downloads::caching::Download;
-use crate::downloads::catalog::Subject;
-use crate::downloads::http::{Content, Reply, Resource, Stamp};
 use crate::downloads::peer::Peer;
 use crate::downloads::session::{Next, Session};
 use crate::downloads::store::{Fetch, Filling, Reading};
-use crate::wire::Sha1;
 
 /// The servent has no reply yet while a copy is on its way.
 const COPY_PATIENCE: Duration = Duration::from_secs(5);

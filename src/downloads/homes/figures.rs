@@ -1,9 +1,9 @@
 //! What is counted of the traffic between gateways.
 
+use hitgate_core::tally::{Counters, Tally};
 use prometheus::IntCounter;
 
 use crate::downloads::peer::Meter;
-use crate::tally::{Counters, Tally};
 
 /// What came of a request to another gateway.
 #[derive(Clone, Copy, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]

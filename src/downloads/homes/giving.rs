@@ -7,6 +7,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::downloads::catalog::{FileId, Parcel, Subject};
+use hitgate_core::placement;
+use hitgate_wire::Sha1;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
@@ -14,10 +17,7 @@ use super::Homes;
 use super::figures::Way;
 use super::protocol::{self, Errand};
 use crate::downloads::body::{Check, Recipient};
-use crate::downloads::catalog::{FileId, Parcel, Subject};
 use crate::downloads::peer::Peer;
-use crate::placement;
-use crate::wire::Sha1;
 
 impl Homes {
     /// Some of `file` has just come from its source. If it is whole now, its home gets it.

@@ -14,13 +14,6 @@ mod purges;
 mod tests;
 mod visit;
 
-pub(super) use figures::HomeFigures;
-pub(crate) use fleet::{Fleet, Roster};
-pub(super) use hosting::Host;
-pub(crate) use origins::Origins;
-pub(super) use protocol::Preface;
-pub(super) use visit::Visit;
-
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -28,16 +21,22 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(super) use figures::HomeFigures;
+pub(crate) use fleet::{Fleet, Roster};
+use hitgate_core::downloads::catalog::Subject;
+use hitgate_core::downloads::http::Digest;
+use hitgate_core::placement;
+pub(super) use hosting::Host;
 use lru::LruCache;
+pub(crate) use origins::Origins;
 use parking_lot::Mutex;
+pub(super) use protocol::Preface;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
+pub(super) use visit::Visit;
 
 use self::purges::Purges;
-use super::catalog::Subject;
-use super::http::Digest;
 use super::store::Store;
-use crate::placement;
 use crate::sys::Sparingly;
 
 /// A member that was silent or slow is left alone for this long.

@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use hitgate_core::steering::{CACHE_PORT, GNUTELLA_PORT};
 use ipnet::IpNet;
 
-use crate::steering::{CACHE_PORT, GNUTELLA_PORT};
 use crate::sys::route;
 
 pub(crate) struct Origins {

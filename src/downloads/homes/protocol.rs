@@ -5,14 +5,14 @@
 use std::io;
 use std::net::SocketAddr;
 
+use hitgate_core::downloads::Outcome;
+use hitgate_core::downloads::catalog::{Parcel, Subject};
+use hitgate_core::downloads::http::Request;
 use hmac::{Hmac, KeyInit, Mac};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
-use crate::downloads::Outcome;
-use crate::downloads::catalog::{Parcel, Subject};
-use crate::downloads::http::Request;
 use crate::downloads::peer::Peer;
 use crate::downloads::store::Reading;
 

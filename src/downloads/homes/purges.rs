@@ -3,11 +3,10 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use hitgate_core::downloads::catalog::Subject;
+use hitgate_core::downloads::http::Digest;
 use lru::LruCache;
 use tokio::time::Instant;
-
-use crate::downloads::catalog::Subject;
-use crate::downloads::http::Digest;
 
 /// A purge has reached every gateway by then.
 const DELAY: Duration = Duration::from_millis(200);
@@ -47,8 +46,9 @@ impl Purges {
 
 #[cfg(test)]
 mod tests {
+    use hitgate_core::downloads::http::Resource;
+
     use super::*;
-    use crate::downloads::http::Resource;
 
     #[test]
     fn a_notice_holds_up_only_its_name_and_an_order_or_a_flood_every_file() {

@@ -1,5 +1,11 @@
 //! The cluster's port, on loopback. Downloads through it are tested end to end.
 
+use hitgate_core::downloads::catalog::ListingKey;
+use hitgate_core::downloads::http::{Reply, Resource};
+use hitgate_core::gateway::CoreSettings;
+use hitgate_core::steering::{Rewrite, Steering};
+use hitgate_core::tally::Tally;
+use hitgate_wire::Sha1;
 use sha1::Digest as _;
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -10,13 +16,7 @@ use tokio::time::timeout;
 use super::figures::Refusal;
 use super::protocol::{Errand, Error, encode, introduce, read, receive};
 use super::*;
-use crate::config::Config;
-use crate::downloads::catalog::ListingKey;
-use crate::downloads::http::{Reply, Resource};
 use crate::downloads::{Downloads, Meter, Peer};
-use crate::steering::{Rewrite, Steering};
-use crate::tally::Tally;
-use crate::wire::Sha1;
 
 const SECRET: &[u8] = b"what the members share";
 
@@ -30,9 +30,10 @@ struct Home {
 
 impl Home {
     async fn start() -> Self {
-        let (dir, mut config) = (TempDir::new().unwrap(), Config::default());
-        (config.downloads.mode, config.downloads.dir) = (crate::downloads::Mode::Store, dir.path().into());
-        config.consistency.mode = crate::consistency::Mode::Push;
+        let (dir, mut config) = (TempDir::new().unwrap(), CoreSettings::default());
+        (config.downloads.mode, config.downloads.dir) =
+            (hitgate_core::downloads::Mode::Store, dir.path().into());
+        config.consistency.mode = hitgate_core::consistency::Mode::Push;
         let steering = Arc::new(Steering::new(Rewrite::Never, Vec::new()));
         let opened = Downloads::open(&config.downloads, config.policy(), steering, &Tally::default()).await;
         let (listener, local_server) = (listen().await, listen().await);

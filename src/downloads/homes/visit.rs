@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use hitgate_wire::Sha1;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
@@ -18,7 +19,6 @@ use super::protocol::{self, Errand};
 use crate::downloads::body::Check;
 use crate::downloads::peer::Peer;
 use crate::downloads::store::Filling;
-use crate::wire::Sha1;
 
 pub(super) const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 const PROBE_AFTER: Duration = Duration::from_secs(2);

@@ -9,15 +9,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use hitgate_core::downloads::catalog::{FileId, ListingKey, Offer, Place};
+use hitgate_core::downloads::http::{Content, Reply, Wanted};
+use hitgate_core::time::Time;
+use hitgate_wire::Sha1;
 use sha1::Digest;
 use tokio::sync::watch;
 use tracing::warn;
 
 use super::{Reading, State, Store};
-use crate::downloads::catalog::{FileId, ListingKey, Offer, Place};
-use crate::downloads::http::{Content, Reply, Wanted};
-use crate::time::Time;
-use crate::wire::Sha1;
 
 /// Hashing a file up to this long takes less than waking another thread for it.
 const HASHED_AT_ONCE: u64 = 64 << 10;

@@ -8,13 +8,13 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use hitgate_core::downloads::catalog::{FileId, Record};
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{FlockOperation, flock};
 use tracing::warn;
 
 use super::index::{self, Index};
-use crate::downloads::catalog::{FileId, Record};
 use crate::downloads::share_of_open_files;
 
 const FILES: &str = "files";

@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
-use crate::downloads::catalog::{FileId, Record};
+use hitgate_core::downloads::catalog::{FileId, Record};
 
 const HEADER: &str = "hitgate download store, format ";
 const FORMAT: u32 = 1;

@@ -6,9 +6,10 @@ use std::sync::Weak;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+use hitgate_core::downloads::catalog::FileId;
+
 use super::Store;
 use super::index::Index;
-use crate::downloads::catalog::FileId;
 
 /// A file that someone else has removed holds its disk space for no longer than this.
 const OPEN_FOR: Duration = Duration::from_secs(30);

@@ -5,15 +5,14 @@
 
 mod fetch;
 mod folder;
-pub(crate) mod index;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
+mod index;
 mod keeper;
 mod parcels;
 mod reading;
 #[cfg(test)]
 mod tests;
-
-pub(super) use fetch::{Fetch, Filling};
-pub(super) use reading::Reading;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -24,7 +23,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
+pub(super) use fetch::{Fetch, Filling};
+use hitgate_core::cache::Selection;
+use hitgate_core::consistency::Finding;
+use hitgate_core::downloads::catalog::{Catalog, FileId, ListingKey, Lookup, Offer};
+use hitgate_core::downloads::http::{Digest, Resource, Wanted};
+use hitgate_core::downloads::{Figures, StoreFigures};
+use hitgate_wire::Invalidation;
 use parking_lot::Mutex;
+pub(super) use reading::Reading;
 use rustix::io::Errno;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -32,13 +39,7 @@ use tracing::{info, warn};
 
 use self::fetch::{Flight, Progress};
 use self::folder::Folder;
-use super::catalog::{Catalog, FileId, ListingKey, Lookup, Offer};
-use super::figures::{Figures, StoreFigures};
-use super::http::{Digest, Resource, Wanted};
-use crate::cache::Selection;
-use crate::consistency::Finding;
 use crate::sys::{Clock, Sparingly};
-use crate::wire::Invalidation;
 
 /// How long a request waits for another's reply, or for a hash to be checked, before it goes out itself.
 const WAIT_FOR_OTHERS: Duration = Duration::from_secs(5);

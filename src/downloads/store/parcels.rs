@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hitgate_core::downloads::catalog::{FileId, Lookup, Offer, Parcel, Subject};
+use hitgate_core::downloads::http::{Content, Resource, Wanted};
+use hitgate_wire::Sha1;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Fetch, Filling, Reading, Store};
-use crate::downloads::catalog::{FileId, Lookup, Offer, Parcel, Subject};
-use crate::downloads::http::{Content, Resource, Wanted};
-use crate::wire::Sha1;
 
 /// Enough to hash many gigabytes.
 const VERDICT_PATIENCE: Duration = Duration::from_secs(60);

@@ -10,6 +10,9 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::downloads::catalog::Offer;
+use hitgate_core::downloads::http::{Request, Wanted};
+use hitgate_wire::Sha1;
 use rustix::io::{ReadWriteFlags, preadv2};
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -17,9 +20,6 @@ use tokio::time::timeout;
 use super::Store;
 use super::fetch::Progress;
 use crate::downloads::body::{Body, Recipient};
-use crate::downloads::catalog::Offer;
-use crate::downloads::http::{Request, Wanted};
-use crate::wire::Sha1;
 
 const PIECE_LEN: u64 = 256 << 10;
 /// The most that is sent before other tasks get their turn.

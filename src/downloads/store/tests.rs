@@ -1,13 +1,13 @@
 use std::fs;
 
+use hitgate_core::gateway::CoreSettings;
+use hitgate_core::tally::Tally;
+use hitgate_wire::Sha1;
 use tempfile::TempDir;
 
 use super::*;
-use crate::config::Config;
 use crate::downloads::Peer;
 use crate::downloads::body::Recipient;
-use crate::tally::Tally;
-use crate::wire::Sha1;
 
 /// A store as format 1 has it: "hello" by its hash, and the first two bytes of a name. It must open in every release.
 const FORMAT_1: [(&str, &str); 3] =
@@ -24,7 +24,7 @@ fn stored(change: impl Fn(&str, &str) -> String) -> TempDir {
 
 fn open(dir: &TempDir) -> Result<Arc<Store>, String> {
     let figures = Figures::new(&Tally::default());
-    Store::open(dir.path(), Catalog::new(1 << 20, Config::default().policy(), &figures), &figures)
+    Store::open(dir.path(), Catalog::new(1 << 20, CoreSettings::default().policy(), &figures), &figures)
         .map_err(|error| error.to_string())
 }
 

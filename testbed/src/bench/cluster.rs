@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hitgate::wire::Message;
+use hitgate_wire::Message;
 
 use super::Bench;
 use super::figure::{Figure, Target};

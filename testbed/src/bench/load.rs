@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::hash::BuildHasher;
 
 use anyhow::{Context, Result, ensure};
-use hitgate::wire::{Frame, Message};
+use hitgate_wire::{Frame, Message};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::proxy::{self, Proxy};

@@ -1,7 +1,7 @@
 //! What a relayed query costs in CPU time, and what a cached one saves on the wire.
 
 use anyhow::Result;
-use hitgate::wire::Message;
+use hitgate_wire::Message;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use hitgate::wire::Sha1;
+use hitgate_wire::Sha1;
 use sha1::Digest;
 
 use super::Bench;

@@ -6,7 +6,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use hitgate::wire::{Invalidation, Message, ServentId};
+use hitgate_wire::{Invalidation, Message, ServentId};
 
 use super::{Engine, Search, Site, under_load};
 use crate::http::{Downloader, Source, path_by_hash};

@@ -1,12 +1,13 @@
 //! Searches that never pause, on a link on which every one must arrive.
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use hitgate::wire::{Hit, Message};
+use hitgate_wire::{Hit, Message};
 
 use crate::peer::{Pair, fresh_muid};
 

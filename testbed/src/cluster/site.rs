@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use hitgate::wire::{Hit, Message};
+use hitgate_wire::{Hit, Message};
 
 use super::HOST;
 use crate::lab::{Daemon, Lab, PATIENCE, eventually, outside};

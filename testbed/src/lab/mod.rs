@@ -4,11 +4,6 @@ mod daemon;
 mod namespace;
 mod process;
 
-pub use daemon::{Daemon, Metrics};
-pub use namespace::Namespace;
-pub use process::{Process, Usage};
-pub use rustix::process::Signal;
-
 use std::collections::HashMap;
 use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
@@ -19,7 +14,11 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
+pub use daemon::{Daemon, Metrics};
+pub use namespace::Namespace;
 use parking_lot::Mutex;
+pub use process::{Process, Usage};
+pub use rustix::process::Signal;
 use socket2::{Domain, SockRef, Socket, Type};
 use tempfile::TempDir;
 

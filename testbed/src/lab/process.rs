@@ -1,9 +1,8 @@
 //! A program that a lab started, and what it has used.
 
-use std::fs;
 use std::process::Child;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};

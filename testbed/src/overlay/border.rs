@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use hitgate::simulation::{Handshake, Side, VirtualGateway};
-use hitgate::wire::Message;
+use hitgate_core::side::Side;
+use hitgate_core::sim::{Handshake, VirtualGateway};
+use hitgate_wire::Message;
 
-use super::Links;
-use super::encoding;
 use super::packet::{Body, Packet};
 use super::world::{Node, World};
+use super::{Links, encoding};
 
 pub(super) struct Border<'a> {
     world: &'a World,

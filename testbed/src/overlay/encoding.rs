@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use hitgate::wire::{Extensions, Frame, Ggep, Hit, Message, Muid, Query, ServentId, Trailer, Ttl};
+use hitgate_wire::{Extensions, Frame, Ggep, Hit, Message, Muid, Query, ServentId, Trailer, Ttl};
 
 use super::Mode;
 use super::packet::{Body, Packet};

@@ -8,13 +8,12 @@ mod score;
 mod twin;
 mod world;
 
-pub use score::Row;
-
 use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+pub use score::Row;
 use serde::Serialize;
 
 use self::border::Border;

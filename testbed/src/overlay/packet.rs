@@ -1,6 +1,6 @@
 //! The simulation's messages, which become bytes only where they pass the gateway.
 
-use hitgate::wire::Terms;
+use hitgate_wire::Terms;
 
 use super::world::Node;
 use crate::servent::QueryStatus;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitgate::wire::Terms;
+use hitgate_wire::Terms;
 use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};

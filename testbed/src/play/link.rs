@@ -2,13 +2,12 @@
 
 use std::collections::HashMap;
 use std::net::{Shutdown, TcpStream};
-use std::sync::Arc;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 
 use anyhow::{Context, Result};
-use hitgate::simulation::Side;
-use hitgate::wire::{Frame, Message, Muid};
+use hitgate_core::side::Side;
+use hitgate_wire::{Frame, Message, Muid};
 use parking_lot::Mutex;
 
 use crate::lab::PATIENCE;

@@ -4,6 +4,7 @@ mod link;
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -11,7 +12,9 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
-use hitgate::simulation::{Sighted, faster, read_messages};
+use hitgate_core::gateway::CoreSettings;
+use hitgate_core::sim::faster;
+use hitgate_replay::{Capture, Sighted, read_messages};
 
 use self::link::PlayedLink;
 use crate::lab::{self, Daemon, Lab};
@@ -42,7 +45,9 @@ pub fn run(hitgate: &Path, Arguments { capture, speed, config }: &Arguments) -> 
     let lab = Lab::new()?;
     let daemon = Daemon::start(&lab, hitgate, &faster(&settings, *speed)?)?;
     let mut player = Player::new(&lab, *speed)?;
-    read_messages(capture, &settings, &mut |sighted| player.play(sighted))?;
+    let open = || Capture::open(File::open(capture)?);
+    let packets = open().with_context(|| format!("cannot replay {}", capture.display()))?;
+    read_messages(packets, &CoreSettings::from_toml(&settings)?, &mut |sighted| player.play(sighted))?;
     player.links.values_mut().try_for_each(PlayedLink::drain)?;
     let (live, took) = (daemon.metrics()?, player.start.elapsed());
 

@@ -11,12 +11,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
+use sweep::{Parameters, Sweep};
+use world::Counts;
 
 use crate::experiment::{Output, in_parallel, share};
 use crate::plot::Panel;
 use crate::table::{percent, table};
-use sweep::{Parameters, Sweep};
-use world::Counts;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use hitgate::wire::{Message, Muid};
+use hitgate_wire::{Message, Muid};
 
 use super::routes::LinkId;
 

@@ -1,6 +1,6 @@
 //! Leaf guidance: the vendor messages by which a leaf tells its ultrapeers when to stop a search.
 
-use hitgate::wire::{Message, Muid, Ttl};
+use hitgate_wire::{Message, Muid, Ttl};
 
 pub(crate) const VENDOR: u8 = 0x31;
 /// Four letters, an id and a version, both little-endian.

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use hitgate::wire::{Hit, ServentId};
+use hitgate_wire::{Hit, ServentId};
 
 /// A strike is never forgiven.
 pub(crate) const STRIKES_FOR_A_BAN: u32 = 5;

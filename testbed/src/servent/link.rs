@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hitgate::wire::{Frame, Message};
+use hitgate_wire::{Frame, Message};
 use socket2::{SockRef, TcpKeepalive};
 
 use super::neighbor::Neighbor;

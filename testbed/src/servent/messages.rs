@@ -1,6 +1,6 @@
 //! What a servent does with each message that it receives.
 
-use hitgate::wire::{Frame, Hit, Invalidation, Message, Query, Ttl};
+use hitgate_wire::{Frame, Hit, Invalidation, Message, Query, Ttl};
 
 use super::guidance::{self, QueryStatus};
 use super::name::Name;

@@ -24,32 +24,31 @@ mod stamp;
 mod upkeep;
 mod upload;
 
-pub use guidance::QueryStatus;
-pub(crate) use identity::STRIKES_FOR_A_BAN;
-pub use library::{Listed, State};
-pub(crate) use repeats::{Fingerprint, RepeatFilter};
-pub use role::Role;
-pub(crate) use route_table::RouteTable;
-pub use search::{Found, Search};
-pub use settings::Settings;
-
 use std::fs::File;
 use std::io::{self, Read};
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result};
-use hitgate::wire::ServentId;
+pub use guidance::QueryStatus;
+use hitgate_wire::ServentId;
+pub(crate) use identity::STRIKES_FOR_A_BAN;
+use library::Library;
+pub use library::{Listed, State};
+use name::Name;
+use overlay::Overlay;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-
-use library::Library;
-use name::Name;
-use overlay::Overlay;
+pub(crate) use repeats::{Fingerprint, RepeatFilter};
+pub use role::Role;
+pub(crate) use route_table::RouteTable;
+pub use search::{Found, Search};
+pub use settings::Settings;
 use sockets::Sockets;
 
 #[derive(Debug, clap::Args)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 use std::time::Instant;
 
-use hitgate::wire::{Message, Query, Terms};
+use hitgate_wire::{Message, Query, Terms};
 
 use super::identity::Identity;
 use super::{Fingerprint, RepeatFilter, Role};

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use hitgate::wire::{Hit, Message, Muid, Query, Ttl};
+use hitgate_wire::{Hit, Message, Muid, Query, Ttl};
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 

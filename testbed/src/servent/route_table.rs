@@ -5,7 +5,7 @@ use std::io::Write;
 
 use flate2::Compression;
 use flate2::write::ZlibEncoder;
-use hitgate::wire::{Message, Muid, Ttl};
+use hitgate_wire::{Message, Muid, Ttl};
 
 const ROUTE_TABLE: u8 = 0x30;
 const RESET: u8 = 0;

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use hitgate::wire::Muid;
+use hitgate_wire::Muid;
 
 const CAPACITY: usize = 1 << 15;
 

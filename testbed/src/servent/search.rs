@@ -4,7 +4,7 @@ use std::net::SocketAddrV4;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use hitgate::wire::{
+use hitgate_wire::{
     Extensions, FileVersion, Frame, Hit, HitResult, Message, Query, ServentId, Sha1, Terms, Trailer,
 };
 use parking_lot::Mutex;

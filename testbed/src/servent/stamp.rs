@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use data_encoding::HEXLOWER_PERMISSIVE as HEX;
-use hitgate::wire::{FileVersion, ServentId};
+use hitgate_wire::{FileVersion, ServentId};
 use serde::{Deserialize, Serialize};
 
 use crate::http::Head;

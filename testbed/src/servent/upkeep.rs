@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use hitgate::wire::{Invalidation, Message};
+use hitgate_wire::{Invalidation, Message};
 
 use super::name::Name;
 use super::{Core, Role, RouteTable};

@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
-use hitgate::wire::Sha1;
+use hitgate_wire::Sha1;
 use percent_encoding::percent_decode_str;
 
 use super::Core;

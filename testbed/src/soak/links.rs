@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use hitgate::wire::{Frame, Hit, Message, Muid};
+use hitgate_wire::{Frame, Hit, Message, Muid};
 use rand::Rng;
 use socket2::SockRef;
 

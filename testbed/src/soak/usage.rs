@@ -1,9 +1,8 @@
 //! Whether a process's memory and descriptors stay flat.
 
-use std::fs;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 

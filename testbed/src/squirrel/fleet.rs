@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::mem;
 use std::time::Duration;
 
-use hitgate::model::{Departures, Model};
-use hitgate::placement::{PREDECESSORS, claim, home};
+use hitgate_core::model::{Departures, Model};
+use hitgate_core::placement::{PREDECESSORS, claim, home};
 use rand::Rng;
 use rand::distr::weighted::WeightedIndex;
 use rand_chacha::ChaCha8Rng;

@@ -5,13 +5,13 @@ mod fleet;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
-use hitgate::model::{Departures, Model};
+use fleet::{Case, Counts, Takeover};
+use hitgate_core::model::{Departures, Model};
 use serde::Serialize;
 
 use crate::experiment::{Output, in_parallel, share};
 use crate::plot::Panel;
 use crate::table::table;
-use fleet::{Case, Counts, Takeover};
 
 const TOLERANCE: f64 = 0.05;
 /// The rates are harsh, so that churn matters: a gateway asks for a file once in two of its uptimes.

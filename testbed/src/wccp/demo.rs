@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use hitgate::wire::{Hit, Message};
+use hitgate_wire::{Hit, Message};
 
 use super::{CacheHost, Offer, Router};
 use crate::http::{Downloader, Source, path_by_hash};

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
-use hitgate::wccp::element::{
+use hitgate_wccp::element::{
     Assignment, AssignmentKey, Fields, Identity, MaskSet, RouterId, Service, Share, Tagged,
 };
-use hitgate::wccp::message::{Component, Kind, Message, Query, RouterIdentity, RouterView};
+use hitgate_wccp::message::{Component, Kind, Message, Query, RouterIdentity, RouterView};
 
 use super::{Method, Offer};
 

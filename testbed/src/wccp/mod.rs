@@ -4,15 +4,14 @@ pub mod demo;
 mod group;
 mod router;
 
-pub use router::Router;
-
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hitgate::wccp::message::Message;
+use hitgate_wccp::message::Message;
+pub use router::Router;
 
 use crate::lab::{Daemon, Lab, Namespace};
 

@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use etherparse::{Ipv4HeaderSlice, TcpHeaderSlice};
-use hitgate::wccp::Password;
-use hitgate::wccp::element::{Fields, Service};
-use hitgate::wccp::gre::{self, Redirected};
-use hitgate::wccp::message::{Message, PORT};
+use hitgate_wccp::element::{Fields, Service};
+use hitgate_wccp::gre::Redirected;
+use hitgate_wccp::message::{Message, PORT};
+use hitgate_wccp::{Password, gre};
 use parking_lot::{Mutex, MutexGuard};
 use socket2::{Domain, Protocol, Socket, Type};
 use tun_rs::{DeviceBuilder, SyncDevice};

@@ -1,9 +1,9 @@
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
 
-use hitgate::wire::{Frame, Hit, Invalidation, Message, Ttl};
 use hitgate_testbed::http::Head;
 use hitgate_testbed::peer::{Encoding, End, fresh_muid};
+use hitgate_wire::{Frame, Hit, Invalidation, Message, Ttl};
 
 use super::*;
 

@@ -3,10 +3,10 @@
 use std::io::{BufReader, Read, Write};
 use std::time::Duration;
 
-use hitgate::wire::{Extensions, Frame, Hit, Message, Muid, Query, ServentId, Terms, Trailer, Ttl};
 use hitgate_testbed::http::Head;
 use hitgate_testbed::peer::{Encoding, End, fresh_muid};
 use hitgate_testbed::servent::{QueryStatus, Role};
+use hitgate_wire::{Extensions, Frame, Hit, Message, Muid, Query, ServentId, Terms, Trailer, Ttl};
 
 use super::protocol::{connect, exchange};
 use super::*;

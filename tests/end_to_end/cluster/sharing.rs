@@ -1,10 +1,10 @@
 use std::net::Shutdown;
 
-use hitgate::wire::{Frame, Hit, Message};
 use hitgate_testbed::cluster::Search::{self, WentOut};
 use hitgate_testbed::cluster::{Engine, Site};
 use hitgate_testbed::lab::{PATIENCE, Signal, eventually, outside};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
+use hitgate_wire::{Frame, Hit, Message};
 
 use super::{ctl, sites};
 use crate::{assert_says, hitgate, lab};

@@ -1,19 +1,18 @@
 //! Several gateways as one store, with a real engine.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::io::Read;
 use std::ops::Range;
 use std::process::Command;
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
-use hitgate::placement;
-use hitgate::wire::{Invalidation, Message, ServentId};
+use hitgate_core::placement;
 use hitgate_testbed::cluster::{Engine, Site};
 use hitgate_testbed::http::hash_of;
 use hitgate_testbed::lab::Signal;
 use hitgate_testbed::peer::{Encoding, fresh_muid};
+use hitgate_wire::{Invalidation, Message, ServentId};
 
 use super::*;
 use crate::cluster::ctl;

@@ -3,9 +3,9 @@
 use std::io::{Read, Write};
 use std::time::Duration;
 
-use hitgate::wire::{Invalidation, Message, ServentId};
 use hitgate_testbed::http::{Head, hash_of};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
+use hitgate_wire::{Invalidation, Message, ServentId};
 
 use super::*;
 

@@ -4,13 +4,12 @@
 
 mod trial;
 
-pub use trial::{Row, Trial};
-
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
+pub use trial::{Row, Trial};
 
 use super::Mode;
 use crate::experiment::Output;

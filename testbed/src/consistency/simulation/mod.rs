@@ -11,13 +11,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
+use sweep::{Point, Sweep};
+use world::Counts;
 
 use super::{Mode, share};
 use crate::experiment::{Output, in_parallel};
 use crate::plot::Panel;
 use crate::table::table;
-use sweep::{Point, Sweep};
-use world::Counts;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {

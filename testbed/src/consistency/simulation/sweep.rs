@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitgate::simulation::TtrRule;
+use hitgate_core::consistency::TtrRule;
 use serde::Serialize;
 
 use crate::consistency::Mode;

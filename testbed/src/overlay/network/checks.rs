@@ -1,6 +1,6 @@
 //! What a servent checks in a message before it acts on it.
 
-use hitgate::wire::Terms;
+use hitgate_wire::Terms;
 
 use super::Network;
 use crate::overlay::packet::Packet;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitgate::wire::Terms;
+use hitgate_wire::Terms;
 
 use super::{Event, NO_LINK, Network};
 use crate::overlay::packet::{Body, Packet};

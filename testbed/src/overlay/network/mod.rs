@@ -6,7 +6,7 @@ mod dynamic;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use hitgate::wire::Terms;
+use hitgate_wire::Terms;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::checks::Receiver;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use hitgate::wire::Sha1;
+use hitgate_wire::Sha1;
 use serde::{Deserialize, Serialize};
 
 use super::{Library, Offer, State};

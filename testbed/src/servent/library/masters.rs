@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use hitgate::wire::Sha1;
+use hitgate_wire::Sha1;
 use serde::{Deserialize, Serialize};
 
 use super::{Library, MAX_FILE_SIZE, Offer};

@@ -9,14 +9,14 @@ use std::time::SystemTime;
 use std::{fmt, fs, io};
 
 use anyhow::{Context, Result};
-use hitgate::wire::{ServentId, Sha1};
+use copies::Replica;
+use hitgate_wire::{ServentId, Sha1};
+use masters::Master;
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
 use super::name::Name;
 use super::stamp::Stamp;
-use copies::Replica;
-use masters::Master;
 
 /// Files pass through memory whole.
 pub(super) const MAX_FILE_SIZE: u64 = 16 << 20;

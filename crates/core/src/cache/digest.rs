@@ -1,0 +1,194 @@
+//! Keyed digests, which stand in for the peers' bytes in every table.
+//!
+//! They make an entry's size independent of its query, and keep search text out of memory.
+//! Peers do not know the secret, so they can neither force a collision nor crowd a bucket.
+
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+
+use hitgate_wire::{Muid, Query, Ttl};
+use serde::{Deserialize, Serialize};
+use siphasher::sip128::{Hasher128, SipHasher13};
+
+use super::Neighbor;
+use crate::side::Side;
+
+/// The bits of a digest that pick its shard. Those below pick its bucket.
+pub(super) const SHARD_BITS: u64 = 0xFFFF << 32;
+
+const SPREAD: u64 = 0x9E37_79B9_7F4A_7C15;
+
+pub(super) trait Digest: Copy + Eq {
+    /// Uniformly random bits, fit for use as a hash.
+    fn bits(self) -> u64;
+}
+
+/// 88 bits that stand for (neighbour, query), so that no two will ever share them; then the TTL, and the text's tag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct EntryKey([u64; 2]);
+
+impl EntryKey {
+    pub(super) const MIN: Self = Self([0; 2]);
+    pub(super) const MAX: Self = Self([u64::MAX; 2]);
+
+    pub(super) fn text_tag(self) -> TextTag {
+        TextTag(self.0[1] as u32)
+    }
+
+    /// The TTLs that servents use share a bucket, so that one lock and one cache line cover a look at them all.
+    pub(super) fn with_ttl(self, ttl: Ttl) -> Self {
+        let spread = u64::from(ttl.0 >> 3).wrapping_mul(SPREAD) & !SHARD_BITS;
+        Self([self.0[0] ^ spread, self.0[1] | u64::from(ttl.0) << 32])
+    }
+}
+
+/// Stands for a search's words, whatever their case and order. A collision only widens an operator's purge.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct TextTag(u32);
+
+impl TextTag {
+    pub(super) fn bits(self) -> u32 {
+        self.0
+    }
+
+    /// A sum over the words, which needs no sorting and no copy.
+    pub(super) fn of(text: &[u8]) -> Self {
+        let lower = (!text.is_ascii()).then(|| normalized(text));
+        let mixed = |word: u64| {
+            let spread = word.wrapping_mul(SPREAD);
+            ((spread ^ spread >> 32).wrapping_mul(SPREAD) >> 32) as u32
+        };
+        let (mut sum, mut word) = (0_u32, 0_u64);
+        for byte in lower.as_deref().unwrap_or(text) {
+            (sum, word) = match byte.is_ascii_whitespace() {
+                true => (sum.wrapping_add(mixed(word)), 0),
+                false => (sum, word.rotate_left(7).wrapping_add(byte.to_ascii_lowercase().into())),
+            };
+        }
+        Self(sum.wrapping_add(mixed(word)))
+    }
+}
+
+/// Stands for (neighbour, MUID).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct MuidKey(u64);
+
+impl MuidKey {
+    pub(super) const NONE: Self = Self(0);
+
+    /// Gives up one byte for a TTL.
+    pub(super) fn noting(self, ttl: Ttl) -> Self {
+        Self(self.0 << 8 | u64::from(ttl.0))
+    }
+
+    pub(super) fn ttl_noted_for(self, search: Self) -> Option<Ttl> {
+        Some(Ttl(self.0 as u8)).filter(|&ttl| search.noting(ttl) == self)
+    }
+}
+
+/// Stands for a neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route(u32);
+
+/// Stands for a file name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct NameKey(u64);
+
+impl Digest for EntryKey {
+    fn bits(self) -> u64 {
+        self.0[0]
+    }
+}
+
+impl Digest for MuidKey {
+    fn bits(self) -> u64 {
+        self.0
+    }
+}
+
+impl Digest for NameKey {
+    fn bits(self) -> u64 {
+        self.0
+    }
+}
+
+/// What makes digests unpredictable.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Secret([u64; 2]);
+
+impl Secret {
+    pub(super) fn random() -> Self {
+        let random = RandomState::new();
+        Self([random.hash_one(0), random.hash_one(1)])
+    }
+}
+
+/// A hasher that has taken in a secret, and perhaps a neighbour.
+#[derive(Clone, Copy)]
+pub(super) struct Digester(SipHasher13);
+
+impl Digester {
+    pub(super) fn new(Secret([first, second]): Secret) -> Self {
+        Self(SipHasher13::new_with_keys(first, second))
+    }
+
+    /// Bytes are spelled out, because snapshots hold digests and `Hash` may change with the compiler.
+    pub(super) fn for_neighbor(mut self, asking: Side, neighbor: Neighbor) -> Self {
+        self.0.write(&[u8::from(asking == Side::Outside)]);
+        self.0.write(&neighbor.to_bytes());
+        // A whole number of words, after which the hasher takes a MUID fastest.
+        self.0.write(&[0; 5]);
+        self
+    }
+
+    /// For the keys of leaves' queries. No query starts with these bytes, as `entry` writes every speed as 0.
+    pub(super) fn for_leaves(mut self) -> Self {
+        self.0.write(b"\0\x01\x01leaf\0");
+        self
+    }
+
+    pub(super) fn route(self) -> Route {
+        Route(self.0.finish() as u32)
+    }
+
+    /// Still without its TTL.
+    pub(super) fn entry(mut self, query: &Query<'_>, normalizes_text: bool) -> EntryKey {
+        let words = normalizes_text.then(|| normalized(query.text));
+        let [first, second] = query.terms.without_speed().to_bytes();
+        self.0.write(words.as_deref().unwrap_or(query.text));
+        self.0.write(&[0, first, second]);
+        self.0.write(query.extensions.0);
+        let digest = self.0.finish128();
+        EntryKey([digest.h1, digest.h2 << 40 | u64::from(TextTag::of(query.text).0)])
+    }
+
+    pub(super) fn muid(self, muid: Muid) -> MuidKey {
+        MuidKey(self.short(&muid.0))
+    }
+
+    pub(super) fn name(self, name: &[u8]) -> NameKey {
+        NameKey(self.short(name))
+    }
+
+    pub(super) fn of(mut self, item: impl Hash) -> u64 {
+        item.hash(&mut self.0);
+        self.0.finish()
+    }
+
+    fn short(mut self, bytes: &[u8]) -> u64 {
+        self.0.write(bytes);
+        self.0.finish()
+    }
+}
+
+/// Its words in lower case and in order. Text that is not UTF-8 keeps its case, as its bytes may be no letters.
+pub(super) fn normalized(text: &[u8]) -> Vec<u8> {
+    // Four spaces ask for all of a servent's files, and quotes tie words together.
+    if text.trim_ascii().is_empty() || text.contains(&b'"') {
+        return text.to_vec();
+    }
+    let lower = str::from_utf8(text).map_or_else(|_| text.to_vec(), |text| text.to_lowercase().into_bytes());
+    let mut words: Vec<&[u8]> =
+        lower.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
+    words.sort_unstable();
+    words.join(&b' ')
+}

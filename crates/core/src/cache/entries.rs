@@ -1,0 +1,146 @@
+//! One shard of the entries, with the index that finds them by the file names they list.
+
+use std::collections::BTreeSet;
+
+use hitgate_wire::{Hit, Ttl};
+
+use super::digest::{Digester, EntryKey, MuidKey, NameKey};
+use super::entry::{Asker, CachedHit, Entry, ShelfLife};
+use super::refresh::History;
+use super::shards::Weighed;
+use super::sighting::Lead;
+use super::table::Table;
+use crate::time::Time;
+
+pub(super) struct Entries {
+    table: Table<EntryKey, Entry>,
+    names: BTreeSet<(NameKey, EntryKey)>,
+    /// Oldest first.
+    pub(super) histories: Table<EntryKey, History>,
+    heap_bytes: usize,
+    digester: Digester,
+}
+
+impl Entries {
+    pub(super) fn new(digester: Digester) -> Self {
+        Self {
+            table: Table::default(),
+            names: BTreeSet::new(),
+            histories: Table::default(),
+            heap_bytes: 0,
+            digester,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub(super) fn fetch(&self, key: EntryKey) {
+        self.table.fetch(key);
+    }
+
+    pub(super) fn get(&mut self, key: EntryKey) -> Option<&Entry> {
+        self.table.get(key).map(|entry| &*entry)
+    }
+
+    /// For changes that leave its size as it is, and are no use of it.
+    pub(super) fn get_mut(&mut self, key: EntryKey) -> Option<&mut Entry> {
+        self.table.get(key)
+    }
+
+    pub(super) fn remember(&mut self, key: EntryKey, history: History) {
+        self.histories.remove(key);
+        self.histories.insert(key, history);
+    }
+
+    pub(super) fn forget_oldest_history_if(&mut self, may_go: impl Fn(&History) -> bool) -> bool {
+        let oldest = self.histories.oldest().filter(|(_, history)| may_go(history)).map(|(key, _)| key);
+        oldest.and_then(|key| self.histories.remove(key)).is_some()
+    }
+
+    pub(super) fn in_order_of_use(&self) -> impl Iterator<Item = (EntryKey, &Entry)> {
+        self.table.iter()
+    }
+
+    /// Walks all entries in steps, between which any may come or go. `unvisited` starts at `usize::MAX`.
+    pub(super) fn next_below(&self, unvisited: &mut usize) -> Option<(EntryKey, &Entry)> {
+        self.table.next_below(unvisited)
+    }
+
+    /// What has been learnt of TTRs stays.
+    pub(super) fn take_all(&mut self) -> Self {
+        let mut taken = std::mem::replace(self, Self::new(self.digester));
+        self.histories = std::mem::take(&mut taken.histories);
+        taken
+    }
+
+    pub(super) fn least_recently_used(&self) -> Option<(EntryKey, &Entry)> {
+        self.table.oldest()
+    }
+
+    pub(super) fn open(&mut self, key: EntryKey, entry: Entry) {
+        self.heap_bytes += entry.heap_bytes();
+        self.table.insert(key, entry);
+    }
+
+    /// Whether the entry that `lead` opened is still there, and takes its hits.
+    pub(super) fn is_filled_by(&mut self, lead: &Lead) -> bool {
+        self.get(lead.entry).is_some_and(|entry| entry.leader == lead.search && entry.takes_hits)
+    }
+
+    /// Notes that the entry has answered `search`, and gives the hits that are for its asker.
+    pub(super) fn answer(
+        &mut self,
+        key: EntryKey,
+        search: MuidKey,
+        ttl: Ttl,
+        asker: Asker,
+    ) -> Vec<CachedHit> {
+        self.update(key, |entry| entry.answer(search, ttl, asker)).unwrap_or_default()
+    }
+
+    /// Changes an entry, which counts as a use of it.
+    pub(super) fn update<R>(&mut self, key: EntryKey, change: impl FnOnce(&mut Entry) -> R) -> Option<R> {
+        let entry = self.table.touch(key)?;
+        self.heap_bytes -= entry.heap_bytes();
+        let result = change(entry);
+        self.heap_bytes += entry.heap_bytes();
+        Some(result)
+    }
+
+    /// Returns the memory that the entry then holds.
+    pub(super) fn add_hit(
+        &mut self,
+        now: Time,
+        key: EntryKey,
+        cached: CachedHit,
+        hit: &Hit<'_>,
+        shelf_life: ShelfLife,
+    ) -> Option<usize> {
+        let bytes = self.update(key, |entry| {
+            entry.add_hit(now, cached, hit.results.len(), shelf_life);
+            entry.heap_bytes()
+        })?;
+        self.names.extend(hit.results.iter().map(|result| (self.digester.name(result.name), key)));
+        Some(bytes)
+    }
+
+    pub(super) fn remove(&mut self, key: EntryKey) {
+        let Some(entry) = self.table.remove(key) else { return };
+        self.heap_bytes -= entry.heap_bytes();
+        for result in entry.hits().iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results) {
+            self.names.remove(&(self.digester.name(result.name), key));
+        }
+    }
+
+    pub(super) fn listing(&self, name: NameKey) -> Vec<EntryKey> {
+        self.names.range((name, EntryKey::MIN)..=(name, EntryKey::MAX)).map(|&(_, key)| key).collect()
+    }
+}
+
+impl Weighed for Entries {
+    fn bytes(&self) -> usize {
+        self.table.bytes() + self.histories.bytes() + self.heap_bytes
+    }
+}

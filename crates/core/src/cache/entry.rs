@@ -1,0 +1,283 @@
+//! What the cache knows of one (neighbour, TTL, query).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hitgate_wire::{Frame, Hit, HitResult, Muid, Ttl};
+
+use super::digest::{MuidKey, Route};
+use super::forwarder::Forwarder;
+use crate::consistency::Policy;
+use crate::side::Side;
+use crate::time::Time;
+
+/// Most entries never get a hit or a repeat, so what those need is allocated on demand.
+pub(super) struct Entry {
+    pub(super) opened: Time,
+    /// The search that went out, while its hits may join.
+    pub(super) leader: MuidKey,
+    pub(super) takes_hits: bool,
+    pub(super) chore: Chore,
+    /// The link that it first went out on.
+    pub(super) forwarder: Arc<Forwarder>,
+    /// The minimum speed that it went out with.
+    pub(super) speed_floor: u16,
+    ttr_millis: u32,
+    /// The last searches answered from here, each with its TTL, oldest first.
+    answered: Box<[MuidKey]>,
+    answer: Option<Box<Answer>>,
+}
+
+/// What is left to do with an entry once it is whole.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Chore {
+    /// With the earlier entry whose place it takes.
+    Compare,
+    /// With the cluster, if there is one.
+    Share,
+    /// It came from another gateway while late hits could still join it there.
+    FetchAgain,
+    None,
+}
+
+struct Answer {
+    hits: Vec<CachedHit>,
+    /// The further links that the search went out on, when entries belong to the whole gateway.
+    siblings: Vec<Arc<Forwarder>>,
+    bytes: usize,
+    shelf_life: ShelfLife,
+    has_results: bool,
+    last_hit_at: Time,
+    /// Without a result, the entry is not served from this time on.
+    silence_limit: Time,
+}
+
+/// For how long some results may be served.
+#[derive(Clone, Copy)]
+pub(super) struct ShelfLife {
+    pub(super) until: Time,
+    /// `until` does not cover the TTR of one of them, so the entry's own holds too in a mode that obeys it.
+    pub(super) needs_ttr: bool,
+}
+
+impl ShelfLife {
+    const ENDLESS: Self = Self { until: Time::NEVER, needs_ttr: false };
+}
+
+/// What the allocator adds to a small allocation, at most.
+const ALLOCATION: usize = 24;
+
+impl Entry {
+    const ANSWERED_KEPT: usize = 10;
+    const MAX_SIBLINGS: usize = 1024;
+
+    pub(super) fn new(
+        opened: Time,
+        leader: MuidKey,
+        forwarder: Arc<Forwarder>,
+        speed_floor: u16,
+        ttr: Duration,
+        chore: Chore,
+    ) -> Self {
+        let (ttr_millis, answered) = (millis(ttr), Box::default());
+        Self {
+            opened,
+            leader,
+            takes_hits: true,
+            chore,
+            forwarder,
+            speed_floor,
+            ttr_millis,
+            answered,
+            answer: None,
+        }
+    }
+
+    /// The highest TTL for which it has lately answered this search.
+    pub(super) fn answered_up_to(&self, search: MuidKey) -> Option<Ttl> {
+        self.answered.iter().filter_map(|noted| noted.ttl_noted_for(search)).max()
+    }
+
+    /// Notes the search, and gives the hits that are for its asker.
+    pub(super) fn answer(&mut self, search: MuidKey, ttl: Ttl, asker: Asker) -> Vec<CachedHit> {
+        let kept = &self.answered[self.answered.len().saturating_sub(Self::ANSWERED_KEPT - 1)..];
+        self.answered = [kept, &[search.noting(ttl)]].concat().into();
+        self.hits().iter().filter(|hit| asker.wants(hit)).cloned().collect()
+    }
+
+    pub(super) fn hits(&self) -> &[CachedHit] {
+        self.answer.as_ref().map_or(&[], |answer| &answer.hits)
+    }
+
+    pub(super) fn results(&self) -> impl Iterator<Item = HitResult<'_>> {
+        self.hits().iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results)
+    }
+
+    pub(super) fn add_hit(&mut self, now: Time, hit: CachedHit, results: usize, shelf_life: ShelfLife) {
+        /// A slot in the name index, whose tree nodes may be half empty.
+        const INDEXED_NAME: usize = 56;
+        if self.takes_hits && self.chore == Chore::None {
+            self.chore = Chore::Share;
+        }
+        let answer = self.answer_mut();
+        answer.bytes += hit.payload.len() + 3 * ALLOCATION + results * INDEXED_NAME;
+        answer.hits.push(hit);
+        answer.has_results |= results > 0;
+        answer.last_hit_at = now;
+        answer.shelf_life.until = answer.shelf_life.until.min(shelf_life.until);
+        answer.shelf_life.needs_ttr |= shelf_life.needs_ttr;
+    }
+
+    pub(super) fn has_results(&self) -> bool {
+        self.answer.as_ref().is_some_and(|answer| answer.has_results)
+    }
+
+    /// `Time::START` before the first hit.
+    pub(super) fn last_hit_at(&self) -> Time {
+        self.answer.as_ref().map_or(Time::START, |answer| answer.last_hit_at)
+    }
+
+    pub(super) fn silence_limit(&self) -> Time {
+        self.answer.as_ref().map_or(Time::NEVER, |answer| answer.silence_limit)
+    }
+
+    /// Unless the entry gets a result, it is not served from `limit` on.
+    pub(super) fn limit_silence(&mut self, limit: Time) {
+        let answer = self.answer_mut();
+        answer.silence_limit = answer.silence_limit.min(limit);
+    }
+
+    /// The leading search goes out on one more link, whose hits need their time too. False if the entry cannot take them.
+    pub(super) fn add_link(&mut self, now: Time, link: &Arc<Forwarder>) -> bool {
+        if !self.takes_hits || self.links().count() > Self::MAX_SIBLINGS {
+            return false;
+        }
+        link.expect_acknowledgement(now);
+        self.add_sibling(link.clone());
+        self.opened = now;
+        true
+    }
+
+    pub(super) fn add_sibling(&mut self, link: Arc<Forwarder>) {
+        self.answer_mut().siblings.push(link);
+    }
+
+    pub(super) fn links(&self) -> impl Iterator<Item = &Arc<Forwarder>> {
+        [&self.forwarder].into_iter().chain(self.answer.iter().flat_map(|answer| &answer.siblings))
+    }
+
+    pub(super) fn shelf_life(&self) -> ShelfLife {
+        self.answer.as_ref().map_or(ShelfLife::ENDLESS, |answer| answer.shelf_life)
+    }
+
+    pub(super) fn ttr(&self) -> Duration {
+        Duration::from_millis(self.ttr_millis.into())
+    }
+
+    pub(super) fn set_ttr(&mut self, ttr: Duration) {
+        self.ttr_millis = millis(ttr);
+    }
+
+    pub(super) fn good_until(&self, policy: &Policy) -> Time {
+        let ShelfLife { until, needs_ttr } = self.shelf_life();
+        let ttr = needs_ttr.then(|| policy.ttr_in_force(self.ttr())).flatten();
+        ttr.map_or(until, |ttr| until.min(self.opened + ttr))
+    }
+
+    /// The memory that it holds outside its table.
+    pub(super) fn heap_bytes(&self) -> usize {
+        let answered = if self.answered.is_empty() { 0 } else { size_of_val(&*self.answered) + ALLOCATION };
+        let slots = |answer: &Answer| {
+            answer.hits.capacity() * size_of::<CachedHit>() + answer.siblings.capacity() * size_of::<usize>()
+        };
+        answered + self.answer.as_ref().map_or(0, |answer| answer.bytes + slots(answer))
+    }
+
+    fn answer_mut(&mut self) -> &mut Answer {
+        self.answer.get_or_insert_with(|| {
+            let shelf_life = ShelfLife::ENDLESS;
+            Box::new(Answer {
+                hits: Vec::new(),
+                siblings: Vec::new(),
+                bytes: size_of::<Answer>() + 2 * ALLOCATION,
+                shelf_life,
+                has_results: false,
+                last_hit_at: Time::START,
+                silence_limit: Time::NEVER,
+            })
+        })
+    }
+}
+
+fn millis(span: Duration) -> u32 {
+    span.as_millis().try_into().unwrap_or(u32::MAX)
+}
+
+/// A hit as it came from the neighbour. It parses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CachedHit {
+    pub(super) ttl: Ttl,
+    pub(super) hops: u8,
+    speed: u32,
+    /// Unknown for a hit from another gateway, or from a snapshot of format 1.
+    pub(super) came_by: Option<Route>,
+    /// Its source can be reached only by a PUSH along the way that the hit came.
+    pub(super) needs_push_route: bool,
+    pub(super) payload: Bytes,
+}
+
+impl CachedHit {
+    /// Servents take a hit with hops 0 for their neighbour's own, and the neighbour for a push proxy of one with hops 1.
+    const LEAST_FOREIGN_HOPS: u8 = 2;
+
+    pub(super) fn copy_of(frame: &Frame<'_>, hit: &Hit<'_>, came_by: Route) -> Self {
+        Self::new(frame.ttl, frame.hops, Bytes::copy_from_slice(frame.payload), hit, Some(came_by))
+    }
+
+    pub(super) fn new(ttl: Ttl, hops: u8, payload: Bytes, hit: &Hit<'_>, came_by: Option<Route>) -> Self {
+        let needs_push_route = hit.trailer.needs_push() && !hit.trailer.names_push_proxy();
+        Self { ttl, hops, speed: hit.speed, came_by, needs_push_route, payload }
+    }
+
+    /// The hit as a reply to `asker`, with enough TTL to travel back to it.
+    pub fn addressed_to(&self, asker: Asker) -> Frame<'_> {
+        let ttl = self.ttl.max(Ttl(asker.hops.saturating_add(1)));
+        let is_foreign = asker.shares_entries && self.came_by != Some(asker.route);
+        let hops = if is_foreign { self.hops.max(Self::LEAST_FOREIGN_HOPS) } else { self.hops };
+        Frame { muid: asker.muid, code: Frame::HIT, ttl, hops, payload: &self.payload }
+    }
+
+    pub fn payload_len(&self) -> usize {
+        self.payload.len()
+    }
+
+    pub(super) fn parsed(&self) -> Option<Hit<'_>> {
+        Hit::parse(&self.payload)
+    }
+}
+
+/// Who is waiting for hits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Asker {
+    pub side: Side,
+    pub(super) muid: Muid,
+    pub hops: u8,
+    pub(super) min_speed: u16,
+    /// The neighbour that it asked.
+    pub(super) route: Route,
+    /// Whether its entry may hold hits from other neighbours.
+    pub(super) shares_entries: bool,
+    /// It has had the hits with fewer hops, for a copy of its query with a lower TTL.
+    pub(super) least_hops: u16,
+    /// Its TTL would not have reached the hits with this many hops or more.
+    pub(super) hops_beyond: u16,
+}
+
+impl Asker {
+    pub fn wants(self, hit: &CachedHit) -> bool {
+        hit.speed >= self.min_speed.into()
+            && (self.least_hops..self.hops_beyond).contains(&hit.hops.into())
+            && (!hit.needs_push_route || hit.came_by.is_none_or(|route| route == self.route))
+    }
+}

@@ -1,0 +1,377 @@
+//! What becomes of a query. [`Cache::decide`] is the rule, in the order of the table in `docs/cache.md`.
+
+use std::sync::Arc;
+
+use hitgate_wire::{Frame, Query, Terms, Ttl};
+
+use super::digest::{EntryKey, MuidKey};
+use super::entries::Entries;
+use super::entry::{Chore, Entry};
+use super::sighting::{Certainty, Lead, Sighting, Sightings};
+use super::{Asker, Cache, CachedHit, Discard, Forwarder, Mail, Outcome, Settings, SpeedAdjustment};
+use crate::side::Side;
+use crate::time::Time;
+
+/// Why a query had its outcome: one variant for each way out of the rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Reason {
+    /// Its MUID went to this neighbour before, and the neighbour would drop this copy.
+    NeighborHasMuid,
+    /// The neighbour may know its MUID, so what comes back would not be the whole answer.
+    MuidSeenBefore,
+    /// Its payload is no query.
+    Unparsable,
+    /// Only the neighbour itself could answer, and it shares no file.
+    NeighborSharesNothing,
+    /// The neighbour has ended its stream, so no hit can come.
+    LinkClosing,
+    /// Its hits come by UDP, so the link carries only a part of them.
+    OutOfBand,
+    /// With `scope = "gateway"`, the search that fills its entry goes out on one more link.
+    FurtherLink,
+    /// The same, but the entry takes no more hits or links.
+    EntryClosed,
+    /// Its entry has answered this MUID already.
+    AlreadyAnswered,
+    /// Its entry is whole and fresh.
+    UsableEntry,
+    /// An entry for a higher TTL is whole and fresh.
+    EntryForHigherTtl,
+    /// Its entry is still being filled, and it joins that search.
+    QueryInFlight,
+    /// Its entry is still being filled, and it cannot join that search.
+    EntryTooYoung,
+    /// A leaf sent this MUID to another ultrapeer too, so each returns only a part of the answer.
+    SentToOtherUltrapeer,
+    /// The leaf may share matching files, which the answer to its own query leaves out.
+    LeafMayHaveFiles,
+    /// It opens an entry in the place of one that had results.
+    Refresh,
+    /// It opens an entry.
+    NoEntry,
+}
+
+impl Reason {
+    pub fn outcome(self) -> Outcome {
+        match self {
+            Self::UsableEntry | Self::EntryForHigherTtl | Self::NeighborSharesNothing => Outcome::Hit,
+            Self::QueryInFlight => Outcome::Coalesced,
+            Self::NeighborHasMuid | Self::AlreadyAnswered => Outcome::Duplicate,
+            Self::NoEntry | Self::Refresh | Self::FurtherLink => Outcome::Miss,
+            Self::EntryTooYoung => Outcome::Unusable,
+            Self::MuidSeenBefore
+            | Self::Unparsable
+            | Self::LinkClosing
+            | Self::OutOfBand
+            | Self::EntryClosed
+            | Self::SentToOtherUltrapeer
+            | Self::LeafMayHaveFiles => Outcome::Bypass,
+        }
+    }
+}
+
+/// What the link is to do with a query.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Forward,
+    /// Forward it with this payload, so that its hits are of use to others too.
+    ForwardAs(Vec<u8>),
+    /// Send these back, and nothing on.
+    Answer(Asker, Vec<CachedHit>),
+    Drop,
+}
+
+pub struct QueryDecision {
+    pub reason: Reason,
+    pub verdict: Verdict,
+    pub mail: Vec<Mail>,
+}
+
+/// One query, while it is being decided.
+pub(super) struct Asked<'a> {
+    pub(super) now: Time,
+    pub(super) settings: &'a Settings,
+    pub(super) link: &'a Arc<Forwarder>,
+    pub(super) frame: &'a Frame<'a>,
+    /// As it came, if it parses.
+    query: Option<Query<'a>>,
+    /// `None` unless its hits come along the link.
+    in_band: Option<InBand<'a>>,
+    /// Its MUID at this neighbour.
+    muid: MuidKey,
+    /// Its MUID at all the links that share entries with this one.
+    pub(super) search: MuidKey,
+    went_to_other_ultrapeer: bool,
+}
+
+/// A query in the form that fills an entry.
+#[derive(Clone, Copy)]
+struct InBand<'a> {
+    query: Query<'a>,
+    /// Without a TTL.
+    key: EntryKey,
+}
+
+/// What the rule says to do.
+enum Action {
+    Drop,
+    Answer(Asker, Vec<CachedHit>),
+    /// Forward it, and keep none of its hits.
+    Pass,
+    /// Forward it, so that its hits fill an entry that asks for sources of `speed_floor` and up.
+    Fill {
+        lead: Lead,
+        speed_floor: u16,
+    },
+}
+
+impl Cache {
+    pub fn on_query(&self, now: Time, link: &Arc<Forwarder>, frame: &Frame<'_>) -> QueryDecision {
+        let (settings, mut buffer) = (self.settings.load(), Vec::new());
+        let query = Query::parse(frame.payload);
+        let in_band = query.and_then(|query| settings.in_band(query, &mut buffer));
+        let muid = link.digester.muid(frame.muid);
+        let asked = Asked {
+            now,
+            settings: &settings,
+            link,
+            frame,
+            query,
+            in_band: in_band
+                .map(|query| InBand { query, key: link.scope.entry(&query, settings.normalize_text) }),
+            muid,
+            search: if link.shares_entries { link.scope.muid(frame.muid) } else { muid },
+            went_to_other_ultrapeer: self.went_to_an_ultrapeer(now, link, frame.muid),
+        };
+
+        let mut sightings = self.sightings.lock(muid);
+        if let Some(InBand { key, .. }) = asked.in_band {
+            // Two trips to memory at once take no longer than one.
+            let entries = self.entries.lock(key);
+            sightings.fetch(muid);
+            entries.fetch(key);
+        }
+        let mut mail = self.forget_if_expired(now, &mut sightings, muid);
+        let (reason, action) = self.decide(&asked, &mut sightings);
+        let is_first_copy = !reason.outcome().stops_at_gateway() && reason != Reason::MuidSeenBefore;
+        let record = asked.record(&action);
+        let lead = record.lead.clone().filter(|_| link.is_from_leaf());
+        if is_first_copy {
+            mail.extend(self.shed_settled_muid(now, &mut sightings));
+            sightings.insert(muid, record);
+        }
+        drop(sightings);
+
+        if is_first_copy && reason != Reason::FurtherLink {
+            mail.extend(self.note_leaf_query(now, link, frame, lead));
+        }
+        if !reason.outcome().stops_at_gateway() {
+            link.note_forwarded(now, frame, query.as_ref());
+        }
+        match link.asking {
+            Side::Inside => self.figures.queries[reason.outcome()].inc(),
+            Side::Outside => self.figures.outside_queries[reason.outcome()].inc(),
+        }
+        mail.extend(self.make_room(now));
+        QueryDecision { reason, verdict: asked.verdict(action), mail }
+    }
+
+    /// The rule. The first row that fits decides, and [`Reason`] says why each is right.
+    fn decide(&self, asked: &Asked<'_>, sightings: &mut Sightings) -> (Reason, Action) {
+        let Asked { now, settings, link, frame, search, .. } = *asked;
+
+        if let Some(earlier) = sightings.get(asked.muid) {
+            let adds_nothing = self.note_another_copy(now, frame.ttl, earlier);
+            if adds_nothing && asked.in_band.is_some() && !link.is_closed() {
+                return (Reason::NeighborHasMuid, Action::Drop);
+            }
+            return (Reason::MuidSeenBefore, Action::Pass);
+        }
+        if asked.query.is_none() {
+            return (Reason::Unparsable, Action::Pass);
+        }
+        if settings.skip_free_riders && link.is_last_hop_to_free_rider(now, frame.ttl) {
+            return (Reason::NeighborSharesNothing, Action::Drop);
+        }
+        if link.is_closed() {
+            return (Reason::LinkClosing, Action::Pass);
+        }
+        let Some(in_band @ InBand { query, key }) = asked.in_band else {
+            return (Reason::OutOfBand, Action::Pass);
+        };
+
+        let own_key = key.with_ttl(frame.ttl);
+        let mut entries = self.entries.lock(key);
+        if let Some(key) = self.find_entry(asked, in_band, &mut entries)
+            && let Some(entry) = entries.get(key)
+        {
+            if link.shares_entries && entry.leader == search {
+                let lead = Lead { entry: key, search, forwarder: entry.forwarder.clone() };
+                let speed_floor = entry.speed_floor;
+                if entries.update(key, |entry| entry.add_link(now, link)) == Some(true) {
+                    return (Reason::FurtherLink, Action::Fill { lead, speed_floor });
+                }
+                return (Reason::EntryClosed, Action::Pass);
+            }
+            if entry.answered_up_to(search) >= Some(frame.ttl) {
+                return (Reason::AlreadyAnswered, Action::Drop);
+            }
+            let asker = asked.asker(&query, entry, key == own_key);
+            if self.is_usable(now, entry) {
+                self.follow_for_late_hits(asked, &query, asker, entry);
+                self.figures.served_age.observe(now.since(entry.opened).as_secs_f64());
+                let reason = if key == own_key { Reason::UsableEntry } else { Reason::EntryForHigherTtl };
+                return (reason, Action::Answer(asker, entries.answer(key, search, frame.ttl, asker)));
+            }
+            if self.may_join(now, entry) && self.follow(asked, asker, entry) {
+                return (
+                    Reason::QueryInFlight,
+                    Action::Answer(asker, entries.answer(key, search, frame.ttl, asker)),
+                );
+            }
+            return (Reason::EntryTooYoung, Action::Pass);
+        }
+
+        if asked.went_to_other_ultrapeer {
+            return (Reason::SentToOtherUltrapeer, Action::Pass);
+        }
+        if link.leaf_may_have(&query) {
+            return (Reason::LeafMayHaveFiles, Action::Pass);
+        }
+        let reason = if entries.histories.get(own_key).is_some() { Reason::Refresh } else { Reason::NoEntry };
+        (reason, self.open_entry(asked, &query, &mut entries, own_key))
+    }
+
+    /// The entry for the query's own TTL, or else one for a higher TTL that can help it.
+    fn find_entry(
+        &self,
+        asked: &Asked<'_>,
+        InBand { query, key }: InBand<'_>,
+        entries: &mut Entries,
+    ) -> Option<EntryKey> {
+        let Asked { now, link, search, .. } = *asked;
+        let own_key = key.with_ttl(asked.frame.ttl);
+        if let Some(entry) = self.review_for_use(now, entries, own_key) {
+            let knows_search =
+                link.shares_entries && entry.leader == search || entry.answered_up_to(search).is_some();
+            if entry.speed_floor <= query.min_speed() || knows_search {
+                return Some(own_key);
+            }
+            self.discard(now, entries, own_key, Discard::LowerSpeed);
+        }
+        for ttl in link.covering_ttls(asked.settings, asked.frame.ttl).skip(1) {
+            let key = key.with_ttl(ttl);
+            let Some(entry) = self.review_for_use(now, entries, key) else { continue };
+            let can_help = self.is_usable(now, entry)
+                || self.may_join(now, entry)
+                || entry.answered_up_to(search).is_some();
+            if can_help && entry.leader != search && entry.speed_floor <= query.min_speed() {
+                return Some(key);
+            }
+        }
+        None
+    }
+
+    fn open_entry(
+        &self,
+        asked: &Asked<'_>,
+        query: &Query<'_>,
+        entries: &mut Entries,
+        key: EntryKey,
+    ) -> Action {
+        let Asked { now, link, frame, search, .. } = *asked;
+        let speed_floor = match asked.settings.min_speed {
+            SpeedAdjustment::OneTime => 0,
+            SpeedAdjustment::Incremental => query.min_speed(),
+        };
+        let mut entry = match entries.histories.get(key) {
+            Some(history) => {
+                let mut entry =
+                    Entry::new(now, search, link.clone(), speed_floor, history.ttr, Chore::Compare);
+                entry.limit_silence(now + self.policy.least_ttr());
+                entry
+            }
+            None => Entry::new(now, search, link.clone(), speed_floor, self.policy.first_ttr(), Chore::Share),
+        };
+        if link.silence_means_nothing(now, frame, query) {
+            entry.limit_silence(Time::START);
+        }
+        link.expect_acknowledgement(now);
+        entries.open(key, entry);
+        Action::Fill { lead: Lead { entry: key, search, forwarder: link.clone() }, speed_floor }
+    }
+}
+
+impl Asked<'_> {
+    /// `is_own_ttl` is false for an entry of a higher TTL, whose farthest hits this query would not have reached.
+    fn asker(&self, query: &Query<'_>, entry: &Entry, is_own_ttl: bool) -> Asker {
+        // Servents that send flags have leaves, which lie one hop past the TTL.
+        let hops_beyond = |ttl: Ttl| u16::from(ttl.0) + u16::from(query.terms.flags().is_some());
+        Asker {
+            side: self.link.asking,
+            muid: self.frame.muid,
+            hops: self.frame.hops,
+            min_speed: self.link.speed_filter(query),
+            route: self.link.route,
+            shares_entries: self.link.shares_entries,
+            least_hops: entry.answered_up_to(self.search).map_or(0, hops_beyond),
+            hops_beyond: if is_own_ttl { u16::MAX } else { hops_beyond(self.frame.ttl) },
+        }
+    }
+
+    /// What to remember of the MUID, if the query goes out.
+    fn record(&self, action: &Action) -> Sighting {
+        let certainty = if self.query.is_some() { Certainty::Sent } else { Certainty::Unknown };
+        let mut record = Sighting::of(self.frame, self.now, certainty);
+        if let (Action::Fill { lead, speed_floor }, Some(query)) = (action, &self.query) {
+            record.lead = Some(lead.clone());
+            if *speed_floor != query.min_speed() {
+                record.hidden_min_speed = self.link.speed_filter(query);
+            }
+        }
+        record
+    }
+
+    fn verdict(&self, action: Action) -> Verdict {
+        let outgoing = match action {
+            Action::Drop => return Verdict::Drop,
+            Action::Answer(asker, hits) => return Verdict::Answer(asker, hits),
+            Action::Pass => self.query,
+            Action::Fill { speed_floor, .. } => self.in_band.map(|InBand { query, .. }| match query.terms {
+                Terms::MinSpeed(_) => Query { terms: Terms::MinSpeed(speed_floor), ..query },
+                Terms::Flags(_) | Terms::SwappedFlags(_) => query,
+            }),
+        };
+        self.changed_payload(outgoing).map_or(Verdict::Forward, Verdict::ForwardAs)
+    }
+
+    /// The frame that goes out if the search that this query joins comes to nothing.
+    pub(super) fn own_frame(&self) -> Vec<u8> {
+        let changed = self.changed_payload(self.query);
+        Frame { payload: changed.as_deref().unwrap_or(self.frame.payload), ..*self.frame }.to_vec()
+    }
+
+    /// The payload of `outgoing` in a form that the neighbour accepts, unless that is the one that came.
+    fn changed_payload(&self, outgoing: Option<Query<'_>>) -> Option<Vec<u8>> {
+        let mut query = outgoing?;
+        query.terms = self.link.accepted_terms(query.terms);
+        let came = self.frame.payload;
+        let is_unchanged = came.starts_with(&query.terms.to_bytes()) && came.len() == query.len();
+        (!is_unchanged).then(|| query.to_vec())
+    }
+}
+
+impl Settings {
+    /// The query as it would go out to fill an entry, if its hits then come along the link. A changed one is kept in `buffer`.
+    pub(super) fn in_band<'a>(&self, query: Query<'a>, buffer: &'a mut Vec<u8>) -> Option<Query<'a>> {
+        if !query.is_out_of_band() {
+            return Some(query);
+        }
+        if !self.clear_out_of_band {
+            return None;
+        }
+        *buffer = query.in_band();
+        Query::parse(buffer).filter(|query| !query.is_out_of_band())
+    }
+}

@@ -1,0 +1,172 @@
+//! What the servents at a link's ends will do with a query, judged by their roles and by what has crossed the link.
+//!
+//! A servent that names its role is taken to behave as gtk-gnutella or LimeWire does.
+
+use std::time::Duration;
+
+use hitgate_wire::{Frame, Query, Role, RouteTable, Terms, Ttl};
+
+use super::digest::TextTag;
+use super::{Forwarder, Settings};
+use crate::time::Time;
+
+/// Servents send no higher TTL.
+pub(super) const HIGHEST_TTL: u8 = 7;
+/// Servents ping each other far more often.
+const PONG_LIFETIME: Duration = Duration::from_secs(10 * 60);
+/// gtk-gnutella drops a query from an ultrapeer whose text, hops and TTL it has seen within this time.
+const REPEAT_WINDOW: Duration = Duration::from_secs(10);
+/// Enough for most of the queries that a busy link carries in that time.
+const RECENT_SLOTS: usize = 1024;
+/// A small message can inflate to a whole table, so a leaf's tables are read at this many bytes a second at most.
+const ROUTE_TABLE_RATE: u64 = 1 << 20;
+/// A leaf may be this far ahead of that rate, which lets four of the largest tables through at once.
+const ROUTE_TABLE_BURST: Duration = Duration::from_secs(8);
+
+/// What the messages on an open link have shown of its ends.
+#[derive(Default)]
+pub(super) struct Hints {
+    neighbor_files: Sharing,
+    leaf_files: Option<Box<LeafFiles>>,
+    recent_queries: Option<Box<RecentQueries>>,
+}
+
+/// What is known of the files that the neighbour shares.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Sharing {
+    #[default]
+    Unknown,
+    NothingUntil(Time),
+    /// It has sent a hit of its own, so its own count of files says nothing.
+    Answers,
+}
+
+#[derive(Default)]
+struct LeafFiles {
+    table: RouteTable,
+    /// When the tables that were read so far would have been read at `ROUTE_TABLE_RATE`.
+    paid_until: Time,
+}
+
+/// The queries that went out lately, in slots by their fingerprint. A later query may take an earlier one's slot.
+struct RecentQueries([RecentQuery; RECENT_SLOTS]);
+
+#[derive(Clone, Copy, Default)]
+struct RecentQuery {
+    fingerprint: u16,
+    /// The clock's seconds, which wrap. That can only make a query seem recent.
+    second: u16,
+}
+
+impl Forwarder {
+    pub(super) fn is_from_leaf(&self) -> bool {
+        self.roles[self.asking] == Some(Role::Leaf)
+    }
+
+    fn neighbor_role(&self) -> Option<Role> {
+        self.roles[self.asking.other()]
+    }
+
+    /// `ttl`, and the higher TTLs whose entries can answer it.
+    ///
+    /// An ultrapeer picks the TTLs of a leaf's search itself, so the hops of those hits say nothing of their reach.
+    pub(super) fn covering_ttls(&self, settings: &Settings, ttl: Ttl) -> impl Iterator<Item = Ttl> + use<> {
+        let highest = if settings.subsume_ttl && !self.is_from_leaf() { HIGHEST_TTL } else { 0 };
+        (ttl.0..=highest.max(ttl.0)).map(Ttl)
+    }
+
+    /// The slowest source that the neighbour would return for `query`. One that names its role ignores the speed.
+    pub(super) fn speed_filter(&self, query: &Query<'_>) -> u16 {
+        if self.neighbor_role().is_some() { 0 } else { query.min_speed() }
+    }
+
+    /// gtk-gnutella drops a query with a speed of 0, so a neighbour that names its role gets 1.
+    pub(super) fn accepted_terms(&self, terms: Terms) -> Terms {
+        if terms == Terms::MinSpeed(0) && self.neighbor_role().is_some() { Terms::MinSpeed(1) } else { terms }
+    }
+
+    /// Whether the neighbour could stay silent on this query although there are results.
+    ///
+    /// An ultrapeer drops a leaf's repeats for half an hour, and does not search the leaf's own files.
+    /// It drops another ultrapeer's repeats for a few seconds, even if their flags differ.
+    pub(super) fn silence_means_nothing(&self, now: Time, frame: &Frame<'_>, query: &Query<'_>) -> bool {
+        if self.is_from_leaf() {
+            return true;
+        }
+        if self.neighbor_role().is_none() {
+            return false;
+        }
+        let (slot, asked) = RecentQuery::of(now, frame, query);
+        self.hints.lock().recent_queries.as_ref().is_some_and(|recent| {
+            let earlier = recent.0[slot];
+            earlier.fingerprint == asked.fingerprint
+                && u64::from(asked.second.wrapping_sub(earlier.second)) <= REPEAT_WINDOW.as_secs()
+        })
+    }
+
+    /// A query has gone out on this link.
+    pub(super) fn note_forwarded(&self, now: Time, frame: &Frame<'_>, query: Option<&Query<'_>>) {
+        let Some(query) = query else { return };
+        if self.neighbor_role().is_some() && !self.is_from_leaf() && !self.is_closed() {
+            let (slot, asked) = RecentQuery::of(now, frame, query);
+            let empty = || Box::new(RecentQueries([RecentQuery::default(); RECENT_SLOTS]));
+            self.hints.lock().recent_queries.get_or_insert_with(empty).0[slot] = asked;
+        }
+    }
+
+    /// A route table message from the side that asks.
+    pub(crate) fn on_route_table(&self, now: Time, payload: &[u8]) {
+        if !self.is_from_leaf() || self.is_closed() {
+            return;
+        }
+        let mut hints = self.hints.lock();
+        let files = hints.leaf_files.get_or_insert_default();
+        if files.paid_until.since(now) > ROUTE_TABLE_BURST {
+            return files.table.give_up();
+        }
+        let read = files.table.apply(payload) as u64;
+        files.paid_until =
+            files.paid_until.max(now) + Duration::from_micros(read * 1_000_000 / ROUTE_TABLE_RATE);
+    }
+
+    /// Whether the asker is a leaf whose own files may match `query`.
+    pub(super) fn leaf_may_have(&self, query: &Query<'_>) -> bool {
+        self.is_from_leaf()
+            && self.hints.lock().leaf_files.as_ref().is_some_and(|files| files.table.may_match(query))
+    }
+
+    /// A pong from the neighbour's side. The neighbour's own tells how many files it shares.
+    pub(crate) fn on_pong(&self, now: Time, pong: &Frame<'_>) {
+        let Some(files) = pong.payload.get(6..10).filter(|_| pong.hops == 0) else { return };
+        let sharing = &mut self.hints.lock().neighbor_files;
+        if *sharing != Sharing::Answers {
+            *sharing =
+                if files == [0; 4] { Sharing::NothingUntil(now + PONG_LIFETIME) } else { Sharing::Unknown };
+        }
+    }
+
+    /// The neighbour has sent a hit of its own.
+    pub(super) fn note_neighbor_answers(&self) {
+        self.hints.lock().neighbor_files = Sharing::Answers;
+    }
+
+    /// Whether a query with `ttl` would reach only the neighbour, and that shares nothing.
+    ///
+    /// Most queries are on their last hop, and most servents share no file. An ultrapeer passes even these to its leaves.
+    pub(super) fn is_last_hop_to_free_rider(&self, now: Time, ttl: Ttl) -> bool {
+        ttl == Ttl(1)
+            && self.neighbor_role() != Some(Role::Ultrapeer)
+            && matches!(self.hints.lock().neighbor_files, Sharing::NothingUntil(end) if now < end)
+    }
+}
+
+impl RecentQuery {
+    /// Returns its slot too.
+    fn of(now: Time, frame: &Frame<'_>, query: &Query<'_>) -> (usize, Self) {
+        let header = u32::from(frame.ttl.0) | u32::from(frame.hops) << 4;
+        let bits = TextTag::of(query.text).bits() ^ header;
+        let second = now.since(Time::START).as_secs() as u16;
+        // No fingerprint is 0, which marks a free slot.
+        (bits as usize % RECENT_SLOTS, Self { fingerprint: (bits >> 16) as u16 | 1, second })
+    }
+}

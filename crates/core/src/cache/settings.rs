@@ -1,0 +1,118 @@
+//! The table `[cache]`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use humantime::format_duration;
+use serde::Deserialize;
+
+use crate::settings::{Unworkable, de};
+
+const MIB: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    #[serde(deserialize_with = "de::word")]
+    pub mode: Mode,
+    pub state_dir: PathBuf,
+    #[serde(deserialize_with = "de::duration")]
+    pub usable_after: Duration,
+    #[serde(deserialize_with = "de::duration")]
+    pub lifetime: Duration,
+    /// `None` stands for `lifetime`.
+    #[serde(deserialize_with = "de::duration_or_lifetime")]
+    pub(crate) empty_lifetime: Option<Duration>,
+    #[serde(deserialize_with = "de::size")]
+    pub max_memory: u64,
+    pub coalesce: bool,
+    #[serde(deserialize_with = "de::duration")]
+    pub share_for: Duration,
+    #[serde(deserialize_with = "de::word")]
+    pub min_speed: SpeedAdjustment,
+    pub subsume_ttl: bool,
+    pub normalize_text: bool,
+    #[serde(deserialize_with = "de::word")]
+    pub scope: Scope,
+    pub answer_outside: bool,
+    pub clear_out_of_band: bool,
+    pub skip_free_riders: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Mode {
+    Active,
+    /// Everything passes unchanged, and the cache works on a copy.
+    Observe,
+}
+
+/// Whom an entry belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Scope {
+    Neighbor,
+    Gateway,
+}
+
+/// Patro and Hu's two ways to let queries with different minimum speeds share an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum SpeedAdjustment {
+    /// Ask for every speed, and filter for each asker.
+    OneTime,
+    /// Ask as the servent did, and ask again when a lower speed is wanted.
+    Incremental,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            mode: Mode::Active,
+            state_dir: PathBuf::new(),
+            usable_after: Duration::from_secs(15),
+            lifetime: Duration::from_secs(3600),
+            empty_lifetime: None,
+            max_memory: 256 * MIB,
+            coalesce: true,
+            share_for: Duration::from_secs(60),
+            min_speed: SpeedAdjustment::OneTime,
+            subsume_ttl: true,
+            normalize_text: false,
+            scope: Scope::Neighbor,
+            answer_outside: false,
+            clear_out_of_band: false,
+            skip_free_riders: false,
+        }
+    }
+}
+
+impl Settings {
+    /// For how long an entry without results lasts.
+    pub(crate) fn empty_lifetime(&self) -> Duration {
+        self.empty_lifetime.unwrap_or(self.lifetime)
+    }
+
+    pub(super) fn budget(&self) -> usize {
+        usize::try_from(self.max_memory).unwrap_or(usize::MAX)
+    }
+
+    pub fn validate(&self) -> Result<(), Unworkable> {
+        let (lifetime, usable_after) = (format_duration(self.lifetime), format_duration(self.usable_after));
+        Unworkable::unless(
+            self.lifetime > self.usable_after,
+            ("cache", "lifetime"),
+            format_args!(
+                "lifetime ({lifetime}) must be longer than usable_after ({usable_after}), or no entry is ever used"
+            ),
+        )?;
+        Unworkable::unless(
+            self.max_memory >= 64 * 1024,
+            ("cache", "max_memory"),
+            format_args!(
+                r#"max_memory is {} bytes, and the least is 64KiB; give a unit, as in "256MiB""#,
+                self.max_memory
+            ),
+        )
+    }
+}

@@ -1,0 +1,108 @@
+//! One structure in several locked parts, which knows how much memory they hold together.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::digest::{Digest, SHARD_BITS};
+
+pub(super) trait Weighed {
+    fn bytes(&self) -> usize;
+}
+
+pub(super) struct Shards<T> {
+    parts: Box<[Mutex<T>]>,
+    bytes: AtomicUsize,
+    next_to_shrink: AtomicUsize,
+}
+
+impl<T: Weighed> Shards<T> {
+    pub(super) fn new(count: usize, part: impl Fn() -> T) -> Self {
+        let parts = (0..count).map(|_| Mutex::new(part())).collect();
+        Self { parts, bytes: AtomicUsize::new(0), next_to_shrink: AtomicUsize::new(0) }
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.parts.len()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// Locks the part that `key` belongs to.
+    pub(super) fn lock(&self, key: impl Digest) -> ShardGuard<'_, T> {
+        let middle = ((key.bits() & SHARD_BITS) >> SHARD_BITS.trailing_zeros()) as usize;
+        self.lock_at((middle * self.parts.len()) >> 16)
+    }
+
+    pub(super) fn for_each(&self, mut work: impl FnMut(&mut T)) {
+        for position in 0..self.parts.len() {
+            work(&mut self.lock_at(position));
+        }
+    }
+
+    /// Repeats `step` on each part until it says that nothing is left, letting go of the lock often.
+    pub(super) fn sweep(&self, mut step: impl FnMut(&mut T) -> bool) {
+        const STEPS_PER_LOCK: usize = 256;
+        for position in 0..self.parts.len() {
+            let mut has_more = true;
+            while has_more {
+                let mut part = self.lock_at(position);
+                has_more = (0..STEPS_PER_LOCK).all(|_| step(&mut part));
+            }
+        }
+    }
+
+    /// Runs `evict` on the next part that holds its fair share or more, and tells what it returned.
+    ///
+    /// Keys spread evenly, so the oldest item of such a part is among the oldest of all.
+    pub(super) fn shrink(&self, mut evict: impl FnMut(&mut T) -> bool) -> bool {
+        let count = self.parts.len();
+        let first = self.next_to_shrink.fetch_add(1, Relaxed) % count;
+        for position in (first..count).chain(0..first) {
+            let mut part = self.lock_at(position);
+            if part.bytes() * count >= self.bytes() {
+                return evict(&mut part);
+            }
+        }
+        false
+    }
+
+    fn lock_at(&self, position: usize) -> ShardGuard<'_, T> {
+        let part = self.parts[position].lock();
+        ShardGuard { bytes_before: part.bytes(), part, total: &self.bytes }
+    }
+}
+
+/// One locked part. When it is dropped, the change in that part's memory is added to the total.
+pub(super) struct ShardGuard<'a, T: Weighed> {
+    part: MutexGuard<'a, T>,
+    bytes_before: usize,
+    total: &'a AtomicUsize,
+}
+
+impl<T: Weighed> Deref for ShardGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.part
+    }
+}
+
+impl<T: Weighed> DerefMut for ShardGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.part
+    }
+}
+
+impl<T: Weighed> Drop for ShardGuard<'_, T> {
+    fn drop(&mut self) {
+        let change = self.part.bytes().wrapping_sub(self.bytes_before);
+        if change != 0 {
+            self.total.fetch_add(change, Relaxed);
+        }
+    }
+}

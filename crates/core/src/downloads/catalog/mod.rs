@@ -1,0 +1,255 @@
+//! Which bytes the store holds, who sent them, and who may be given them. It does no I/O.
+//!
+//! A byte is served in the name of the source that sent it, while that source's word is fresh, and
+//! in anyone's name once the whole file has matched its hash.
+
+mod listings;
+mod parcels;
+mod record;
+mod space;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use hitgate_wire::Sha1;
+use lru::LruCache;
+pub use parcels::{Parcel, Subject};
+pub use record::{FileId, ListingKey, Record, Sender};
+
+use self::record::Listing;
+use super::figures::{Figures, StoreFigures};
+use super::http::{Content, Resource, Stamp, Wanted};
+use crate::consistency::Policy;
+use crate::time::Time;
+
+pub struct Catalog {
+    policy: Policy,
+    max_size: u64,
+    size: u64,
+    files: HashMap<FileId, Record>,
+    by_hash: HashMap<Sha1, FileId>,
+    by_listing: BTreeMap<ListingKey, FileId>,
+    by_worth: BTreeSet<((u64, u64), FileId)>,
+    /// The worth of the last file evicted, from which newcomers start.
+    age: u64,
+    /// The source of file ids, senders and the order of use.
+    counter: u64,
+    trash: Vec<FileId>,
+    /// The TTRs of names that were found changed, for their next listings.
+    inherited_ttrs: LruCache<ListingKey, Duration>,
+    /// What a source said of a name before then may have been purged unheard.
+    doubted_at: Time,
+    figures: StoreFigures,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Lookup {
+    Held(Offer),
+    /// Held, but the source has to confirm it first.
+    Stale(Offer),
+    /// The source's word is fresh, but some of the bytes are missing.
+    Listed(Offer),
+    /// All bytes are there, and their hash is being checked.
+    Verifying,
+    Absent,
+}
+
+/// A stored file, as a reply describes it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Offer {
+    pub place: Place,
+    pub size: u64,
+    pub hash: Option<Sha1>,
+    pub stamp: Stamp,
+    /// `None` if it is true for ever.
+    pub time_to_refresh: Option<Duration>,
+}
+
+impl Offer {
+    fn of_verified(record: &Record) -> Self {
+        let place = Place { file: record.id, sender: Sender::ANONYMOUS };
+        Self { place, size: record.size, hash: record.hash, stamp: Stamp::default(), time_to_refresh: None }
+    }
+}
+
+/// Where one source's bytes of one file go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub file: FileId,
+    sender: Sender,
+}
+
+impl Catalog {
+    pub fn new(max_size: u64, policy: Policy, figures: &Figures) -> Self {
+        figures.store.size_limit.set(max_size.try_into().unwrap_or(i64::MAX));
+        Self {
+            policy,
+            max_size,
+            size: 0,
+            files: HashMap::new(),
+            by_hash: HashMap::new(),
+            by_listing: BTreeMap::new(),
+            by_worth: BTreeSet::new(),
+            age: 0,
+            counter: Sender::ANONYMOUS.0,
+            trash: Vec::new(),
+            inherited_ttrs: LruCache::unbounded(),
+            doubted_at: Time::START,
+            figures: figures.store.clone(),
+        }
+    }
+
+    /// Takes in what an earlier daemon stored, oldest first. No new file gets an id up to `last_id`.
+    pub fn restore(&mut self, records: Vec<Record>, last_id: FileId) {
+        self.counter = records.iter().map(Record::highest_sender).fold(self.counter.max(last_id.0), u64::max);
+        records.into_iter().for_each(|record| self.insert(record));
+        self.make_room();
+    }
+
+    pub fn look_up(&self, now: Time, source: SocketAddr, resource: Resource, wanted: Wanted) -> Lookup {
+        let by_hash = match resource {
+            Resource::Hash(hash) => self.by_hash.get(&hash).and_then(|id| self.files.get(id)),
+            Resource::Name { .. } => None,
+        };
+        if let Some(record) = by_hash.filter(|record| record.is_verified) {
+            return Lookup::Held(Offer::of_verified(record));
+        }
+        let otherwise =
+            if by_hash.is_some_and(Record::awaits_verdict) { Lookup::Verifying } else { Lookup::Absent };
+        let Some((record, listing)) = self.listed(ListingKey::new(source, resource)) else {
+            return otherwise;
+        };
+        let offer = self.offer_of(now, record, listing);
+        match (record.holds(&wanted.within(record.size), listing.sender), now < self.fresh_until(listing)) {
+            (true, true) => Lookup::Held(offer),
+            _ if record.awaits_verdict() => Lookup::Verifying,
+            (true, false) => Lookup::Stale(offer),
+            (false, true) => Lookup::Listed(offer),
+            (false, false) => otherwise,
+        }
+    }
+
+    /// Whether `span` may be served in the name of the place's source.
+    pub fn holds(&self, place: Place, span: &Range<u64>) -> bool {
+        self.files.get(&place.file).is_some_and(|record| record.holds(span, place.sender))
+    }
+
+    pub fn conclude(&mut self, file: FileId, matches_its_hash: bool) {
+        if !matches_its_hash {
+            self.figures.hash_failures.inc();
+            return self.remove(file);
+        }
+        self.change(file, |record| {
+            record.is_verified = true;
+            record.extents.clear();
+        });
+    }
+
+    pub fn note_checksum(&mut self, file: FileId, checksum: Sha1) {
+        self.change(file, |record| record.checksum = Some(checksum));
+    }
+
+    pub fn remove(&mut self, file: FileId) {
+        let Some(record) = self.files.remove(&file) else { return };
+        record.listings.iter().for_each(|listing| _ = self.by_listing.remove(&listing.key));
+        record.hash.iter().for_each(|hash| _ = self.by_hash.remove(hash));
+        self.by_worth.remove(&(record.worth, file));
+        self.trash.push(file);
+        self.resize(record.footprint(), 0);
+    }
+
+    /// Files that have left the catalog, and are to leave the disk.
+    pub fn take_trash(&mut self) -> Vec<FileId> {
+        std::mem::take(&mut self.trash)
+    }
+
+    pub fn get(&self, file: FileId) -> Option<&Record> {
+        self.files.get(&file)
+    }
+
+    /// A copy that lists only bytes which have been written.
+    pub fn snapshot(&self, file: FileId) -> Option<Record> {
+        let record = self.files.get(&file)?;
+        let written = record.extents.iter().filter(|&(_, &sender)| sender != Sender::PENDING);
+        Some(Record {
+            extents: written.map(|(span, &sender)| (span.clone(), sender)).collect(),
+            ..record.clone()
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.files.len()
+    }
+
+    fn listed(&self, key: ListingKey) -> Option<(&Record, &Listing)> {
+        let record = self.files.get(self.by_listing.get(&key)?)?;
+        Some((record, record.listings.iter().find(|listing| listing.key == key)?))
+    }
+
+    fn offer_of(&self, now: Time, record: &Record, listing: &Listing) -> Offer {
+        Offer {
+            place: Place { file: record.id, sender: listing.sender },
+            size: record.size,
+            hash: record.hash,
+            stamp: listing.stamp.clone(),
+            time_to_refresh: Some(self.fresh_until(listing).since(now)),
+        }
+    }
+
+    fn fresh_until(&self, listing: &Listing) -> Time {
+        let is_doubted = listing.key.name.is_some() && listing.asked_at < self.doubted_at;
+        if is_doubted { Time::START } else { listing.fresh_until }
+    }
+
+    /// `None` if the content cannot be the file that it claims to be.
+    fn file_for(&mut self, now: Time, content: &Content) -> Option<FileId> {
+        let is_vouched_for = |known: &Record| known.listings.iter().any(|listing| now < listing.fresh_until);
+        let brought = Record::footprint_of(content.span.end - content.span.start);
+        match content.hash.and_then(|hash| self.files.get(self.by_hash.get(&hash)?)) {
+            Some(known) if known.size == content.size => return Some(known.id),
+            // One of the two lies. The older stays only while it has more to show, so a liar bars no hash for good.
+            Some(known) if known.is_verified || is_vouched_for(known) && known.footprint() > brought => {
+                return None;
+            }
+            _ => {}
+        }
+        let id = FileId(self.next());
+        self.insert(Record {
+            id,
+            size: content.size,
+            hash: content.hash,
+            is_verified: false,
+            checksum: None,
+            extents: Default::default(),
+            listings: Vec::new(),
+            bytes_served: 0,
+            worth: (0, 0),
+        });
+        self.make_room();
+        Some(id)
+    }
+
+    fn insert(&mut self, record: Record) {
+        if let Some(&replaced) = record.hash.and_then(|hash| self.by_hash.get(&hash)) {
+            self.remove(replaced);
+        }
+        let (id, footprint) = (record.id, record.footprint());
+        for listing in &record.listings {
+            self.unlist(listing.key);
+            self.by_listing.insert(listing.key, id);
+        }
+        self.by_hash.extend(record.hash.map(|hash| (hash, id)));
+        self.files.insert(id, record);
+        self.resize(0, footprint);
+        self.note_served(id, 0);
+    }
+
+    fn next(&mut self) -> u64 {
+        self.counter += 1;
+        self.counter
+    }
+}

@@ -1,0 +1,188 @@
+//! What the store knows of one file. The index on disk holds these, so a change here is a change of its format.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use hitgate_wire::Sha1;
+use rangemap::RangeMap;
+use serde::{Deserialize, Serialize};
+
+use crate::downloads::http::{Digest, Resource, Stamp};
+use crate::time::Time;
+
+/// Names a file's place on disk. None is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct FileId(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub id: FileId,
+    pub size: u64,
+    #[serde(with = "urn")]
+    pub hash: Option<Sha1>,
+    /// All of it matched its hash. It then has no need of `extents`.
+    pub is_verified: bool,
+    /// The SHA-1 of a whole file that has no `hash`, by which other gateways check it.
+    #[serde(default, skip_serializing_if = "Option::is_none", with = "urn")]
+    pub checksum: Option<Sha1>,
+    /// Who sent which bytes. A byte is written once, so what was read or hashed cannot change.
+    pub(crate) extents: RangeMap<u64, Sender>,
+    pub(crate) listings: Vec<Listing>,
+    pub bytes_served: u64,
+    /// The lowest is evicted first.
+    #[serde(skip)]
+    pub(crate) worth: (u64, u64),
+}
+
+/// Tells the listings of one file apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sender(pub u64);
+
+impl Sender {
+    /// The bytes are being written.
+    pub(crate) const PENDING: Self = Self(0);
+    /// They count toward the whole, but are served in no one's name.
+    pub(crate) const ANONYMOUS: Self = Self(1);
+}
+
+/// One source's word that what it has under some name or hash is this file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Listing {
+    pub key: ListingKey,
+    pub sender: Sender,
+    pub stamp: Stamp,
+    /// Not stored: a daemon that was down has missed INVALIDATIONs, and must ask again.
+    #[serde(skip)]
+    pub fresh_until: Time,
+    /// When the request went out that it rests on.
+    #[serde(skip)]
+    pub asked_at: Time,
+    /// What its history suggests. `None` after a restart, when it starts from the least again.
+    #[serde(skip)]
+    pub(crate) learnt_ttr: Option<Duration>,
+}
+
+/// Ordered by name first, so that an INVALIDATION finds its listings side by side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ListingKey {
+    pub name: Option<Digest>,
+    target: Digest,
+    source: SocketAddr,
+}
+
+impl ListingKey {
+    pub fn new(source: SocketAddr, resource: Resource) -> Self {
+        match resource {
+            Resource::Hash(hash) => Self { name: None, target: Digest::of(&hash.0), source },
+            Resource::Name { name, target } => Self { name: Some(name), target, source },
+        }
+    }
+
+    pub fn to_bytes(self) -> Vec<u8> {
+        let target = self.target.0.into_iter().flat_map(u64::to_le_bytes);
+        target.chain(self.source.to_string().into_bytes()).collect()
+    }
+
+    /// No key with this name is lower.
+    pub fn first_of(name: Digest) -> Self {
+        Self { name: Some(name), target: Digest::default(), source: ([0; 4], 0).into() }
+    }
+}
+
+impl Record {
+    /// What a file system rounds each piece of a file up to.
+    pub const BLOCK: u64 = 4096;
+
+    /// No less than the disk space that it takes, with its line in the index.
+    pub fn footprint(&self) -> u64 {
+        let blocks = |span: &Range<u64>| span.end.div_ceil(Self::BLOCK) - span.start / Self::BLOCK;
+        let pieces =
+            self.extents.iter().map(|(span, _)| blocks(span)).sum::<u64>().saturating_mul(Self::BLOCK);
+        Self::footprint_of(if self.is_verified { self.size } else { pieces })
+    }
+
+    /// The least footprint of a whole file of `size` bytes.
+    pub(crate) fn footprint_of(size: u64) -> u64 {
+        (size.div_ceil(Self::BLOCK) + 1).saturating_mul(Self::BLOCK)
+    }
+
+    /// Whether its numbers are far from overflowing the catalog's counters and sums.
+    pub fn is_plausible(&self) -> bool {
+        const MOST: u64 = 1 << 52;
+        [self.id.0, self.highest_sender(), self.size].iter().all(|&number| number < MOST)
+            && self.extents.last_range_value().is_none_or(|(span, _)| span.end <= self.size)
+    }
+
+    /// The least length of its file on disk.
+    pub fn len_on_disk(&self) -> u64 {
+        if self.is_verified {
+            self.size
+        } else {
+            self.extents.last_range_value().map_or(0, |(span, _)| span.end)
+        }
+    }
+
+    /// Whether all its bytes are there and only the check of its hash is left.
+    pub fn awaits_verdict(&self) -> bool {
+        self.hash.is_some() && self.is_written()
+    }
+
+    /// Whether all its bytes are there, and have not been hashed, or have no hash to match.
+    pub fn is_written(&self) -> bool {
+        self.extents.gaps(&(0..self.size)).next().is_none()
+            && self.extents.iter().all(|(_, &sender)| sender != Sender::PENDING)
+    }
+
+    /// Whether all its bytes are there, or are being written.
+    pub fn is_whole(&self) -> bool {
+        self.is_verified || self.extents.gaps(&(0..self.size)).next().is_none()
+    }
+
+    /// Whether nothing is left to write or to check.
+    pub fn is_finished(&self) -> bool {
+        self.is_verified || self.hash.is_none() && self.is_written()
+    }
+
+    /// What its bytes were found to hash to.
+    pub fn sha1(&self) -> Option<Sha1> {
+        self.hash.filter(|_| self.is_verified).or(self.checksum)
+    }
+
+    /// Whether `span` may be served in the name of `sender`.
+    pub fn holds(&self, span: &Range<u64>, sender: Sender) -> bool {
+        let is_covered = |(held, &from): (&Range<u64>, &Sender)| {
+            from == sender && from != Sender::ANONYMOUS && span.end <= held.end
+        };
+        self.is_verified || span.is_empty() || self.extents.get_key_value(&span.start).is_some_and(is_covered)
+    }
+
+    pub fn listing(&mut self, key: ListingKey) -> Option<&mut Listing> {
+        self.listings.iter_mut().find(|listing| listing.key == key)
+    }
+
+    /// The highest that its bytes or listings have.
+    pub(crate) fn highest_sender(&self) -> u64 {
+        let senders = self
+            .extents
+            .iter()
+            .map(|(_, sender)| sender)
+            .chain(self.listings.iter().map(|listing| &listing.sender));
+        senders.map(|sender| sender.0).max().unwrap_or(0)
+    }
+}
+
+pub(super) mod urn {
+    use hitgate_wire::Sha1;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub(crate) fn serialize<S: Serializer>(hash: &Option<Sha1>, out: S) -> Result<S::Ok, S::Error> {
+        hash.map(|hash| hash.to_string()).serialize(out)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Sha1>, D::Error> {
+        let parse = |urn: String| Sha1::from_urn(urn.as_bytes()).ok_or_else(|| Error::custom("not a URN"));
+        Option::deserialize(input)?.map(parse).transpose()
+    }
+}

@@ -1,0 +1,84 @@
+//! Who gets disk space.
+//!
+//! Eviction is LFU with dynamic ageing. It ranks a file by how many times over
+//! it was served, whatever its size, and so keeps the bytes that save most bytes.
+
+use std::ops::Range;
+
+use super::{Catalog, FileId, Place, Record, Sender};
+
+/// These two bound the catalog's memory.
+const MAX_FILES: usize = 1_000_000;
+const MAX_EXTENTS: usize = 256;
+/// The worth of serving a file once.
+const ONE_COPY: u64 = 1024;
+
+impl Catalog {
+    /// Sets aside those parts of `span` that no one has sent yet. `None` if the file takes no more.
+    pub fn reserve(&mut self, place: Place, span: &Range<u64>) -> Option<Vec<Range<u64>>> {
+        let gaps = self.change(place.file, |record| {
+            let gaps: Vec<_> = record.extents.gaps(span).filter(|_| !record.is_verified).collect();
+            let is_a_new_island = !record.extents.overlaps(&(span.start.saturating_sub(1)..span.end + 1));
+            if is_a_new_island && record.extents.len() >= MAX_EXTENTS {
+                return None;
+            }
+            record.extents.extend(gaps.iter().map(|gap| (gap.clone(), Sender::PENDING)));
+            Some(gaps)
+        })??;
+        self.make_room();
+        self.files.contains_key(&place.file).then_some(gaps)
+    }
+
+    /// What was set aside has been written. Tells whether that made the file ready to be verified.
+    pub fn commit(&mut self, place: Place, gaps: &[Range<u64>]) -> bool {
+        let committed = self.change(place.file, |record| {
+            record.extents.extend(gaps.iter().map(|gap| (gap.clone(), place.sender)));
+            if record.hash.is_some() && record.extents.len() > MAX_EXTENTS {
+                // A file swarmed in many small pieces forgets who sent them, and so still adds up.
+                let forget = |sender| if sender == Sender::PENDING { sender } else { Sender::ANONYMOUS };
+                record.extents =
+                    record.extents.iter().map(|(span, &sender)| (span.clone(), forget(sender))).collect();
+            }
+            !gaps.is_empty() && record.awaits_verdict()
+        });
+        committed == Some(true)
+    }
+
+    /// Tells whether the file's count of copies has doubled, which is worth writing down.
+    pub fn note_served(&mut self, file: FileId, bytes: u64) -> bool {
+        let order = self.next();
+        let Some(record) = self.files.get_mut(&file) else { return false };
+        let worth_of = |record: &Record| record.bytes_served.saturating_mul(ONE_COPY) / record.size.max(1);
+        let before = worth_of(record);
+        record.bytes_served = record.bytes_served.saturating_add(bytes);
+        self.by_worth.remove(&(record.worth, file));
+        record.worth = (self.age.saturating_add(ONE_COPY).saturating_add(worth_of(record)), order);
+        self.by_worth.insert((record.worth, file));
+        (before / ONE_COPY).checked_ilog2() != (worth_of(record) / ONE_COPY).checked_ilog2()
+    }
+
+    pub fn change<R>(&mut self, file: FileId, change: impl FnOnce(&mut Record) -> R) -> Option<R> {
+        let record = self.files.get_mut(&file)?;
+        let before = record.footprint();
+        let result = change(record);
+        let after = record.footprint();
+        self.resize(before, after);
+        Some(result)
+    }
+
+    pub fn resize(&mut self, from: u64, to: u64) {
+        self.size = self.size - from + to;
+        self.figures.size.set(self.size as i64);
+        self.figures.files.set(self.files.len() as i64);
+    }
+
+    /// A file that is being written may be the one to go, if all others are worth more.
+    pub fn make_room(&mut self) {
+        while self.size > self.max_size || self.files.len() > MAX_FILES {
+            let Some(&((worth, _), file)) = self.by_worth.first() else { return };
+            self.age = worth;
+            self.remove(file);
+            self.figures.evictions.inc();
+        }
+    }
+}

@@ -1,0 +1,269 @@
+use hitgate_wire::{Invalidation, ServentId};
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::*;
+use crate::downloads::http::Digest;
+use crate::gateway::CoreSettings;
+use crate::tally::Tally;
+use crate::tests::scenario::secs;
+
+const SIZE: u64 = 100 * Record::BLOCK;
+
+struct Story {
+    catalog: Catalog,
+    now: Time,
+}
+
+fn hash(number: u8) -> Resource {
+    Resource::Hash(Sha1([number; 20]))
+}
+
+fn name(text: &str) -> Resource {
+    Resource::Name { name: Digest::of_name(text.as_bytes()), target: Digest::of(text.as_bytes()) }
+}
+
+fn host(number: u8) -> SocketAddr {
+    ([198, 18, 0, number], 6346).into()
+}
+
+fn content(resource: Resource, span: Range<u64>) -> Content {
+    let hash = if let Resource::Hash(hash) = resource { Some(hash) } else { None };
+    Content { span, size: SIZE, hash, stamp: Stamp::default(), stated_ttr: None, is_partial_source: false }
+}
+
+fn versioned(version: u32) -> Stamp {
+    let json = format!(r#"[["X-Origin-Id", "{}"], ["X-File-Version", "{version}"]]"#, "07".repeat(16));
+    serde_json::from_str(&json).unwrap()
+}
+
+impl Story {
+    fn with_room_for(files: u64) -> Self {
+        let figures = Figures::new(&Tally::default());
+        Self {
+            catalog: Catalog::new(
+                files * (SIZE + Record::BLOCK),
+                toml::from_str::<CoreSettings>(
+                    "consistency = { mode = 'pull', min_ttr = 300, ttr_step = 600 }",
+                )
+                .unwrap()
+                .policy(),
+                &figures,
+            ),
+            now: Time::START,
+        }
+    }
+
+    /// Returns the file if it is then ready to be verified.
+    fn receive(&mut self, source: u8, resource: Resource, content: &Content) -> Option<FileId> {
+        let place = self.catalog.admit(self.now, ListingKey::new(host(source), resource), content)?;
+        let gaps = self.catalog.reserve(place, &content.span)?;
+        self.catalog.commit(place, &gaps).then_some(place.file)
+    }
+
+    fn store_whole(&mut self, resource: Resource) -> Option<FileId> {
+        self.receive(1, resource, &content(resource, 0..SIZE))
+            .inspect(|&file| self.catalog.conclude(file, true))
+    }
+
+    fn look_up(&self, source: u8, resource: Resource, Range { start, end }: Range<u64>) -> Lookup {
+        self.catalog.look_up(self.now, host(source), resource, Wanted::Span { start, end })
+    }
+
+    fn serves(&self, source: u8, resource: Resource, span: Range<u64>) -> bool {
+        matches!(self.look_up(source, resource, span), Lookup::Held(_))
+    }
+}
+
+#[test]
+fn ranges_belong_to_their_source_until_the_whole_is_verified() {
+    for is_right in [true, false] {
+        let mut story = Story::with_room_for(9);
+        assert_eq!(story.receive(1, hash(1), &content(hash(1), 0..900)), None);
+        assert!(
+            story.serves(1, hash(1), 0..900)
+                && !story.serves(1, hash(1), 0..901)
+                && !story.serves(2, hash(1), 0..9)
+        );
+        let file = story.receive(2, hash(1), &content(hash(1), 500..SIZE)).unwrap();
+        assert!(story.serves(2, hash(1), 900..SIZE) && !story.serves(2, hash(1), 500..SIZE));
+        assert_eq!(story.look_up(3, hash(1), 0..9), Lookup::Verifying);
+        story.catalog.conclude(file, is_right);
+        assert_eq!([1, 3].map(|source| story.serves(source, hash(1), 0..9)), [is_right; 2]);
+        assert_eq!(story.catalog.take_trash().is_empty(), is_right);
+    }
+}
+
+#[test]
+fn a_partial_sources_bytes_count_but_no_reply_is_made_up_for_it() {
+    let mut story = Story::with_room_for(9);
+    story.receive(1, hash(1), &Content { is_partial_source: true, ..content(hash(1), 0..900) });
+    let other = story.catalog.admit(
+        story.now,
+        ListingKey::new(host(3), hash(1)),
+        &Content { is_partial_source: true, ..content(hash(1), 0..9) },
+    );
+    assert!(!story.serves(1, hash(1), 0..9) && !story.catalog.holds(other.unwrap(), &(0..9)));
+    assert!(story.receive(2, hash(1), &content(hash(1), 900..SIZE)).is_some());
+}
+
+#[test]
+fn a_wrong_size_neither_bars_a_hash_nor_displaces_a_better_file() {
+    let (mut story, lie) = (Story::with_room_for(9), Content { size: SIZE + 1, ..content(hash(1), 0..9) });
+    story.receive(2, hash(1), &lie);
+    story.receive(1, hash(1), &content(hash(1), 9..SIZE));
+    story.receive(2, hash(1), &lie);
+    let whole = story.receive(1, hash(1), &content(hash(1), 0..9)).unwrap();
+    story.catalog.conclude(whole, true);
+    story.receive(2, hash(1), &lie);
+    assert!(story.serves(3, hash(1), 0..SIZE));
+}
+
+#[test]
+fn a_file_swarmed_in_very_many_pieces_adds_up() {
+    let mut story = Story::with_room_for(9);
+    let piece = |number: u64| content(hash(1), number * 512..(number + 1) * 512);
+    assert!(
+        (0..SIZE / 512).filter_map(|number| story.receive(number as u8 % 5, hash(1), &piece(number))).count()
+            == 1
+    );
+}
+
+#[test]
+fn old_bytes_of_a_name_outlive_their_ttr_only_by_a_validator() {
+    for (first, second, is_kept) in [
+        (Stamp::default(), Stamp::default(), false),
+        (versioned(1), versioned(2), false),
+        (versioned(1), versioned(1), true),
+    ] {
+        let mut story = Story::with_room_for(9);
+        story.receive(1, name("a"), &Content { stamp: first, ..content(name("a"), 0..900) });
+        assert!(story.serves(1, name("a"), 0..900) && !story.serves(2, name("a"), 0..900));
+        story.now = story.now + secs(300);
+        assert!(matches!(story.look_up(1, name("a"), 0..900), Lookup::Stale(_)));
+        story.receive(1, name("a"), &Content { stamp: second, ..content(name("a"), 900..SIZE) });
+        assert_eq!(story.serves(1, name("a"), 0..SIZE), is_kept);
+    }
+}
+
+#[test]
+fn a_reply_without_the_hash_joins_the_one_that_named_it_only_by_a_validator() {
+    for (first, second, is_joined) in [
+        (Stamp::default(), Stamp::default(), false),
+        (versioned(1), versioned(2), false),
+        (versioned(1), versioned(1), true),
+    ] {
+        let mut story = Story::with_room_for(9);
+        story.receive(1, name("a"), &Content { stamp: first, ..content(hash(1), 0..900) });
+        let whole = story.receive(1, name("a"), &Content { stamp: second, ..content(name("a"), 900..SIZE) });
+        assert_eq!(whole.is_some(), is_joined);
+    }
+}
+
+#[test]
+fn two_replies_for_a_name_are_never_joined_without_a_validator() {
+    let mut story = Story::with_room_for(9);
+    [0..900, 900..SIZE]
+        .into_iter()
+        .for_each(|span| _ = story.receive(1, name("a"), &content(name("a"), span)));
+    assert!(story.serves(1, name("a"), 900..SIZE) && !story.serves(1, name("a"), 0..9));
+}
+
+#[test]
+fn a_file_that_could_never_fit_evicts_nothing() {
+    let mut story = Story::with_room_for(1);
+    story.store_whole(hash(1));
+    story.receive(1, hash(2), &Content { size: SIZE + 1, ..content(hash(2), 0..SIZE + 1) });
+    assert!(story.serves(1, hash(1), 0..9));
+}
+
+#[test]
+fn a_names_ttr_follows_what_its_polls_find() {
+    let mut story = Story::with_room_for(9);
+    let ttrs = [1, 1, 1, 4].map(|version| {
+        story.receive(1, name("a"), &Content { stamp: versioned(version), ..content(name("a"), 0..SIZE) });
+        let Lookup::Held(Offer { time_to_refresh: Some(ttr), .. }) = story.look_up(1, name("a"), 0..9) else {
+            panic!()
+        };
+        story.now = story.now + ttr;
+        ttr.as_secs()
+    });
+    assert_eq!(ttrs, [300, 780, 1260, 540]);
+}
+
+#[test]
+fn an_invalidation_takes_a_name_but_not_the_file_behind_its_hash() {
+    let mut story = Story::with_room_for(9);
+    let file = story.receive(1, name("a"), &content(hash(1), 0..SIZE)).unwrap();
+    story.catalog.conclude(file, true);
+    story.receive(2, name("a"), &Content { stamp: versioned(2), ..content(name("a"), 0..SIZE) });
+    story.receive(1, name("b"), &content(name("b"), 0..SIZE));
+    story.catalog.purge(&Invalidation { origin: ServentId([7; 16]), version: 2, name: b"a" });
+    let asked = [(1, name("a")), (2, name("a")), (1, name("b")), (1, hash(1))];
+    assert_eq!(
+        asked.map(|(source, resource)| story.serves(source, resource, 0..9)),
+        [false, true, true, true]
+    );
+}
+
+#[test]
+fn doubt_makes_names_stale_until_their_source_is_asked_again() {
+    let mut story = Story::with_room_for(9);
+    let named = Content { stamp: versioned(1), ..content(name("a"), 0..SIZE) };
+    story.receive(1, name("a"), &named);
+    story.receive(1, hash(1), &content(hash(1), 0..9));
+    story.catalog.doubt_names(story.now + secs(1));
+    story.receive(1, name("a"), &named);
+    story.now = story.now + secs(2);
+    assert!(matches!(story.look_up(1, name("a"), 0..9), Lookup::Stale(_)) && story.serves(1, hash(1), 0..9));
+    story.receive(1, name("a"), &named);
+    assert!(story.serves(1, name("a"), 0..9));
+}
+
+#[test]
+fn another_gateways_bytes_are_served_only_once_the_whole_is_verified() {
+    let mut story = Story::with_room_for(9);
+    assert_eq!(story.catalog.admit_copy(story.now, &content(name("a"), 0..SIZE)), None);
+    let place = story.catalog.admit_copy(story.now, &content(hash(1), 0..SIZE)).unwrap();
+    let gaps = story.catalog.reserve(place, &(0..SIZE)).unwrap();
+    assert!(story.catalog.commit(place, &gaps) && !story.serves(1, hash(1), 0..9));
+    assert_eq!(story.catalog.parcels(story.now, place.file), []);
+    story.catalog.conclude(place.file, true);
+    assert!(story.serves(1, hash(1), 0..9));
+    assert_eq!(story.catalog.parcels(story.now, place.file)[0].0.subject, Subject::Hash([1; 20]));
+}
+
+#[test]
+fn a_file_that_saves_bytes_outlasts_a_run_of_unwanted_ones_but_not_for_ever() {
+    let mut story = Story::with_room_for(3);
+    let popular = story.store_whole(hash(0)).unwrap();
+    story.catalog.note_served(popular, 5 * SIZE);
+    (1..9).for_each(|number| _ = story.store_whole(hash(number)));
+    assert!(
+        story.serves(1, hash(0), 0..9) && story.serves(1, hash(8), 0..9) && !story.serves(1, hash(1), 0..9)
+    );
+    (9..30).for_each(|number| _ = story.store_whole(hash(number)));
+    assert!(!story.serves(1, hash(0), 0..9));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(64))]
+
+    #[test]
+    fn it_stays_within_its_size_and_its_indexes_agree(steps in vec((0..20u8, 0..4u8, 0..3u8, 0..SIZE, 1..SIZE), 1..300)) {
+        let mut story = Story::with_room_for(2);
+        for (source, file, style, start, len) in steps {
+            let (named, span) = (name(&source.to_string()), start / 2..SIZE.min(start + len));
+            let (resource, described) = [(hash(file), hash(file)), (named, hash(file)), (named, named)][style as usize];
+            if let Some(whole) = story.receive(source % 3, resource, &content(described, span)) {
+                story.catalog.conclude(whole, len % 2 == 0);
+            }
+            story.now = story.now + secs(len % 100);
+            let catalog = &story.catalog;
+            prop_assert!(catalog.size <= catalog.max_size);
+            prop_assert_eq!(catalog.size, catalog.files.values().map(Record::footprint).sum::<u64>());
+            prop_assert_eq!(catalog.by_listing.len(), catalog.files.values().map(|record| record.listings.len()).sum::<usize>());
+            prop_assert_eq!(catalog.by_worth.len(), catalog.len());
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! A servent's request: what it asks for, and how it is passed on.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+
+use bytes::Bytes;
+use hitgate_wire::{Head, Sha1};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
+use serde::{Deserialize, Serialize};
+use sha1::Digest as _;
+
+use super::{Wanted, number, split_once, strip_prefix};
+use crate::steering::{CACHE_PORT, GNUTELLA_PORT, Steering};
+
+pub struct Request {
+    head: Head,
+    raw: Bytes,
+    pub is_head: bool,
+    target: Vec<u8>,
+    is_http_1_1: bool,
+    /// `None` unless a cache may answer it.
+    pub file: Option<(Resource, Wanted)>,
+}
+
+/// How a request names its file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resource {
+    Hash(Sha1),
+    /// `/get/<index>/<name>`
+    Name {
+        name: Digest,
+        target: Digest,
+    },
+}
+
+/// Stands for a peer's text, so that none is kept in memory or on disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Digest(pub [u64; 2]);
+
+impl Digest {
+    /// Servents disagree on whether `+` in a path is a space, so names that differ only there are one.
+    pub fn of_name(name: &[u8]) -> Self {
+        Self::of(&name.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect::<Vec<_>>())
+    }
+
+    pub fn of(text: &[u8]) -> Self {
+        let hash = sha1::Sha1::digest(text);
+        let words = hash.as_chunks().0;
+        Self([words[0], words[1]].map(u64::from_le_bytes))
+    }
+}
+
+impl Request {
+    /// `None` for anything but a GET or HEAD without a body.
+    pub fn parse(head: Head, raw: Bytes) -> Option<Self> {
+        let (method, rest) = split_once(head.first_line(), b' ')?;
+        let is_head = method.eq_ignore_ascii_case(b"HEAD");
+        let has_body = head.header("Transfer-Encoding").is_some()
+            || head.values("Content-Length").any(|len| number(len) != Some(0));
+        if has_body || !is_head && !method.eq_ignore_ascii_case(b"GET") {
+            return None;
+        }
+        // The path may hold spaces, and the version may be a bare "HTTP" or missing.
+        let last_word = rest.iter().rposition(|&byte| byte == b' ').map(|at| rest.split_at(at));
+        let (target, version) =
+            last_word.filter(|(_, word)| strip_prefix(word, " HTTP").is_some()).unwrap_or((rest, b""));
+        let (target, is_http_1_1) =
+            (target.trim_ascii().to_vec(), version.eq_ignore_ascii_case(b" HTTP/1.1"));
+        let file = file(&head, &target);
+        Some(Self { head, raw, is_head, target, is_http_1_1, file })
+    }
+
+    pub fn target(&self) -> &[u8] {
+        &self.target
+    }
+
+    pub fn keeps_alive(&self) -> bool {
+        self.head.has("Connection", "keep-alive") || self.is_http_1_1 && !self.head.has("Connection", "close")
+    }
+
+    /// The request as it came, with `extra` header lines at its end.
+    pub fn for_origin(&self, steering: &Steering, extra: &str) -> Vec<u8> {
+        with_lines(Self::without_cache_port(&self.raw, steering), extra)
+    }
+
+    /// The request for just `span` of its file.
+    pub fn for_span(&self, steering: &Steering, span: &Range<u64>) -> Vec<u8> {
+        let range = format!("Range: bytes={}-{}", span.start, span.end - 1);
+        self.rebuilt(self.head.first_line(), &range, steering)
+    }
+
+    /// The request in strict HTTP, with an absolute URI.
+    pub fn for_proxy(&self, steering: &Steering, origin: SocketAddr) -> Vec<u8> {
+        const UNSAFE: &AsciiSet = &CONTROLS
+            .add(b' ')
+            .add(b'"')
+            .add(b'#')
+            .add(b'<')
+            .add(b'>')
+            .add(b'\\')
+            .add(b'^')
+            .add(b'`')
+            .add(b'{')
+            .add(b'|')
+            .add(b'}');
+        let (method, path) =
+            (if self.is_head { "HEAD" } else { "GET" }, percent_encode(&self.target, UNSAFE));
+        let line = format!("{method} http://{origin}{path} HTTP/1.{}", u8::from(self.is_http_1_1));
+        self.rebuilt(line.as_bytes(), &format!("Host: {origin}"), steering)
+    }
+
+    /// The same, but a proxy that lacks the file may not store it, and so passes the range on as it is.
+    pub fn for_proxy_without_storing(&self, steering: &Steering, origin: SocketAddr) -> Vec<u8> {
+        with_lines(self.for_proxy(steering, origin), "Cache-Control: no-store\r\n")
+    }
+
+    /// `header` takes the place of those of its name.
+    fn rebuilt(&self, first_line: &[u8], header: &str, steering: &Steering) -> Vec<u8> {
+        let replaced = header.split(':').next().unwrap_or_default().as_bytes();
+        let mut out = [first_line, b"\r\n", header.as_bytes(), b"\r\n"].concat();
+        for (name, value) in self.head.headers().filter(|(name, _)| !name.eq_ignore_ascii_case(replaced)) {
+            out.extend([name, b": ", value, b"\r\n"].concat());
+        }
+        out.extend(b"\r\n");
+        Self::without_cache_port(&out, steering)
+    }
+
+    /// Gives rewritten sources their own port back, in the headers that servents pass on to others.
+    pub fn without_cache_port(head: &[u8], steering: &Steering) -> Vec<u8> {
+        const NAMING_SOURCES: [&str; 5] =
+            ["Host", "X-Alt", "X-NAlt", "X-Gnutella-Alternate-Location", "Alt-Location"];
+        let (mut out, mut names_sources) = (Vec::with_capacity(head.len()), false);
+        for line in head.split_inclusive(|&byte| byte == b'\n') {
+            let is_folded = matches!(line, [b' ' | b'\t', ..]);
+            let name_len =
+                if is_folded { 0 } else { split_once(line, b':').map_or(0, |(name, _)| name.len() + 1) };
+            let (name, value) = line.split_at(name_len);
+            if !is_folded {
+                names_sources = NAMING_SOURCES.iter().any(|known| strip_prefix(name, known).is_some());
+            }
+            out.extend(name);
+            match names_sources {
+                true => restore_ports(value, steering, &mut out),
+                false => out.extend(value),
+            }
+        }
+        out
+    }
+}
+
+fn with_lines(mut head: Vec<u8>, lines: &str) -> Vec<u8> {
+    let empty_line = head.len() - if head.ends_with(b"\r\n") { 2 } else { 1 };
+    head.splice(empty_line..empty_line, lines.bytes());
+    head
+}
+
+fn restore_ports(value: &[u8], steering: &Steering, out: &mut Vec<u8>) {
+    let is_in_word = |byte: &u8| byte.is_ascii_alphanumeric() || b".:-[]".contains(byte);
+    let suffix = format!(":{CACHE_PORT}");
+    for word in value.chunk_by(|a, b| is_in_word(a) == is_in_word(b)) {
+        let address = str::from_utf8(word).ok().and_then(|word| word.parse().ok());
+        match word.strip_suffix(suffix.as_bytes()) {
+            Some(host) if address.is_some_and(|address| steering.meant_by(address) != address) => {
+                out.extend([host, format!(":{GNUTELLA_PORT}").as_bytes()].concat());
+            }
+            _ => out.extend(word),
+        }
+    }
+}
+
+fn file(head: &Head, target: &[u8]) -> Option<(Resource, Wanted)> {
+    let is_personal = |(name, _): (&[u8], &[u8])| {
+        ["If-", "Authorization", "Cookie"].iter().any(|start| strip_prefix(name, start).is_some())
+    };
+    let wants_the_origin = ["Cache-Control", "Pragma"]
+        .iter()
+        .any(|name| head.has(name, "no-cache") || head.has(name, "no-store"));
+    let mut ranges = head.values("Range");
+    let wanted = ranges.next().map_or(Some(Wanted::Whole), Wanted::parse)?;
+    if wants_the_origin || ranges.next().is_some() || head.headers().any(is_personal) {
+        return None;
+    }
+    if let Some(urn) = strip_prefix(target, "/uri-res/N2R?") {
+        return Some((Resource::Hash(Sha1::from_urn(&percent_decode(urn).collect::<Vec<_>>())?), wanted));
+    }
+    let (index, name) = split_once(strip_prefix(target, "/get/")?, b'/')?;
+    number(index)?;
+    let name: Vec<u8> = percent_decode(name.strip_suffix(b"/").unwrap_or(name)).collect();
+    let by_name = || Resource::Name { name: Digest::of_name(&name), target: Digest::of(target) };
+    Some((head.content_urn().map_or_else(by_name, Resource::Hash), wanted))
+}

@@ -1,0 +1,30 @@
+//! What must hold of any input to a link, to HTTP and to a snapshot, and inputs for the fuzzers to start from.
+
+pub mod http;
+pub mod links;
+pub mod snapshots;
+
+use std::io::Write;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use hitgate_wire::fuzzing::Target;
+use hitgate_wire::{Head, HeadReader, Progress};
+
+/// The head at the start of `input`, and its length.
+fn head(input: &[u8]) -> Option<(Head, usize)> {
+    match HeadReader::default().feed(input) {
+        Progress::Complete { head, used } => Some((head, used)),
+        Progress::Incomplete | Progress::TooLong => None,
+    }
+}
+
+pub fn gzip(plain: &[u8]) -> Vec<u8> {
+    let mut packer = GzEncoder::new(Vec::new(), Compression::fast());
+    packer.write_all(plain).and_then(|()| packer.finish()).unwrap()
+}
+
+/// The first line with its end, and the rest.
+pub fn first_line(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    Some(input.split_at(input.iter().position(|&byte| byte == b'\n')? + 1))
+}

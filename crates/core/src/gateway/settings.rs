@@ -1,0 +1,106 @@
+//! The part of the settings file that the core acts on.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::{Figures, Gateway};
+use crate::cache::{self, Cache, Callers, Secret};
+use crate::settings::{Unworkable, de};
+use crate::steering::{GNUTELLA_PORT, Steering};
+use crate::tally::Tally;
+use crate::{consistency, downloads};
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub struct CoreSettings {
+    pub intercept: Intercepted,
+    pub cache: cache::Settings,
+    pub consistency: consistency::Settings,
+    pub downloads: downloads::Settings,
+}
+
+/// Which connections a daemon is handed. These are two keys of the table `[intercept]`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default)]
+pub struct Intercepted {
+    #[serde(deserialize_with = "de::networks")]
+    pub inside: Vec<IpNet>,
+    #[serde(deserialize_with = "de::ports")]
+    pub ports: Vec<u16>,
+}
+
+/// Every table of a settings file, so that a misspelt one is refused.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Table {
+    Intercept,
+    Links,
+    Cache,
+    Consistency,
+    Downloads,
+    Wccp,
+    Cluster,
+    Admin,
+}
+
+impl CoreSettings {
+    /// Reads the text of a settings file, and passes over what only the daemon needs.
+    pub fn from_toml(text: &str) -> anyhow::Result<Self> {
+        toml::from_str::<BTreeMap<Table, IgnoredAny>>(text)?;
+        let settings: Self = toml::from_str(text)?;
+        settings.validate().map_err(|error| anyhow::anyhow!(error.problem))?;
+        Ok(settings)
+    }
+
+    pub fn validate(&self) -> Result<(), Unworkable> {
+        self.consistency.validate()?;
+        self.downloads.validate()?;
+        self.cache.validate()
+    }
+
+    pub fn gateway(&self, callers: Callers, tally: &Tally) -> Arc<Gateway> {
+        self.gateway_with(callers, None, tally)
+    }
+
+    /// A gateway whose keys are made with `secret`, which is that of a snapshot that it is to take in.
+    pub fn gateway_with(&self, callers: Callers, secret: Option<Secret>, tally: &Tally) -> Arc<Gateway> {
+        Arc::new(Gateway {
+            cache: Cache::new(self.cache.clone(), self.policy(), callers, secret, tally),
+            steering: Arc::new(Steering::new(
+                self.active_downloads().rewrite(),
+                self.intercept.inside.clone(),
+            )),
+            figures: Figures::new(tally),
+        })
+    }
+
+    /// A daemon that only observes leaves downloads alone too.
+    pub fn active_downloads(&self) -> downloads::Settings {
+        let mut downloads = self.downloads.clone();
+        if self.cache.mode == cache::Mode::Observe {
+            downloads.mode = downloads::Mode::Off;
+        }
+        downloads
+    }
+
+    pub fn policy(&self) -> consistency::Policy {
+        consistency::Policy::new(self.consistency.clone(), self.cache.lifetime)
+    }
+}
+
+impl Default for Intercepted {
+    fn default() -> Self {
+        Self { inside: Vec::new(), ports: vec![GNUTELLA_PORT] }
+    }
+}
+
+impl Intercepted {
+    pub fn is_inside(&self, address: IpAddr) -> bool {
+        self.inside.iter().any(|network| network.contains(&address))
+    }
+}

@@ -1,0 +1,360 @@
+//! One connection as a state machine without I/O.
+//!
+//! A driver gives a [`Link`] what each side sent, calls [`Link::advance`], and writes what the
+//! link then holds for each side. Everything but a query that the cache keeps back arrives
+//! in order and unchanged, and what cannot be read is tunnelled. A link holds a bounded
+//! amount as long as the driver reads only when [`Link::wants_input`] says so.
+
+mod acknowledgements;
+mod followed_hits;
+mod inbox;
+mod messages;
+mod negotiation;
+mod outbox;
+mod searches;
+#[cfg(test)]
+mod tests;
+mod waiting;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hitgate_wire::Oversized;
+pub use messages::Probe;
+
+use self::acknowledgements::Unacknowledged;
+use self::followed_hits::FollowedHits;
+use self::inbox::Inbox;
+use self::negotiation::{Agreement, Negotiation};
+use self::outbox::Outbox;
+use self::waiting::Waiting;
+use crate::cache::{Forwarder, LinkId, Mail, Neighbor};
+use crate::consistency::{Allowance, CountedLink};
+use crate::gateway::{Direction, Gateway, LinkKind, Notice};
+use crate::side::{PerSide, Side};
+use crate::time::Time;
+
+pub struct Link {
+    gateway: Arc<Gateway>,
+    id: LinkId,
+    ends: PerSide<SocketAddr>,
+    /// By the side that asks. There are none until the handshake has named the roles.
+    forwarders: PerSide<Option<Arc<Forwarder>>>,
+    counted: Option<CountedLink>,
+    purge_allowances: PerSide<Allowance>,
+    phase: Phase,
+    inboxes: PerSide<Inbox>,
+    outboxes: PerSide<Outbox>,
+    /// Bytes of cached hits queued since each side last caught up.
+    served_backlog: PerSide<usize>,
+    followed_hits: PerSide<FollowedHits>,
+    unacknowledged: PerSide<Unacknowledged>,
+    /// Since when the sockets have not taken all that there was to write, or `Time::NEVER`.
+    blocked_since: Time,
+    waiting: Waiting,
+    mail: Vec<Mail>,
+    last_heard: PerSide<Time>,
+}
+
+enum Phase {
+    Negotiating(Box<Negotiation>),
+    /// Read if it is Gnutella, and tunnelled otherwise.
+    Open(LinkKind),
+}
+
+/// A side sent something after which its frames cannot be told apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error(transparent)]
+    Oversized(#[from] Oversized),
+    #[error("the deflate stream is broken")]
+    BrokenDeflate,
+}
+
+/// Frames wait in the inbox while this much waits to be written.
+const OUTBOX_LIMIT: usize = 64 << 10;
+/// Queries wait while this much of their cached hits does. Relayed bytes do not count, or a
+/// servent that writes before it reads would deadlock where a direct link would not.
+const SERVED_LIMIT: usize = 256 << 10;
+/// These two bound one call of `advance`, so that no link keeps a thread to itself.
+const STEPS_PER_TURN: usize = 8;
+const MAIL_PER_TURN: usize = 1024;
+
+impl Link {
+    /// A connection that is about to start.
+    pub fn new(gateway: Arc<Gateway>, id: LinkId, ends: PerSide<SocketAddr>, dialler: Side) -> Self {
+        Self {
+            ends,
+            forwarders: PerSide::default(),
+            counted: None,
+            purge_allowances: PerSide::default(),
+            gateway,
+            id,
+            phase: Phase::Negotiating(Box::new(Negotiation::new(dialler))),
+            inboxes: PerSide::default(),
+            outboxes: PerSide::default(),
+            served_backlog: PerSide::default(),
+            followed_hits: PerSide::default(),
+            unacknowledged: PerSide::default(),
+            blocked_since: Time::NEVER,
+            waiting: Waiting::default(),
+            mail: Vec::new(),
+            last_heard: PerSide::default(),
+        }
+    }
+
+    /// Passes every byte as it is. Another link reads a copy of them, and is the one that is counted.
+    pub fn only_tunnel(&mut self) {
+        self.phase = Phase::Open(LinkKind::Other);
+    }
+
+    /// Skips the handshake of a link that is known to carry plain frames.
+    pub fn assume_plain_frames(&mut self) {
+        self.agree(Agreement::Frames { deflates: PerSide::default(), roles: PerSide::default() });
+    }
+
+    /// `None` during the handshake.
+    pub fn kind(&self) -> Option<LinkKind> {
+        match self.phase {
+            Phase::Negotiating(_) => None,
+            Phase::Open(kind) => Some(kind),
+        }
+    }
+
+    pub fn wants_input(&self, from: Side) -> bool {
+        let inbox = &self.inboxes[from];
+        !inbox.has_ended() && inbox.is_drained() && self.outboxes[from.other()].len() == 0
+    }
+
+    pub fn receive(&mut self, now: Time, from: Side, bytes: Bytes) {
+        self.gateway.figures.wire_bytes[from][Direction::away_from(from)].inc_by(bytes.len() as u64);
+        self.receive_copy(now, from, bytes);
+    }
+
+    /// As `receive`, for bytes that another link has counted.
+    pub fn receive_copy(&mut self, now: Time, from: Side, bytes: Bytes) {
+        self.last_heard[from] = now;
+        self.inboxes[from].push(bytes);
+    }
+
+    /// The driver itself has moved these bytes of a tunnel, while `wants_input` held.
+    pub fn note_passed_by(&self, from: Side, len: usize) {
+        for side in Side::BOTH {
+            self.gateway.figures.wire_bytes[side][Direction::away_from(from)].inc_by(len as u64);
+        }
+    }
+
+    pub fn receive_end(&mut self, from: Side) {
+        self.inboxes[from].end();
+    }
+
+    pub fn has_ended(&self, from: Side) -> bool {
+        self.inboxes[from].has_ended()
+    }
+
+    /// Bytes from `from` that wait for the other side's step of the handshake.
+    pub fn held_back(&self, from: Side) -> usize {
+        self.inboxes[from].raw().len()
+    }
+
+    /// Some of `from`'s bytes were lost. Tells whether reading can go on at the start of a later frame.
+    pub fn skip_lost_bytes(&mut self, from: Side) -> bool {
+        let can_go_on = !self.inboxes[from].is_inflating();
+        self.inboxes[from].clear();
+        can_go_on
+    }
+
+    /// Whether `advance` has something to do.
+    pub fn is_ready(&self) -> bool {
+        match &self.phase {
+            Phase::Negotiating(negotiation) => {
+                let speaker = &self.inboxes[negotiation.speaker()];
+                !speaker.is_drained() || self.is_handshake_broken_off(negotiation)
+            }
+            Phase::Open(_) => {
+                let has_work = |side| {
+                    self.can_relay(side) || self.can_serve_followed_hit(side) || self.can_pass_end(side)
+                };
+                self.can_decide_waiting() || Side::BOTH.into_iter().any(has_work)
+            }
+        }
+    }
+
+    /// Does a bounded share of the work at hand. After a fault, the rest of that side's input is dropped.
+    pub fn advance(&mut self, now: Time, probe: &mut impl Probe) -> Result<(), (Side, Fault)> {
+        self.negotiate();
+        self.decide_waiting(now, probe);
+        let mut result = Ok(());
+        for from in Side::BOTH {
+            self.serve_followed_hits(from.other(), probe);
+            match self.kind() {
+                Some(LinkKind::Gnutella) => {
+                    result = result.and(self.relay_frames(now, from, probe).map_err(|fault| (from, fault)))
+                }
+                Some(_) => self.pass_raw(from, self.held_back(from)),
+                None => continue,
+            }
+            if self.can_pass_end(from) {
+                self.pass_end(now, from);
+            }
+        }
+        for to in Side::BOTH {
+            let outbox = &mut self.outboxes[to];
+            outbox.flush();
+            self.unacknowledged[to].note_flushed(outbox.written() + outbox.len() as u64);
+        }
+        self.note_catching_up();
+        result
+    }
+
+    /// What to write to `to`, in order.
+    pub fn output(&self, to: Side) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.outboxes[to].chunks()
+    }
+
+    pub fn wrote(&mut self, to: Side, len: usize) {
+        self.gateway.figures.wire_bytes[to][Direction::away_from(to.other())].inc_by(len as u64);
+        self.outboxes[to].consume(len);
+        self.note_catching_up();
+    }
+
+    /// The driver has written all that the sockets would take, so what is left is stuck.
+    pub fn note_stall(&mut self, now: Time) {
+        if self.outboxes.inside.len() + self.outboxes.outside.len() > 0 {
+            self.blocked_since = self.blocked_since.min(now);
+        } else if !self.outboxes.inside.is_discarding() && !self.outboxes.outside.is_discarding() {
+            // Throwing output away is no recovery.
+            self.blocked_since = Time::NEVER;
+        }
+        for asking in Side::BOTH {
+            if let Some(link) = &self.forwarders[asking] {
+                let unacknowledged_since = self.unacknowledged[asking.other()].stalled_since();
+                link.note_stalled_since(now, self.blocked_since.min(unacknowledged_since));
+            }
+        }
+    }
+
+    /// From now on, what is meant for `to` is thrown away.
+    pub fn discard_output(&mut self, to: Side) {
+        self.outboxes[to].discard();
+        self.note_catching_up();
+    }
+
+    /// Whether `to` has been given all that it will ever get.
+    pub fn is_finished(&self, to: Side) -> bool {
+        self.outboxes[to].has_ended() && self.outboxes[to].len() == 0
+    }
+
+    /// Letters for other links.
+    pub fn take_mail(&mut self) -> Vec<Mail> {
+        std::mem::take(&mut self.mail)
+    }
+
+    /// This side vanished or reset the link. It may have read nothing since it was last heard.
+    pub fn note_vanished(&mut self, side: Side) {
+        self.expect_no_hits(self.last_heard[side], side);
+    }
+
+    /// Every link that got past its handshake must end with this call. Returns its last letters.
+    pub fn close(mut self, now: Time) -> Vec<Mail> {
+        if let Phase::Negotiating(negotiation) = &self.phase {
+            self.agree(Agreement::Tunnel(negotiation.kind_if_cut_short()));
+        }
+        Side::BOTH.into_iter().for_each(|from| self.expect_no_hits(now, from));
+        self.mail
+    }
+
+    fn expect_no_hits(&mut self, since: Time, from: Side) {
+        if let Some(forwarder) = &self.forwarders[from.other()] {
+            self.mail.extend(self.gateway.cache.close_link(since, forwarder));
+        }
+    }
+
+    fn negotiate(&mut self) {
+        while let Phase::Negotiating(negotiation) = &mut self.phase {
+            let speaker = negotiation.speaker();
+            if self.inboxes[speaker].is_drained() {
+                break;
+            }
+            let (used, agreement) = negotiation.feed(self.inboxes[speaker].raw());
+            self.pass_raw(speaker, used);
+            if let Some(agreement) = agreement {
+                self.agree(agreement);
+            }
+        }
+        if let Phase::Negotiating(negotiation) = &self.phase
+            && self.is_handshake_broken_off(negotiation)
+        {
+            self.agree(Agreement::Tunnel(negotiation.kind_if_cut_short()));
+        }
+    }
+
+    fn is_handshake_broken_off(&self, negotiation: &Negotiation) -> bool {
+        let listener = &self.inboxes[negotiation.speaker().other()];
+        match listener.is_drained() {
+            _ if self.inboxes[negotiation.speaker()].has_ended() => true,
+            true => listener.has_ended(),
+            false => negotiation.is_spoiled_by_interruption(),
+        }
+    }
+
+    fn agree(&mut self, agreement: Agreement) {
+        let kind = match agreement {
+            Agreement::Tunnel(kind) => kind,
+            Agreement::Frames { deflates, roles } => {
+                // An inside servent dials each link from another port.
+                let answering =
+                    PerSide { inside: self.ends.outside, outside: SocketAddr::new(self.ends.inside.ip(), 0) };
+                self.forwarders = PerSide::from_fn(|asking| {
+                    self.gateway.cache.open_link(self.id, asking, roles, Neighbor(answering[asking]))
+                });
+                for from in Side::BOTH.into_iter().filter(|&from| deflates[from]) {
+                    self.inboxes[from].start_inflating();
+                    self.outboxes[from.other()].start_deflating();
+                }
+                self.counted = Some(self.gateway.cache.policy.count_link());
+                LinkKind::Gnutella
+            }
+        };
+        self.gateway.figures.links[kind].inc();
+        self.phase = Phase::Open(kind);
+    }
+
+    fn pass_raw(&mut self, from: Side, len: usize) {
+        self.outboxes[from.other()].push(self.inboxes[from].take_raw(len));
+    }
+
+    fn can_relay(&self, from: Side) -> bool {
+        !self.inboxes[from].is_drained() && self.has_room_for(from)
+    }
+
+    fn has_room_for(&self, from: Side) -> bool {
+        let answers_pile_up = self.served_backlog[from] >= SERVED_LIMIT;
+        self.outboxes[from.other()].len() < OUTBOX_LIMIT && !answers_pile_up
+    }
+
+    fn note_catching_up(&mut self) {
+        for side in Side::BOTH {
+            if self.outboxes[side].len() == 0 {
+                self.served_backlog[side] = 0;
+            }
+        }
+    }
+
+    fn can_pass_end(&self, from: Side) -> bool {
+        let inbox = &self.inboxes[from];
+        inbox.has_ended()
+            && inbox.is_drained()
+            && !self.outboxes[from.other()].has_ended()
+            && self.followed_hits[from.other()].is_empty()
+            && (from == Side::Outside || self.waiting.is_empty())
+    }
+
+    fn pass_end(&mut self, now: Time, from: Side) {
+        let outbox = &mut self.outboxes[from.other()];
+        outbox.push(self.inboxes[from].take_partial());
+        outbox.end();
+        self.expect_no_hits(now, from);
+    }
+}

@@ -1,0 +1,152 @@
+//! Holds the cache's answers against the hits that the same queries really got.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use foldhash::fast::FixedState;
+use hitgate_wire::{Frame, Hit, Muid};
+use serde::Serialize;
+
+use crate::cache::{Neighbor, Outcome};
+use crate::time::Time;
+
+/// No servent routes a hit later than this after its query.
+const OPEN_FOR: Duration = Duration::from_secs(10 * 60);
+const MAX_BYTES: usize = 128 << 20;
+/// A query's place in two tables that may be half empty.
+const BYTES_EACH: usize = 72;
+
+/// Results, over all queries that the cache kept back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Recall {
+    /// Those that the queries really got.
+    pub captured: u64,
+    /// Those among them that the cache gave too.
+    pub served: u64,
+}
+
+/// Queries go by a keyed digest of their neighbour and MUID.
+pub struct KeptBack {
+    /// Few of them ever have a result.
+    open: HashMap<u64, Option<Box<Fates>>, FixedState>,
+    /// Oldest first, with those that have been closed since.
+    asked: VecDeque<(Time, u64)>,
+    fates_bytes: usize,
+    hasher: RandomState,
+    pub recall: Recall,
+}
+
+#[derive(Default)]
+struct Fates(HashMap<u64, Fate>);
+
+#[derive(Clone, Copy)]
+enum Fate {
+    Served,
+    /// It came this often, and the cache has not given it so far.
+    Missed(u32),
+}
+
+impl Fates {
+    fn bytes(&self) -> usize {
+        128 + 20 * self.0.capacity()
+    }
+}
+
+impl KeptBack {
+    pub fn new() -> Self {
+        Self {
+            open: HashMap::default(),
+            asked: VecDeque::new(),
+            fates_bytes: 0,
+            hasher: RandomState::new(),
+            recall: Recall::default(),
+        }
+    }
+
+    pub fn note_outcome(&mut self, now: Time, neighbor: Neighbor, muid: Muid, outcome: Outcome) {
+        let key = self.key(neighbor, muid);
+        match outcome {
+            Outcome::Hit | Outcome::Coalesced => {
+                if let Entry::Vacant(place) = self.open.entry(key) {
+                    place.insert(None);
+                    self.asked.push_back((now, key));
+                    self.forget_while(|asked_at| now.since(asked_at) >= OPEN_FOR);
+                }
+            }
+            // Its hits belong to the first copy, whatever became of that.
+            Outcome::Duplicate => {}
+            Outcome::Miss | Outcome::Unusable | Outcome::Bypass => self.forget(key),
+        }
+    }
+
+    /// The MUID went out after all, so its further hits are real ones.
+    pub fn close(&mut self, neighbor: Neighbor, muid: Muid) {
+        self.forget(self.key(neighbor, muid));
+    }
+
+    pub fn note_served(&mut self, neighbor: Neighbor, hit: &Frame<'_>) {
+        self.note(neighbor, hit, |fate, recall| {
+            if let Fate::Missed(times) = std::mem::replace(fate, Fate::Served) {
+                recall.served += u64::from(times);
+            }
+        });
+    }
+
+    /// Tells whether the hit answers a query that was kept back.
+    pub fn note_captured(&mut self, neighbor: Neighbor, hit: &Frame<'_>) -> bool {
+        self.note(neighbor, hit, |fate, recall| {
+            recall.captured += 1;
+            match fate {
+                Fate::Served => recall.served += 1,
+                Fate::Missed(times) => *times = times.saturating_add(1),
+            }
+        })
+    }
+
+    fn note(
+        &mut self,
+        neighbor: Neighbor,
+        frame: &Frame<'_>,
+        count: impl Fn(&mut Fate, &mut Recall),
+    ) -> bool {
+        let key = self.key(neighbor, frame.muid);
+        let Some(fates) = self.open.get_mut(&key) else { return false };
+        self.fates_bytes -= fates.as_ref().map_or(0, |fates| fates.bytes());
+        let fates = fates.get_or_insert_default();
+        if let Some(hit) = Hit::parse(frame.payload) {
+            for result in &hit.results {
+                // An index changes when a servent rescans its files, and the result is still the same to a user.
+                let identity = self.hasher.hash_one((hit.servent, hit.source.ip(), result.name, result.size));
+                count(fates.0.entry(identity).or_insert(Fate::Missed(0)), &mut self.recall);
+            }
+        }
+        self.fates_bytes += fates.bytes();
+        self.forget_while(|_| false);
+        true
+    }
+
+    fn key(&self, Neighbor(address): Neighbor, muid: Muid) -> u64 {
+        let host = match address.ip() {
+            IpAddr::V4(host) => host.to_ipv6_mapped(),
+            IpAddr::V6(host) => host,
+        };
+        self.hasher.hash_one((u128::from_le_bytes(muid.0), host.to_bits(), address.port()))
+    }
+
+    fn forget(&mut self, key: u64) {
+        self.fates_bytes -= self.open.remove(&key).flatten().map_or(0, |fates| fates.bytes());
+    }
+
+    /// Also while it holds too much.
+    fn forget_while(&mut self, is_over: impl Fn(Time) -> bool) {
+        while let Some(&(asked_at, key)) = self.asked.front()
+            && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.fates_bytes > MAX_BYTES)
+        {
+            self.asked.pop_front();
+            self.forget(key);
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! What every table of the settings file needs: readers for its values, and an error that names the setting.
+
+pub mod de;
+
+use std::fmt;
+
+/// Settings that are each well spelled, but cannot work.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{problem}")]
+pub struct Unworkable {
+    /// The table and key to point at.
+    pub setting: (&'static str, &'static str),
+    pub problem: String,
+}
+
+impl Unworkable {
+    pub fn unless(
+        holds: bool,
+        setting: (&'static str, &'static str),
+        problem: impl fmt::Display,
+    ) -> Result<(), Self> {
+        if holds { Ok(()) } else { Err(Self { setting, problem: problem.to_string() }) }
+    }
+}

@@ -1,0 +1,152 @@
+//! The core in virtual time, for the testbed's experiments.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hitgate_wire::{Frame, Message};
+
+use crate::cache::{Callers, LinkId, Mail};
+use crate::gateway::{CoreSettings, Gateway, LinkKind};
+use crate::link::{Link, Probe};
+use crate::side::{PerSide, Side};
+use crate::tally::Tally;
+use crate::time::Time;
+
+/// A gateway whose links carry whole messages and never stall.
+pub struct VirtualGateway {
+    gateway: Arc<Gateway>,
+    links: HashMap<u64, Link>,
+    mail: Vec<Mail>,
+    output: Vec<(u64, Side, Message)>,
+}
+
+/// The three steps of a 0.6 handshake that agrees on plain frames.
+pub struct Handshake {
+    pub dialler: Side,
+    pub steps: [String; 3],
+}
+
+struct Unobserved;
+
+impl Probe for Unobserved {}
+
+impl VirtualGateway {
+    pub fn new(settings: &str) -> anyhow::Result<Self> {
+        let gateway = CoreSettings::from_toml(settings)?.gateway(Callers::One, &Tally::default());
+        Ok(Self { gateway, links: HashMap::new(), mail: Vec::new(), output: Vec::new() })
+    }
+
+    /// Opens a link whose ends name no role.
+    pub fn open(&mut self, id: u64, inside: SocketAddr, outside: SocketAddr) {
+        let mut link = Link::new(self.gateway.clone(), LinkId(id), PerSide { inside, outside }, Side::Inside);
+        link.assume_plain_frames();
+        self.links.insert(id, link);
+    }
+
+    /// The handshake itself is left out of the output.
+    pub fn open_with_handshake(
+        &mut self,
+        now: Duration,
+        id: u64,
+        inside: SocketAddr,
+        outside: SocketAddr,
+        handshake: &Handshake,
+    ) {
+        let (now, dialler) = (Time::START + now, handshake.dialler);
+        let mut link = Link::new(self.gateway.clone(), LinkId(id), PerSide { inside, outside }, dialler);
+        for (step, from) in handshake.steps.iter().zip([dialler, dialler.other(), dialler]) {
+            link.receive(now, from, step.clone().into());
+            link.advance(now, &mut Unobserved).expect("a handshake holds no frame");
+            let len = link.output(from.other()).map(<[u8]>::len).sum();
+            link.wrote(from.other(), len);
+        }
+        assert_eq!(link.kind(), Some(LinkKind::Gnutella), "the handshake must open a readable link");
+        self.links.insert(id, link);
+    }
+
+    pub fn close(&mut self, now: Duration, id: u64) {
+        self.mail.extend(self.links.remove(&id).into_iter().flat_map(|link| link.close(Time::START + now)));
+        self.deliver_mail(Time::START + now);
+    }
+
+    pub fn send(&mut self, now: Duration, id: u64, from: Side, message: &Message) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.receive(Time::START + now, from, message.to_vec().into());
+            self.advance(Time::START + now, id);
+            self.deliver_mail(Time::START + now);
+        }
+    }
+
+    /// What the daemon does once a second.
+    pub fn expire(&mut self, now: Duration) {
+        self.mail.extend(self.gateway.cache.expire(Time::START + now));
+        self.deliver_mail(Time::START + now);
+    }
+
+    /// What has left the gateway since the last call: on which link, and to which side.
+    pub fn take_output(&mut self) -> Vec<(u64, Side, Message)> {
+        std::mem::take(&mut self.output)
+    }
+
+    fn deliver_mail(&mut self, now: Time) {
+        while !self.mail.is_empty() {
+            for Mail { to, letter } in std::mem::take(&mut self.mail) {
+                self.links
+                    .get_mut(&to.0)
+                    .into_iter()
+                    .zip([letter])
+                    .for_each(|(link, letter)| link.deliver(now, letter, &mut Unobserved));
+                self.advance(now, to.0);
+            }
+        }
+    }
+
+    fn advance(&mut self, now: Time, id: u64) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.advance(now, &mut Unobserved).expect("a message is a whole frame within the limit");
+        self.mail.extend(link.take_mail());
+        for to in Side::BOTH {
+            let mut len = 0;
+            for mut chunk in link.output(to) {
+                len += chunk.len();
+                while let Ok(Some(frame)) = Frame::parse(chunk) {
+                    chunk = &chunk[frame.wire_len()..];
+                    self.output.push((id, to, frame.into()));
+                }
+            }
+            link.wrote(to, len);
+        }
+        link.assume_acknowledged(now);
+    }
+}
+
+/// The tables `[cache]` and `[consistency]` of `settings`, for a clock that runs `speed` times as fast.
+pub fn faster(settings: &str, speed: f64) -> anyhow::Result<String> {
+    let (config, mut given) = (CoreSettings::from_toml(settings)?, settings.parse::<toml::Table>()?);
+    let (cache, rule) = (&config.cache, config.consistency.rule());
+    let durations: [(&str, &[(&str, Duration)]); 2] = [
+        (
+            "cache",
+            &[
+                ("empty_lifetime", cache.empty_lifetime()),
+                ("usable_after", cache.usable_after),
+                ("lifetime", cache.lifetime),
+                ("share_for", cache.share_for),
+            ],
+        ),
+        ("consistency", &[("min_ttr", rule.min), ("max_ttr", rule.max), ("ttr_step", rule.step)]),
+    ];
+    let mut scaled = toml::Table::new();
+    for (name, durations) in durations {
+        let mut table: toml::Table =
+            given.remove(name).map(toml::Value::try_into).transpose()?.unwrap_or_default();
+        table.remove("ttr");
+        table.extend(
+            durations.iter().map(|(key, span)| ((*key).to_owned(), (span.as_secs_f64() / speed).into())),
+        );
+        scaled.insert(name.to_owned(), table.into());
+    }
+    Ok(scaled.to_string())
+}

@@ -1,0 +1,58 @@
+//! Queries over time, in a bounded number of equal steps.
+
+use serde::Serialize;
+
+use crate::time::Time;
+
+const MAX_STEPS: u64 = 120;
+
+#[derive(Debug, Serialize)]
+pub struct Timeline {
+    pub step_seconds: u64,
+    pub steps: Vec<Count>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Count {
+    pub queries: u64,
+    /// Those that stopped at the gateway.
+    pub saved: u64,
+}
+
+impl Count {
+    pub fn plus(self, other: Self) -> Self {
+        Self { queries: self.queries + other.queries, saved: self.saved + other.saved }
+    }
+
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            queries: self.queries.saturating_sub(earlier.queries),
+            saved: self.saved.saturating_sub(earlier.saved),
+        }
+    }
+
+    pub fn add(&mut self, is_saved: bool) {
+        self.queries += 1;
+        self.saved += u64::from(is_saved);
+    }
+}
+
+impl Timeline {
+    pub fn new() -> Self {
+        Self { step_seconds: 1, steps: Vec::new() }
+    }
+
+    pub fn add(&mut self, now: Time, is_saved: bool) {
+        let second = now.since(Time::START).as_secs();
+        while second / self.step_seconds >= MAX_STEPS {
+            self.step_seconds *= 2;
+            let sum = |pair: &[Count]| pair.iter().fold(Count::default(), |sum, &step| sum.plus(step));
+            self.steps = self.steps.chunks(2).map(sum).collect();
+        }
+        let index = (second / self.step_seconds) as usize;
+        if self.steps.len() <= index {
+            self.steps.resize(index + 1, Count::default());
+        }
+        self.steps[index].add(is_saved);
+    }
+}

@@ -1,0 +1,191 @@
+//! The packets of a pcap or pcapng file.
+
+use std::io::{self, Cursor, Read};
+use std::ops::ControlFlow;
+use std::sync::{Arc, OnceLock};
+
+use pcap_parser::traits::{PcapNGPacketBlock, PcapReaderIterator};
+use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError, create_reader};
+
+use super::unpack::{Stream, unpack};
+
+/// No packet is larger than a quarter of this, even with offloading.
+const BUFFER_LEN: usize = 4 << 20;
+/// Small enough that what was read is still in the processor's cache when it is parsed.
+const READ_LEN: usize = 64 << 10;
+const MAX_INTERFACES: usize = 1 << 16;
+
+pub(super) struct Packet<'a> {
+    /// Microseconds since 1970.
+    pub(super) timestamp: u64,
+    pub(super) linktype: Linktype,
+    pub(super) data: &'a [u8],
+    /// Whether the snap length cut its end off.
+    pub(super) is_cut: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Unreadable(#[from] io::Error),
+    #[error("it is empty")]
+    Empty,
+    #[error(
+        "it is not a pcap or pcapng capture, plain or packed with gzip or zstd; `tcpdump -w FILE` writes one"
+    )]
+    NotACapture,
+}
+
+/// Why a capture ended early. What came before is good.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Damage {
+    #[error("is cut short in the middle of a packet")]
+    CutShort,
+    #[error("is damaged after {0} bytes")]
+    Malformed(usize),
+    #[error("cannot be read to its end ({0})")]
+    Unreadable(String),
+}
+
+pub struct Capture {
+    reader: Box<dyn PcapReaderIterator + Send>,
+    read_error: Arc<OnceLock<String>>,
+}
+
+impl Capture {
+    pub fn open(raw: impl Read + Send + 'static) -> Result<Self, Refusal> {
+        let stream = unpack(raw)?;
+        let read_error = Arc::new(OnceLock::new());
+        let mut stream = EndsAtError { stream, error: Arc::clone(&read_error) };
+        // The parser tells the format from its first read, and a pipe may give that a single byte.
+        let mut start = Vec::new();
+        stream.by_ref().take(64 << 10).read_to_end(&mut start)?;
+        match (create_reader(BUFFER_LEN, Cursor::new(start).chain(stream)), read_error.get()) {
+            (Ok(reader), _) => Ok(Self { reader, read_error }),
+            (Err(_), Some(error)) => Err(io::Error::other(error.clone()).into()),
+            (Err(PcapError::Eof), None) => Err(Refusal::Empty),
+            (Err(_), None) => Err(Refusal::NotACapture),
+        }
+    }
+
+    /// In microseconds since 1970. `None` if no packet can be read.
+    pub fn first_timestamp(self) -> Option<u64> {
+        let mut first = None;
+        // Damage is reported when the capture is replayed.
+        let _ = self.read(|packet| {
+            first = Some(packet.timestamp);
+            ControlFlow::Break(())
+        });
+        first
+    }
+
+    pub(super) fn read(mut self, mut visit: impl FnMut(Packet<'_>) -> ControlFlow<()>) -> Result<(), Damage> {
+        let mut section = Section::default();
+        let ending = loop {
+            match self.reader.next() {
+                Ok((len, block)) => {
+                    if section.packet(&block).is_some_and(|packet| visit(packet).is_break()) {
+                        return Ok(());
+                    }
+                    self.reader.consume_noshift(len);
+                }
+                Err(PcapError::Eof) => break Ok(()),
+                Err(PcapError::UnexpectedEof) => break Err(Damage::CutShort),
+                // Reads do not fail here; they end.
+                Err(PcapError::Incomplete(_)) => drop(self.reader.refill()),
+                Err(_) => break Err(Damage::Malformed(self.reader.consumed())),
+            }
+        };
+        self.read_error.get().map_or(ending, |error| Err(Damage::Unreadable(error.clone())))
+    }
+}
+
+/// What a file's headers say about the packets after them.
+#[derive(Default)]
+struct Section {
+    interfaces: Vec<Interface>,
+    last_timestamp: u64,
+}
+
+struct Interface {
+    linktype: Linktype,
+    ticks_per_second: u64,
+    offset_seconds: i64,
+}
+
+impl Section {
+    fn packet<'a>(&mut self, block: &'a PcapBlockOwned<'_>) -> Option<Packet<'a>> {
+        let (interface, ticks, data, original_len) = match block {
+            PcapBlockOwned::Legacy(packet) => {
+                let interface = self.interfaces.first()?;
+                let ticks = u64::from(packet.ts_sec) * interface.ticks_per_second + u64::from(packet.ts_usec);
+                (interface, Some(ticks), packet.data, packet.origlen)
+            }
+            PcapBlockOwned::NG(Block::EnhancedPacket(packet)) => {
+                let ticks = u64::from(packet.ts_high) << 32 | u64::from(packet.ts_low);
+                (
+                    self.interfaces.get(packet.if_id as usize)?,
+                    Some(ticks),
+                    packet.packet_data(),
+                    packet.origlen,
+                )
+            }
+            PcapBlockOwned::NG(Block::SimplePacket(packet)) => {
+                (self.interfaces.first()?, None, packet.packet_data(), packet.origlen)
+            }
+            header => {
+                self.note(header);
+                return None;
+            }
+        };
+        if let Some(ticks) = ticks {
+            let micros = u128::from(ticks) * 1_000_000 / u128::from(interface.ticks_per_second);
+            self.last_timestamp =
+                (micros as u64).saturating_add_signed(interface.offset_seconds.saturating_mul(1_000_000));
+        }
+        let is_cut = data.len() < original_len as usize;
+        Some(Packet { timestamp: self.last_timestamp, linktype: interface.linktype, data, is_cut })
+    }
+
+    fn note(&mut self, header: &PcapBlockOwned<'_>) {
+        match header {
+            PcapBlockOwned::LegacyHeader(header) => self.interfaces.push(Interface {
+                // The upper half of the field tells of frame checksums.
+                linktype: Linktype(header.network.0 & 0xFFFF),
+                ticks_per_second: if header.is_nanosecond_precision() { 1_000_000_000 } else { 1_000_000 },
+                offset_seconds: 0,
+            }),
+            PcapBlockOwned::NG(Block::SectionHeader(_)) => self.interfaces.clear(),
+            PcapBlockOwned::NG(Block::InterfaceDescription(interface))
+                if self.interfaces.len() < MAX_INTERFACES =>
+            {
+                self.interfaces.push(Interface {
+                    linktype: interface.linktype,
+                    ticks_per_second: interface.ts_resolution().unwrap_or(1_000_000),
+                    offset_seconds: interface.ts_offset(),
+                });
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The parser forgets why a read failed, so the reason is kept here and the parser sees an end.
+struct EndsAtError {
+    stream: Stream,
+    error: Arc<OnceLock<String>>,
+}
+
+impl Read for EndsAtError {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = out.len().min(READ_LEN);
+        while self.error.get().is_none() {
+            match self.stream.read(&mut out[..len]) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => drop(self.error.set(error.to_string())),
+                read => return read,
+            }
+        }
+        Ok(0)
+    }
+}

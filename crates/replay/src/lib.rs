@@ -1,0 +1,195 @@
+//! Replay: captures become TCP streams, and those go through the very links and cache of the daemon.
+//!
+//! This crate is internal to hitgate, and has no stable interface. It opens no file: a caller makes a [`Replay`], has it
+//! [`read`](Replay::read) each [`Capture`] in order of time, and calls [`finish`](Replay::finish).
+//!
+//! It streams, and each of its tables is bounded, so memory does not grow with the capture.
+
+mod capture;
+mod clock;
+mod context;
+mod conversation;
+mod coverage;
+mod flows;
+mod hunter;
+mod observer;
+mod reassembly;
+mod searches;
+mod segment;
+mod study;
+#[cfg(test)]
+mod tests;
+mod transfers;
+mod trial;
+mod unpack;
+mod variants;
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+pub use capture::{Capture, Refusal};
+pub use coverage::{Coverage, Unread};
+use hitgate_core::downloads;
+use hitgate_core::gateway::CoreSettings;
+use hitgate_core::time::Time;
+use hitgate_core::timeline::Timeline;
+pub use observer::Sighted;
+pub use searches::Search;
+pub use trial::Effect;
+pub use variants::Variant;
+
+use self::capture::Packet;
+use self::clock::Clock;
+use self::context::Bench;
+use self::observer::Observer;
+use self::searches::Searches;
+use self::segment::{NoSegment, Segment};
+use self::study::{Study, Traffic};
+use self::trial::Trial;
+
+pub struct Replay {
+    own: Trial,
+    variants: Vec<(Variant, Trial)>,
+    clock: Clock,
+    unknown_linktypes: BTreeSet<i32>,
+    warnings: Vec<String>,
+}
+
+/// What a replay is to find out beyond the figures of the user's own settings.
+#[derive(Clone, Copy, Default)]
+pub struct Extras {
+    pub searches: bool,
+    pub profiles: bool,
+    pub sweeps: bool,
+}
+
+/// All that a replay found.
+pub struct Findings {
+    pub own: Effect,
+    pub variants: Vec<(Variant, Effect)>,
+    pub duration: Duration,
+    pub coverage: Coverage,
+    pub traffic: Traffic,
+    /// What a store would have made of the downloads.
+    pub downloads: downloads::Figures,
+    pub timeline: Timeline,
+    pub searches: Option<Vec<Search>>,
+    /// What was wrong with the files.
+    pub warnings: Vec<String>,
+}
+
+impl Replay {
+    pub fn new(config: &CoreSettings, extras: Extras) -> Self {
+        let observer = Observer {
+            searches: extras.searches.then(Searches::default),
+            study: Some(Study::default()),
+            ..Observer::new()
+        };
+        let profiles = variants::profiles(config).filter(|_| extras.profiles);
+        let variants = profiles.chain(variants::sweeps(config).into_iter().filter(|_| extras.sweeps));
+        Self {
+            own: Trial::new(config, observer),
+            variants: variants
+                .map(|(variant, config)| (variant, Trial::new(&config, Observer::new())))
+                .collect(),
+            clock: Clock::default(),
+            unknown_linktypes: BTreeSet::new(),
+            warnings: Vec::new(),
+        }
+    }
+
+    /// Reads the next part of the capture. If it is damaged, a warning calls it `name`.
+    pub fn read(&mut self, name: impl Display, capture: Capture) {
+        let read = capture.read(|packet| {
+            self.push(&packet);
+            ControlFlow::Continue(())
+        });
+        if let Err(damage) = read {
+            self.warn(format!("{name} {damage}; the figures cover what came before"));
+        }
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        self.warnings.push(warning);
+    }
+
+    fn push(&mut self, packet: &Packet<'_>) {
+        let (now, segment) = (self.clock.at(packet.timestamp), Segment::of(packet));
+        for trial in [&mut self.own].into_iter().chain(self.variants.iter_mut().map(|(_, trial)| trial)) {
+            trial.push(now, segment.as_ref().ok());
+        }
+        let coverage = &mut self.own.bench.coverage;
+        coverage.packets += 1;
+        let lost_tcp_bytes = match &segment {
+            Ok(segment) => segment.cut_off > 0,
+            Err(reason) => packet.is_cut && matches!(reason, NoSegment::NoHeader),
+        };
+        if lost_tcp_bytes {
+            coverage.cut_packets += 1;
+            coverage.snap_length = coverage.snap_length.max(packet.data.len());
+        }
+        match segment {
+            Ok(_) => {}
+            Err(NoSegment::NotTcp) => coverage.packets_not_tcp += 1,
+            Err(NoSegment::NoHeader) => coverage.packets_without_header += 1,
+            Err(NoSegment::UnknownLinktype) => {
+                coverage.packets_without_header += 1;
+                self.unknown_linktypes.insert(packet.linktype.0);
+            }
+        }
+    }
+
+    pub fn finish(mut self) -> Findings {
+        if !self.unknown_linktypes.is_empty() {
+            self.warnings.push(format!(
+                "packets of link type {:?} were skipped; Ethernet, raw IP, loopback and Linux cooked captures can be read",
+                self.unknown_linktypes.iter().take(8).collect::<Vec<_>>(),
+            ));
+        }
+        if self.clock.steps_back > 0 {
+            let times = self.clock.steps_back;
+            self.warnings.push(format!(
+                "the capture's clock steps back (steps: {times}); time was taken to go on from there"
+            ));
+        }
+        let (own, Bench { now, observer, ledger, coverage, .. }) = self.own.finish();
+        Findings {
+            own,
+            variants: self.variants.into_iter().map(|(variant, trial)| (variant, trial.finish().0)).collect(),
+            duration: now.since(Time::START),
+            coverage,
+            traffic: observer.study.unwrap_or_default().finish(),
+            downloads: ledger.figures,
+            timeline: observer.timeline,
+            searches: observer.searches.map(Searches::finish),
+            warnings: self.warnings,
+        }
+    }
+}
+
+/// Gives `visit` each message of a capture's readable links, and the end of each link, in order.
+pub fn read_messages(
+    capture: Capture,
+    settings: &CoreSettings,
+    visit: &mut dyn FnMut(Sighted) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let mut replay = Replay::new(settings, Extras::default());
+    replay.own.bench.observer.sighted = Some(Vec::new());
+    let mut visited = Ok(());
+    // As in a replay, what came before any damage counts.
+    let _ = capture.read(|packet| {
+        replay.push(&packet);
+        visited = replay
+            .own
+            .bench
+            .observer
+            .sighted
+            .iter_mut()
+            .flat_map(|sighted| sighted.drain(..))
+            .try_for_each(&mut *visit);
+        if visited.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    });
+    visited
+}

@@ -1,0 +1,108 @@
+//! What a replay notes about queries, beyond the figures that the daemon keeps too.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use hitgate_core::cache::{Neighbor, Reason};
+use hitgate_core::link::Probe;
+use hitgate_core::recall::KeptBack;
+use hitgate_core::side::{PerSide, Side};
+use hitgate_core::time::Time;
+use hitgate_core::timeline::Timeline;
+use hitgate_wire::{Frame, Invalidation, Message, Query};
+
+use super::searches::Searches;
+use super::study::Study;
+use super::transfers::Ledger;
+
+pub(super) struct Observer {
+    pub(super) kept_back: KeptBack,
+    pub(super) timeline: Timeline,
+    pub(super) searches: Option<Searches>,
+    pub(super) study: Option<Study>,
+    pub(super) sighted: Option<Vec<Sighted>>,
+}
+
+/// A message on a link, or without one the link's end.
+pub struct Sighted {
+    pub at: Duration,
+    pub servent: SocketAddr,
+    pub neighbor: SocketAddr,
+    pub message: Option<(Side, Message)>,
+}
+
+impl Observer {
+    pub(super) fn new() -> Self {
+        Self {
+            kept_back: KeptBack::new(),
+            timeline: Timeline::new(),
+            searches: None,
+            study: None,
+            sighted: None,
+        }
+    }
+
+    pub(super) fn note(&mut self, now: Time, ends: PerSide<SocketAddr>, message: Option<(Side, &Frame<'_>)>) {
+        if let Some(sighted) = &mut self.sighted {
+            let message = message.map(|(from, &frame)| (from, frame.into()));
+            sighted.push(Sighted {
+                at: now.since(Time::START),
+                servent: ends.inside,
+                neighbor: ends.outside,
+                message,
+            });
+        }
+    }
+
+    pub(super) fn at<'a>(
+        &'a mut self,
+        now: Time,
+        ends: PerSide<SocketAddr>,
+        ledger: &'a mut Ledger,
+    ) -> impl Probe {
+        Observing { observer: self, ledger, now, ends, neighbor: Neighbor(ends.outside) }
+    }
+}
+
+struct Observing<'a> {
+    observer: &'a mut Observer,
+    ledger: &'a mut Ledger,
+    now: Time,
+    ends: PerSide<SocketAddr>,
+    neighbor: Neighbor,
+}
+
+impl Probe for Observing<'_> {
+    fn saw(&mut self, from: Side, message: &Frame<'_>) {
+        self.observer.study.iter_mut().for_each(|study| study.add(self.ends, from, message));
+        self.observer.note(self.now, self.ends, Some((from, message)));
+    }
+
+    fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
+        let Observer { kept_back, timeline, searches, .. } = self.observer;
+        let outcome = reason.outcome();
+        kept_back.note_outcome(self.now, self.neighbor, query.muid, outcome);
+        timeline.add(self.now, outcome.stops_at_gateway());
+        if let Some(searches) = searches
+            && let Some(query) = Query::parse(query.payload)
+        {
+            searches.add(&query, outcome.stops_at_gateway());
+        }
+    }
+
+    fn resent(&mut self, query: &Frame<'_>) {
+        self.observer.kept_back.close(self.neighbor, query.muid);
+    }
+
+    fn served(&mut self, hit: &Frame<'_>) {
+        self.observer.kept_back.note_served(self.neighbor, hit);
+    }
+
+    fn invalidated(&mut self, notice: &Invalidation<'_>) {
+        self.ledger.catalog.purge(notice);
+    }
+
+    fn intercepts(&mut self, hit: &Frame<'_>) -> bool {
+        self.observer.kept_back.note_captured(self.neighbor, hit)
+    }
+}

@@ -1,0 +1,147 @@
+//! One direction of a TCP connection, put back in order.
+//!
+//! A hole is waited for until it is clear that the capture missed it; it is then reported as lost.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hitgate_core::time::Time;
+
+use super::segment::Segment;
+
+/// The receiver acknowledged the hole, so only the capture's own disorder could still fill it.
+const PATIENCE_ONCE_ACKED: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_WAITING_BYTES: usize = 8 << 20;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Piece<'a> {
+    Data(&'a [u8]),
+    /// Bytes of packets that the capture missed.
+    Lost(u64),
+    /// Bytes past the snap length.
+    CutOff(u64),
+    End,
+}
+
+#[derive(Default)]
+pub(super) struct Reassembly {
+    /// The sequence number of the stream's byte 0.
+    origin: Option<u32>,
+    /// How many bytes have been handed on.
+    position: u64,
+    acked: u64,
+    /// Segments that came early, by position and length.
+    waiting: BTreeMap<(u64, usize), Early>,
+    waiting_bytes: usize,
+    has_ended: bool,
+}
+
+struct Early {
+    came_at: Time,
+    payload: Box<[u8]>,
+    fin: bool,
+}
+
+impl Early {
+    fn bytes(&self) -> usize {
+        self.payload.len() + 128
+    }
+}
+
+impl Reassembly {
+    pub(super) fn has_begun(&self) -> bool {
+        self.origin.is_some()
+    }
+
+    pub(super) fn began_with(&self, syn: &Segment<'_>) -> bool {
+        self.origin == Some(syn.seq.wrapping_add(1))
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
+    }
+
+    pub(super) fn push(&mut self, now: Time, segment: &Segment<'_>, take: &mut impl FnMut(Piece<'_>)) {
+        let first = segment.seq.wrapping_add(segment.syn.into());
+        let is_bare_ack = segment.len() == 0 && !segment.syn && !segment.fin;
+        if is_bare_ack || self.has_ended {
+            return;
+        }
+        self.origin.get_or_insert(first);
+        match self.locate(first) {
+            start if start > self.position as i64 => {
+                let early = Early { came_at: now, payload: segment.payload.into(), fin: segment.fin };
+                self.waiting_bytes += early.bytes();
+                let replaced = self.waiting.insert((start as u64, segment.len()), early);
+                self.waiting_bytes -= replaced.map_or(0, |replaced| replaced.bytes());
+            }
+            start => self.hand_on(start, segment.payload, segment.len(), segment.fin, take),
+        }
+        self.drain(take, |stream, _, _| stream.waiting_bytes > MAX_WAITING_BYTES);
+    }
+
+    /// The other end has acknowledged everything before `ack`.
+    pub(super) fn note_ack(&mut self, ack: u32) {
+        if self.has_begun() {
+            self.acked = self.acked.max(self.locate(ack).try_into().unwrap_or(0));
+        }
+    }
+
+    pub(super) fn skip_overdue_holes(&mut self, now: Time, take: &mut impl FnMut(Piece<'_>)) {
+        self.drain(take, |stream, start, came_at| {
+            now.since(came_at) >= if stream.acked >= start { PATIENCE_ONCE_ACKED } else { PATIENCE }
+        });
+    }
+
+    /// Sequence numbers wrap, so take the place nearest to where the stream is now.
+    fn locate(&self, seq: u32) -> i64 {
+        let expected = self.origin.unwrap_or(0).wrapping_add(self.position as u32);
+        self.position as i64 + i64::from(seq.wrapping_sub(expected) as i32)
+    }
+
+    fn drain(&mut self, take: &mut impl FnMut(Piece<'_>), gives_up: impl Fn(&Self, u64, Time) -> bool) {
+        while let Some((&(start, len), early)) = self.waiting.first_key_value() {
+            if start > self.position && !self.has_ended {
+                if !gives_up(self, start, early.came_at) {
+                    return;
+                }
+                take(Piece::Lost(start - self.position));
+                self.position = start;
+            }
+            let Some((_, early)) = self.waiting.pop_first() else { return };
+            self.waiting_bytes -= early.bytes();
+            self.hand_on(start as i64, &early.payload, len, early.fin, take);
+        }
+    }
+
+    /// Hands on what is new in a segment that starts at or before the current position.
+    fn hand_on(
+        &mut self,
+        start: i64,
+        payload: &[u8],
+        len: usize,
+        fin: bool,
+        take: &mut impl FnMut(Piece<'_>),
+    ) {
+        let seen = (self.position as i64 - start) as usize;
+        if self.has_ended || seen > len {
+            return;
+        }
+        if seen < payload.len() {
+            take(Piece::Data(&payload[seen..]));
+        }
+        if seen.max(payload.len()) < len {
+            take(Piece::CutOff((len - seen.max(payload.len())) as u64));
+        }
+        self.position += (len - seen) as u64;
+        if fin {
+            self.has_ended = true;
+            take(Piece::End);
+        }
+    }
+}

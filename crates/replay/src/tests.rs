@@ -1,0 +1,98 @@
+use std::time::Duration;
+
+use hitgate_core::time::Time;
+use hitgate_core::timeline::Timeline;
+use hitgate_wire::{Message, Muid};
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::clock::Clock;
+use super::coverage::Unread;
+use super::hunter::Hunter;
+use super::reassembly::{Piece, Reassembly};
+use super::segment::Segment;
+
+fn segment(seq: u32, payload: &[u8]) -> Segment<'_> {
+    let end = ([10, 0, 0, 1], 1).into();
+    Segment { from: end, to: end, seq, ack: None, syn: false, fin: false, rst: false, payload, cut_off: 0 }
+}
+
+/// Writes what is lost as `None`.
+fn collect(into: &mut Vec<Option<u8>>) -> impl FnMut(Piece<'_>) {
+    |piece| match piece {
+        Piece::Data(data) => into.extend(data.iter().copied().map(Some)),
+        Piece::Lost(len) | Piece::CutOff(len) => into.extend((0..len).map(|_| None)),
+        Piece::End => {}
+    }
+}
+
+#[test]
+fn a_hole_is_given_up_sooner_once_the_receiver_has_acknowledged_it() {
+    for (ack, patience) in [(1, 30), (3, 1)] {
+        let (mut stream, mut seen) = (Reassembly::default(), Vec::new());
+        stream.push(Time::START, &segment(0, b"a"), &mut collect(&mut seen));
+        stream.push(Time::START, &segment(2, b"c"), &mut collect(&mut seen));
+        stream.note_ack(ack);
+        stream.skip_overdue_holes(Time::START + Duration::from_secs(patience - 1), &mut collect(&mut seen));
+        assert_eq!(seen.len(), 1);
+        stream.skip_overdue_holes(Time::START + Duration::from_secs(patience), &mut collect(&mut seen));
+        assert_eq!(seen, [Some(b'a'), None, Some(b'c')]);
+    }
+}
+
+#[test]
+fn what_waits_behind_a_hole_is_bounded() {
+    let (mut stream, payload, mut lost) = (Reassembly::default(), [0; 60_000], 0);
+    for number in (0..200).filter(|&number| number != 1) {
+        stream.push(Time::START, &segment(number * 60_000, &payload), &mut |piece| {
+            lost += u32::from(piece == Piece::Lost(60_000))
+        });
+        assert!(stream.waiting_bytes() <= 8 << 20);
+    }
+    assert_eq!(lost, 1);
+}
+
+#[test]
+fn the_clock_rides_out_jitter_and_goes_on_after_a_step_back() {
+    let mut clock = Clock::default();
+    let tenths = [1000, 1010, 1005, 1020, 20, 30].map(|tenths| clock.at(tenths * 100_000).0 / 100_000);
+    assert_eq!((tenths, clock.steps_back), ([0, 10, 10, 20, 20, 30], 1));
+}
+
+#[test]
+fn the_timeline_stays_short_and_loses_nothing() {
+    let mut timeline = Timeline::new();
+    (0..5000)
+        .for_each(|number| timeline.add(Time::START + Duration::from_secs(number * number), number % 2 == 0));
+    assert!((60..=120).contains(&timeline.steps.len()));
+    let sum = timeline.steps.iter().fold((0, 0), |sum, step| (sum.0 + step.queries, sum.1 + step.saved));
+    assert_eq!(sum, (5000, 2500));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(256))]
+
+    #[test]
+    fn any_mix_of_overlapping_segments_gives_each_byte_once_in_its_place(
+        syn in prop_oneof![any::<u32>(), u32::MAX - 200..], spans in vec((0..200usize, 1..40usize), 1..40),
+    ) {
+        let sent: Vec<u8> = (0..240).collect();
+        let (mut stream, mut seen, mut expected) = (Reassembly::default(), Vec::new(), Vec::new());
+        stream.push(Time::START, &Segment { syn: true, ..segment(syn, b"") }, &mut collect(&mut seen));
+        for (start, len) in spans {
+            stream.push(Time::START, &segment(syn.wrapping_add(1 + start as u32), &sent[start..start + len]), &mut collect(&mut seen));
+            expected.resize(expected.len().max(start + len), None);
+            (start..start + len).for_each(|at| expected[at] = Some(sent[at]));
+        }
+        stream.skip_overdue_holes(Time::NEVER, &mut collect(&mut seen));
+        prop_assert_eq!((seen, stream.waiting_bytes()), (expected, 0));
+    }
+
+    #[test]
+    fn the_hunter_finds_the_first_whole_frame_after_noise(noise in vec(any::<u8>(), 0..3000), text in "[a-z ]{1,30}") {
+        let frames = [Message::query(Muid([7; 16]), &text).to_vec(), Message::query(Muid([7; 16]), &text).to_vec()].concat();
+        let mut hunter = Hunter::new(Unread::OtherTraffic);
+        prop_assert_eq!(hunter.feed(&noise), None);
+        prop_assert_eq!(hunter.feed(&frames), Some(frames));
+    }
+}

@@ -1,0 +1,129 @@
+//! The downloads of a capture, held against the store's own catalog.
+//!
+//! No body is kept, so a file that adds up is taken to match its hash.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use hitgate_core::downloads::catalog::{Catalog, ListingKey, Lookup, Place};
+use hitgate_core::downloads::http::{Framing, Reply, Request};
+use hitgate_core::downloads::{Figures, Outcome};
+use hitgate_core::time::Time;
+use hitgate_wire::{Head, HeadReader, Progress};
+
+const MAX_PIPELINED: usize = 8;
+
+/// The store that a replay pretends to have.
+pub(super) struct Ledger {
+    pub(super) catalog: Catalog,
+    pub(super) figures: Figures,
+}
+
+/// The requests and replies of one HTTP connection. Each method returns `None` once they cannot be followed.
+pub(super) struct Transfers {
+    source: SocketAddr,
+    request_head: HeadReader,
+    reply_head: HeadReader,
+    unanswered: VecDeque<Request>,
+    body: Option<Body>,
+}
+
+struct Body {
+    outcome: Outcome,
+    left: u64,
+    /// Where its next byte belongs.
+    stored: Option<(Place, u64)>,
+}
+
+impl Transfers {
+    /// Whether a connection that opens with `start` is a servent's download.
+    pub(super) fn is_opened_by(start: &[u8]) -> bool {
+        let path = start.strip_prefix(b"GET ").or(start.strip_prefix(b"HEAD "));
+        path.is_some_and(|path| path.starts_with(b"/get/") || path.starts_with(b"/uri-res/"))
+    }
+
+    pub(super) fn new(source: SocketAddr) -> Self {
+        Self {
+            source,
+            request_head: HeadReader::default(),
+            reply_head: HeadReader::default(),
+            unanswered: VecDeque::new(),
+            body: None,
+        }
+    }
+
+    pub(super) fn take_requests(&mut self, mut data: &[u8]) -> Option<()> {
+        while let Some(head) = next_head(&mut self.request_head, &mut data)? {
+            let request =
+                Request::parse(head, Bytes::new()).filter(|_| self.unanswered.len() < MAX_PIPELINED)?;
+            self.unanswered.push_back(request);
+        }
+        Some(())
+    }
+
+    pub(super) fn take_replies(&mut self, now: Time, mut data: &[u8], ledger: &mut Ledger) -> Option<()> {
+        loop {
+            data = &data[self.pass_body(data.len() as u64, ledger) as usize..];
+            let Some(head) = next_head(&mut self.reply_head, &mut data)? else { return Some(()) };
+            let request = self.unanswered.pop_front()?;
+            let body = self.judge(now, &request, &Reply::parse(head)?, &mut ledger.catalog);
+            ledger.figures.requests[body.outcome].inc();
+            self.body = Some(body);
+        }
+    }
+
+    /// Bytes of a body need not have been captured to be counted.
+    pub(super) fn skip_replies(&mut self, len: u64, ledger: &mut Ledger) -> Option<()> {
+        (self.pass_body(len, ledger) == len).then_some(())
+    }
+
+    fn judge(&self, now: Time, request: &Request, reply: &Reply, catalog: &mut Catalog) -> Body {
+        let left = if let Framing::Length(len) = reply.framing(request) { len } else { u64::MAX };
+        let judged = request.file.filter(|_| !request.is_head).and_then(|(resource, wanted)| {
+            let content = reply.content(resource, wanted)?;
+            if let Lookup::Held(offer) = catalog.look_up(now, self.source, resource, wanted) {
+                return Some((Outcome::Hit, offer.place, content.span.start));
+            }
+            let place = catalog.admit(now, ListingKey::new(self.source, resource), &content)?;
+            let outcome =
+                if catalog.holds(place, &content.span) { Outcome::Revalidated } else { Outcome::Miss };
+            Some((outcome, place, content.span.start))
+        });
+        match judged {
+            Some((outcome, place, start)) => Body { outcome, left, stored: Some((place, start)) },
+            None => Body { outcome: Outcome::Bypass, left, stored: None },
+        }
+    }
+
+    /// Tells how many of `len` bytes belong to the current body.
+    fn pass_body(&mut self, len: u64, Ledger { catalog, figures }: &mut Ledger) -> u64 {
+        let Some(body) = self.body.as_mut().filter(|body| body.left > 0 && len > 0) else { return 0 };
+        let len = len.min(body.left);
+        body.left -= len;
+        figures.bytes[body.outcome].inc_by(len);
+        if let Some((place, position)) = &mut body.stored {
+            let span = *position..*position + len;
+            *position = span.end;
+            if body.outcome != Outcome::Miss {
+                catalog.note_served(place.file, len);
+            } else if catalog.reserve(*place, &span).is_some_and(|gaps| catalog.commit(*place, &gaps)) {
+                catalog.conclude(place.file, true);
+            }
+        }
+        catalog.take_trash();
+        len
+    }
+}
+
+/// Moves `data` past what it reads.
+fn next_head(reader: &mut HeadReader, data: &mut &[u8]) -> Option<Option<Head>> {
+    match reader.feed(data) {
+        Progress::Complete { head, used } => {
+            *data = &data[used..];
+            Some(Some(head))
+        }
+        Progress::Incomplete => Some(None),
+        Progress::TooLong => None,
+    }
+}

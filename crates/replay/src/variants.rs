@@ -1,0 +1,44 @@
+//! Other settings that a replay tries beside the user's own.
+
+use std::time::Duration;
+
+use hitgate_core::gateway::CoreSettings;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Variant {
+    Profile(&'static str),
+    Lifetime(Duration),
+    Memory(u64),
+}
+
+/// The paper's algorithm, the defaults and the boldest settings, each with the user's own networks.
+pub(super) fn profiles(own: &CoreSettings) -> impl Iterator<Item = (Variant, CoreSettings)> {
+    const PROFILES: [(&str, &str); 3] = [
+        ("paper", include_str!("../profiles/paper.toml")),
+        ("default", ""),
+        ("boldest", include_str!("../profiles/boldest.toml")),
+    ];
+    PROFILES.into_iter().map(|(name, text)| {
+        let CoreSettings { mut cache, consistency, .. } =
+            CoreSettings::from_toml(text).expect("the shipped profiles are valid");
+        // Theirs would grow with the capture.
+        cache.max_memory = own.cache.max_memory;
+        (Variant::Profile(name), CoreSettings { cache, consistency, ..own.clone() })
+    })
+}
+
+/// The user's settings with other lifetimes, and with less memory.
+pub(super) fn sweeps(own: &CoreSettings) -> Vec<(Variant, CoreSettings)> {
+    let changed = |variant| {
+        let mut config = own.clone();
+        match variant {
+            Variant::Lifetime(lifetime) => config.cache.lifetime = lifetime,
+            Variant::Memory(bytes) => config.cache.max_memory = bytes,
+            Variant::Profile(_) => {}
+        }
+        (config.cache != own.cache && config.cache.validate().is_ok()).then_some((variant, config))
+    };
+    let lifetimes = [1, 5, 15, 60].map(|minutes| Variant::Lifetime(Duration::from_secs(60 * minutes)));
+    let memories = [256, 64, 16, 4].map(|part| Variant::Memory(own.cache.max_memory / part));
+    lifetimes.into_iter().chain(memories).filter_map(changed).collect()
+}

@@ -1,0 +1,317 @@
+//! A cache's membership of one service group, as a state machine without I/O.
+//!
+//! Section numbers are those of Cieslak, Forster, Tiwana and Wilson, "Web Cache Communication Protocol V2.0".
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use hitgate_core::time::Time;
+use serde::Serialize;
+
+use super::assignment::{self, MASK, Member};
+use super::element::{AssignedRouter, AssignmentKey, Identity, MaskSet, Service, Share, Tagged};
+use super::message::{CacheView, Component, Kind, Message};
+use super::router::{Heard, Methods, Router, Standing};
+use super::settings::{Distribution, Settings};
+
+pub struct Group {
+    settings: Settings,
+    pub service: Service,
+    address: Ipv4Addr,
+    routers: Vec<Router>,
+    is_announcing: bool,
+    next_hello: Time,
+    /// The routers and caches that were last announced, and how often they have changed.
+    announced: (BTreeSet<Ipv4Addr>, BTreeSet<Ipv4Addr>),
+    change_number: u32,
+    /// What the last assignment was, or the next will be, made for.
+    basis: Option<Basis>,
+    key: AssignmentKey,
+    next_assignment: Time,
+}
+
+#[derive(PartialEq)]
+struct Basis {
+    members: Vec<Member>,
+    method: Distribution,
+    change_numbers: Vec<(Ipv4Addr, u32)>,
+}
+
+/// A message, and the configured address of the router that it is for.
+pub type Outgoing = (Ipv4Addr, Message);
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Status {
+    pub router: Ipv4Addr,
+    /// The address that it sends GRE from.
+    pub router_id: Option<Ipv4Addr>,
+    pub service: u8,
+    #[serde(flatten)]
+    pub standing: Standing,
+    /// It has not been a member for so long that something must be wrong.
+    #[serde(skip)]
+    pub is_overdue: bool,
+    pub methods: Option<Methods>,
+    pub caches: usize,
+    pub is_designated: bool,
+    pub share: f64,
+}
+
+impl Group {
+    pub fn new(now: Time, settings: &Settings, service: Service, address: Ipv4Addr) -> Self {
+        let router = |&address| Router { address, heard: None, troubled_since: now, repeats: Vec::new() };
+        Self {
+            settings: settings.clone(),
+            service,
+            address,
+            routers: settings.routers.iter().map(router).collect(),
+            is_announcing: false,
+            next_hello: Time::START,
+            announced: Default::default(),
+            change_number: 1,
+            basis: None,
+            key: AssignmentKey { address, change_number: 0 },
+            next_assignment: Time::NEVER,
+        }
+    }
+
+    /// Tells whether the message was of use.
+    pub fn handle(&mut self, now: Time, from: Ipv4Addr, message: &Message) -> bool {
+        let (address, pause) = (self.address, self.intervals(0.1));
+        let Some(router) = self.routers.iter_mut().find(|router| router.address == from) else {
+            return false;
+        };
+        match message.kind {
+            Kind::ISeeYou => {
+                Heard::from(now, message, address).map(|heard| router.heard = Some(heard)).is_some()
+            }
+            Kind::RemovalQuery => {
+                let query = message.find(|component| match component {
+                    Component::Query(query) if query.target == address => Some(query),
+                    _ => None,
+                });
+                let (Some(query), Some(heard)) = (query, &mut router.heard) else { return false };
+                // 4.14: three identical answers.
+                (heard.at, heard.id) = (now, query.router);
+                router.repeats = vec![now + pause + pause, now + pause, now];
+                true
+            }
+            Kind::HereIAm | Kind::RedirectAssign => false,
+        }
+    }
+
+    /// What is due by `now`. A cache that is not healthy leaves the group, and is silent until it is again.
+    pub fn poll(&mut self, now: Time, is_healthy: bool) -> Vec<Outgoing> {
+        let was_announcing = std::mem::replace(&mut self.is_announcing, is_healthy);
+        if !is_healthy {
+            let farewells = if was_announcing { self.farewells() } else { Vec::new() };
+            *self = Self {
+                change_number: self.change_number,
+                key: self.key,
+                ..Self::new(now, &self.settings, self.service, self.address)
+            };
+            return farewells;
+        }
+        self.note_changes(now);
+        let is_hello_due = now >= self.next_hello;
+        if is_hello_due {
+            self.next_hello = now + self.settings.interval;
+        }
+        let mut outgoing = Vec::new();
+        for index in 0..self.routers.len() {
+            let is_repeat_due = self.routers[index].repeats.pop_if(|at| *at <= now).is_some();
+            outgoing.extend(
+                (is_hello_due || is_repeat_due).then(|| self.here_i_am(&self.routers[index], None)).flatten(),
+            );
+        }
+        if now >= self.next_assignment {
+            self.next_assignment = now + self.settings.interval;
+            outgoing.extend(self.assignments());
+        }
+        outgoing
+    }
+
+    /// When `poll` has something to do at the latest.
+    pub fn next_deadline(&self) -> Time {
+        let repeats = self.routers.iter().filter_map(|router| router.repeats.last().copied());
+        let hello = if self.is_announcing { self.next_hello } else { Time::NEVER };
+        repeats.fold(hello.min(self.next_assignment), Time::min)
+    }
+
+    pub fn status(&self, now: Time) -> impl Iterator<Item = Status> {
+        self.routers.iter().map(move |router| Status {
+            router: router.address,
+            router_id: router.heard.as_ref().map(|heard| heard.id.address),
+            service: self.service.id,
+            standing: self.standing(router),
+            is_overdue: now.since(router.troubled_since) >= self.intervals(3.0),
+            methods: self.methods(router).and_then(Result::ok),
+            caches: router.heard.as_ref().map_or(0, |heard| heard.view.caches.len()),
+            is_designated: self.basis.is_some(),
+            share: router.heard.as_ref().map_or(0.0, |heard| heard.share_of(self.address)),
+        })
+    }
+
+    fn note_changes(&mut self, now: Time) {
+        let patience = self.intervals(3.0);
+        for index in 0..self.routers.len() {
+            if let Some(heard) = &self.routers[index].heard
+                && self.standing(&self.routers[index]) == Standing::Member
+            {
+                self.routers[index].troubled_since = heard.at;
+            }
+            self.routers[index].heard.take_if(|heard| now.since(heard.at) >= patience);
+        }
+        let caches = self.agreed().flat_map(|heard| &heard.view.caches).map(|identity| identity.address);
+        let view = (self.agreed().map(|heard| heard.id.address).collect(), caches.take(1024).collect());
+        if view != self.announced {
+            (self.announced, self.change_number) = (view, self.change_number.wrapping_add(1));
+        }
+        let basis = self.basis_if_designated();
+        if basis != self.basis {
+            // 4.8.1: membership gets time to settle.
+            self.next_assignment = if basis.is_some() { now + self.intervals(1.5) } else { Time::NEVER };
+            self.choose_new_key();
+            self.basis = basis;
+        }
+    }
+
+    /// A router may still show a key from before a restart, with the buckets freed. Reusing it would pass for the
+    /// router's receipt of an assignment that was never sent.
+    fn choose_new_key(&mut self) {
+        loop {
+            self.key.change_number = self.key.change_number.wrapping_add(1);
+            if self.agreed().all(|heard| heard.view.key != self.key) {
+                return;
+            }
+        }
+    }
+
+    /// 4.9: the lowest address among the caches that every router sees, if that cache hears every router.
+    fn basis_if_designated(&self) -> Option<Basis> {
+        let joined: Vec<&Heard> = self.agreed().filter(|heard| heard.lists(self.address)).collect();
+        let is_heard = |router: &Ipv4Addr| self.announced.0.contains(router);
+        let seen_by_all = joined
+            .first()?
+            .view
+            .caches
+            .iter()
+            .filter(|cache| joined.iter().all(|heard| heard.lists(cache.address)));
+        let mut members: Vec<_> =
+            seen_by_all.map(|cache| Member { address: cache.address, weight: cache.weight }).collect();
+        members.sort_unstable();
+        let is_designated = members.first()?.address == self.address
+            && joined.iter().flat_map(|heard| &heard.view.routers).all(is_heard);
+        let change_numbers =
+            joined.iter().map(|heard| (heard.id.address, heard.view.change_number)).collect();
+        is_designated.then_some(Basis { members, method: self.distribution(), change_numbers })
+    }
+
+    /// For the routers that do not show the current key yet.
+    fn assignments(&self) -> Vec<Outgoing> {
+        let Some(Basis { members, method, .. }) = &self.basis else { return Vec::new() };
+        let joined = || {
+            self.routers
+                .iter()
+                .filter(|router| self.standing(router) == Standing::Member)
+                .filter_map(|router| Some((router.address, router.heard.as_ref()?)))
+        };
+        let listed = joined()
+            .map(|(_, heard)| AssignedRouter { router: heard.id, change_number: heard.view.change_number });
+        let assignment = assignment::assign(&self.service, *method, self.key, listed.collect(), members);
+        let message = Message {
+            kind: Kind::RedirectAssign,
+            service: self.service,
+            components: vec![Component::Assignment(assignment)],
+        };
+        joined()
+            .filter(|(_, heard)| heard.view.key != self.key)
+            .map(|(address, _)| (address, message.clone()))
+            .collect()
+    }
+
+    fn farewells(&self) -> Vec<Outgoing> {
+        let command = Component::Command(Tagged::of(Component::SHUTDOWN, &self.address));
+        let heard = self.routers.iter().filter(|router| router.heard.is_some());
+        heard.filter_map(|router| self.here_i_am(router, Some(command.clone()))).collect()
+    }
+
+    /// 4.4: `None` for a router with no method in common. It is tried again once it has been forgotten.
+    fn here_i_am(&self, router: &Router, command: Option<Component>) -> Option<Outgoing> {
+        let methods = self.methods(router).transpose().ok()?;
+        let share = match self.distribution() {
+            Distribution::Mask => Share::Mask(vec![MaskSet {
+                mask: assignment::outside_address(&self.service, MASK),
+                values: Vec::new(),
+            }]),
+            _ => Share::Hash([0; 32]),
+        };
+        let identity =
+            Identity { address: self.address, flags: 0, share, weight: self.settings.weight, status: 0 };
+        let routers = self.agreed().map(|heard| heard.id).collect();
+        let view = CacheView {
+            change_number: self.change_number,
+            routers,
+            caches: self.announced.1.iter().copied().collect(),
+        };
+        let components = [
+            Some(Component::CacheIdentity(identity)),
+            Some(Component::CacheView(view)),
+            methods.map(Methods::component),
+            command,
+        ];
+        Some((
+            router.address,
+            Message {
+                kind: Kind::HereIAm,
+                service: self.service,
+                components: components.into_iter().flatten().collect(),
+            },
+        ))
+    }
+
+    fn standing(&self, router: &Router) -> Standing {
+        match (self.methods(router), &router.heard) {
+            (Some(Err(setting)), _) => Standing::Incompatible(setting),
+            (_, Some(heard)) if heard.lists(self.address) => Standing::Member,
+            (_, Some(_)) => Standing::Joining,
+            (_, None) => Standing::Silent,
+        }
+    }
+
+    fn methods(&self, router: &Router) -> Option<Result<Methods, &'static str>> {
+        Some(router.heard.as_ref()?.negotiate(&self.settings, self.distribution()))
+    }
+
+    /// One method serves the whole group: hash, unless more routers offer mask.
+    fn distribution(&self) -> Distribution {
+        let offering = |method| {
+            self.routers
+                .iter()
+                .flat_map(|router| &router.heard)
+                .filter(|heard| heard.offers_assignment(method))
+                .count()
+        };
+        match self.settings.assignment {
+            Distribution::Auto if offering(Distribution::Mask) > offering(Distribution::Hash) => {
+                Distribution::Mask
+            }
+            Distribution::Auto => Distribution::Hash,
+            fixed => fixed,
+        }
+    }
+
+    /// What the routers last said with which there are methods in common.
+    fn agreed(&self) -> impl Iterator<Item = &Heard> {
+        let distribution = self.distribution();
+        self.routers
+            .iter()
+            .flat_map(|router| &router.heard)
+            .filter(move |heard| heard.negotiate(&self.settings, distribution).is_ok())
+    }
+
+    fn intervals(&self, count: f64) -> Duration {
+        self.settings.interval.mul_f64(count)
+    }
+}

@@ -1,0 +1,135 @@
+//! The payload of a query hit.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use bytes::BufMut;
+use nom::Parser;
+use nom::multi::{count, length_data};
+use nom::number::complete::{le_u16, le_u32, u8};
+
+use super::{Extensions, FileVersion, Ggep, Parsed, ServentId, array, nul_terminated};
+
+/// One servent's answer to a query.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hit<'a> {
+    /// Where the files can be downloaded.
+    pub source: SocketAddrV4,
+    /// In kbit/s.
+    pub speed: u32,
+    /// At most 255.
+    pub results: Vec<HitResult<'a>>,
+    pub trailer: Trailer<'a>,
+    pub servent: ServentId,
+}
+
+impl<'a> Hit<'a> {
+    /// Where the port stands in a payload.
+    pub const PORT_OFFSET: usize = 1;
+
+    pub fn parse(payload: &'a [u8]) -> Option<Self> {
+        let (body, servent) = payload.split_last_chunk()?;
+        let (body, (results, port, address, speed)) = (u8, le_u16, array::<4>, le_u32).parse(body).ok()?;
+        let (trailer, results) = count(result, results.into()).parse(body).ok()?;
+        Some(Self {
+            source: SocketAddrV4::new(Ipv4Addr::from(address), port),
+            speed,
+            results,
+            trailer: Trailer(trailer),
+            servent: ServentId(*servent),
+        })
+    }
+
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut out = vec![self.results.len() as u8];
+        out.put_u16_le(self.source.port());
+        out.put_slice(&self.source.ip().octets());
+        out.put_u32_le(self.speed);
+        for result in &self.results {
+            out.put_u32_le(result.index);
+            out.put_u32_le(result.size);
+            for text in [result.name, result.extensions.0] {
+                out.put_slice(text);
+                out.put_u8(0);
+            }
+        }
+        out.put_slice(self.trailer.0);
+        out.put_slice(&self.servent.0);
+        out
+    }
+}
+
+/// One file in a hit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HitResult<'a> {
+    pub index: u32,
+    pub size: u32,
+    /// Bytes, and not always UTF-8.
+    pub name: &'a [u8],
+    pub extensions: Extensions<'a>,
+}
+
+impl HitResult<'_> {
+    pub fn version(&self) -> Option<FileVersion> {
+        FileVersion::parse(&self.extensions.ggep(FileVersion::GGEP_ID)?)
+    }
+}
+
+fn result(input: &[u8]) -> Parsed<'_, HitResult<'_>> {
+    let (input, (index, size, name)) = (le_u32, le_u32, nul_terminated).parse(input)?;
+    let (extensions, input) = Extensions::parse_terminated(input).ok_or(nom::Err::Error(()))?;
+    Ok((input, HitResult { index, size, name, extensions }))
+}
+
+/// The raw bytes between the last result and the servent id; often empty.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Trailer<'a>(pub &'a [u8]);
+
+impl<'a> Trailer<'a> {
+    const PUSH: u8 = 1 << 0;
+    const GGEP: u8 = 1 << 5;
+    /// Vendors put a few bytes of their own before the block.
+    const MAX_BLOCK_CANDIDATES: usize = 8;
+
+    /// Whether the source is behind a firewall, and has to be asked to call back.
+    pub fn needs_push(self) -> bool {
+        self.parts().is_some_and(|(flags, _)| flags & Self::PUSH != 0)
+    }
+
+    pub fn names_push_proxy(self) -> bool {
+        self.has_field(&["PUSH", "PUSH6"])
+    }
+
+    /// Whether a signature covers the hit, so that no byte of it may change.
+    pub fn is_signed(self) -> bool {
+        self.has_field(&["SB", "SIG"])
+    }
+
+    pub fn offers_tls(self) -> bool {
+        self.has_field(&["TLS"])
+    }
+
+    pub fn names_ipv6_address(self) -> bool {
+        self.has_field(&["6"])
+    }
+
+    fn has_field(self, ids: &[&str]) -> bool {
+        let private = match self.parts() {
+            Some((flags, private)) if flags & Self::GGEP != 0 => private,
+            _ => return false,
+        };
+        (0..private.len())
+            .filter(|&start| private[start] == Ggep::MAGIC)
+            .take(Self::MAX_BLOCK_CANDIDATES)
+            .filter_map(|start| Ggep::parse(&private[start..]))
+            .flat_map(|(block, _)| block.fields())
+            .any(|field| ids.iter().any(|id| id.as_bytes() == field.id))
+    }
+
+    /// The flags that hold, and the private data.
+    fn parts(self) -> Option<(u8, &'a [u8])> {
+        let (private, (_vendor, open)) = (array::<4>, length_data(u8)).parse(self.0).ok()?;
+        // One byte has a flag's value and the other says that it is meant. Early servents sent one.
+        let flags = open.first()? & open.get(1).unwrap_or(&Self::PUSH);
+        Some((flags, private))
+    }
+}
