@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use hitgate_core::cache::Selection;
+use hitgate_core::cache::PurgeFilter;
 use hitgate_core::gateway::Gateway;
 use hitgate_wire::{Invalidation, Sha1};
 
@@ -29,28 +29,28 @@ pub(crate) struct Purged {
 
 impl LocalCaches {
     /// It looks at every entry, and blocks meanwhile.
-    pub(crate) fn purge(&self, selection: Selection<'_>) -> Purged {
+    pub(crate) fn purge(&self, filter: PurgeFilter<'_>) -> Purged {
         Purged {
-            entries: self.gateway.cache.purge_selected(selection),
-            downloads: self.downloads.as_ref().map_or(0, |downloads| downloads.purge_selected(selection)),
+            entries: self.gateway.cache.purge_matching(filter),
+            downloads: self.downloads.as_ref().map_or(0, |downloads| downloads.purge_matching(filter)),
         }
     }
 
     /// The files that a purge of `selection` would drop here, and that other gateways know by their hash alone.
-    pub(crate) fn hashes_behind(&self, selection: Selection<'_>) -> BTreeSet<Sha1> {
-        self.downloads.as_ref().map(|downloads| downloads.hashes_behind(selection)).unwrap_or_default()
+    pub(crate) fn hashes_behind(&self, filter: PurgeFilter<'_>) -> BTreeSet<Sha1> {
+        self.downloads.as_ref().map(|downloads| downloads.hashes_behind(filter)).unwrap_or_default()
     }
 
     pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> Purged {
-        let (entries, mail) = self.gateway.cache.on_invalidation(self.clock.now(), notice);
-        self.bus.send(mail);
+        let (entries, events) = self.gateway.cache.on_invalidation(self.clock.now(), notice);
+        self.bus.send(events);
         Purged { entries, downloads: self.downloads.as_ref().map_or(0, |downloads| downloads.purge(notice)) }
     }
 
     /// A purge may have been missed, so no file is served by its name before its source is asked.
-    pub(crate) fn doubt_names(&self) {
+    pub(crate) fn mark_names_stale(&self) {
         if let Some(downloads) = &self.downloads {
-            downloads.doubt_names();
+            downloads.mark_names_stale();
         }
     }
 }

@@ -7,7 +7,7 @@ pub use hitgate_core::{model, placement};
 pub mod wire {
     pub use hitgate_wire::{
         Extensions, Field, FileVersion, Frame, Ggep, Hit, HitResult, Invalidation, Kind, Message, Muid,
-        Oversized, Query, ServentId, Sha1, Terms, Trailer, Ttl,
+        Oversized, Query, ServentId, Sha1, SpeedOrFlags as Terms, Trailer, Ttl,
     };
 }
 
@@ -20,7 +20,7 @@ pub mod simulation {
     pub use hitgate_core::side::Side;
     pub use hitgate_core::sim::{VirtualGateway, faster};
     use hitgate_replay::Capture;
-    pub use hitgate_replay::Sighted;
+    pub use hitgate_replay::CapturedMessage as Sighted;
 
     pub fn read_messages(
         path: &Path,

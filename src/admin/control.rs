@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitgate_core::cache::Selection;
+use hitgate_core::cache::PurgeFilter;
 use hitgate_wire::{Invalidation, ServentId, Sha1};
 use serde::Serialize;
 use serde_json::json;
@@ -22,24 +22,24 @@ use tracing::{info, warn};
 use super::clients::serve_each;
 use super::protocol::{Answer, Order, Purge, Request};
 use super::top::LastLook;
-use super::{Console, Settings};
+use super::{AdminState, Settings};
 use crate::local::Purged;
 use crate::report::live;
 
 const MAX_REQUEST_LEN: u64 = 64 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Its file goes when it is dropped.
 pub(crate) struct ControlSocket(PathBuf);
 
 impl ControlSocket {
     /// The gateway works without it, so a failure is only a warning.
-    pub(crate) async fn open(settings: &Settings, console: Arc<Console>) -> Option<Self> {
+    pub(crate) async fn open(settings: &Settings, admin: Arc<AdminState>) -> Option<Self> {
         let path = Some(&settings.control_socket).filter(|path| !path.as_os_str().is_empty())?;
         let listener = listen(path).await.inspect_err(|error| {
             warn!("`hitgate ctl` will not work: cannot listen on {}: {error}; see `control_socket` under [admin]", path.display());
         });
-        tokio::spawn(accept(listener.ok()?, console));
+        tokio::spawn(accept(listener.ok()?, admin));
         Some(Self(path.clone()))
     }
 }
@@ -70,14 +70,14 @@ async fn listen(path: &Path) -> io::Result<UnixListener> {
     socket.listen(64)
 }
 
-async fn accept(listener: UnixListener, console: Arc<Console>) {
-    serve_each(|| listener.accept(), |socket| serve(console.clone(), socket)).await
+async fn accept(listener: UnixListener, admin: Arc<AdminState>) {
+    serve_each(|| listener.accept(), |socket| serve(admin.clone(), socket)).await
 }
 
-async fn serve(console: Arc<Console>, socket: UnixStream) -> io::Result<()> {
+async fn serve(admin: Arc<AdminState>, socket: UnixStream) -> io::Result<()> {
     let ((reader, writer), mut line) = (socket.into_split(), Vec::new());
     let mut reader = BufReader::new(reader.take(MAX_REQUEST_LEN));
-    timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line)).await??;
     let mut client = Client { writer, json: false };
     let Ok(Request { order, json }) = serde_json::from_slice(&line) else {
         return client
@@ -89,7 +89,7 @@ async fn serve(console: Arc<Console>, socket: UnixStream) -> io::Result<()> {
     client.json = json;
     tokio::select! {
         biased;
-        done = console.obey(order, &mut client) => done,
+        done = admin.obey(order, &mut client) => done,
         // A watcher that has gone would otherwise be noticed only at the next decision.
         _ = reader.read_u8() => Ok(()),
     }
@@ -111,7 +111,7 @@ impl Client {
     }
 }
 
-impl Console {
+impl AdminState {
     async fn obey(&self, order: Order, client: &mut Client) -> io::Result<()> {
         let Purged { entries, downloads } = match order {
             Order::Status => {
@@ -130,21 +130,21 @@ impl Console {
                     Err(problem) => client.send(Answer::Failure(problem)).await,
                 };
             }
-            Order::Purge(purge) => match (purge.selection(), &self.board.cluster) {
+            Order::Purge(purge) => match (purge.filter(), &self.ctx.cluster) {
                 (None, _) => Purged::default(),
-                (Some(selection), Some(cluster)) => block_in_place(|| cluster.purge(selection)),
-                (Some(selection), None) => block_in_place(|| self.local.purge(selection)),
+                (Some(filter), Some(cluster)) => block_in_place(|| cluster.purge(filter)),
+                (Some(filter), None) => block_in_place(|| self.local.purge(filter)),
             },
             Order::Invalidate { name, origin, version } => {
                 let notice = Invalidation { origin: ServentId(origin), version, name: name.as_bytes() };
-                match &self.board.cluster {
+                match &self.ctx.cluster {
                     Some(cluster) => cluster.invalidate(&notice),
                     None => self.local.invalidate(&notice),
                 }
             }
         };
         info!(entries, downloads, "purged by an operator");
-        let is_cut_off = self.board.cluster.as_ref().map(|cluster| cluster.status().is_cut_off);
+        let is_cut_off = self.ctx.cluster.as_ref().map(|cluster| cluster.status().is_cut_off);
         let mut fields = json!({ "entries": entries, "downloads": downloads });
         is_cut_off.into_iter().for_each(|is_cut_off| fields["is_cut_off"] = is_cut_off.into());
         client.show(fields, || live::purged(entries, downloads, is_cut_off)).await
@@ -169,7 +169,7 @@ impl Console {
         count: Option<u64>,
         client: &mut Client,
     ) -> io::Result<()> {
-        let mut watcher = self.board.decisions.watch();
+        let mut watcher = self.ctx.decisions.watch();
         for _ in 0..count.unwrap_or(u64::MAX) {
             match watcher.receiver.recv().await {
                 Ok(mut decision) => {
@@ -195,14 +195,14 @@ impl Console {
 
 impl Purge {
     /// `None` if it names nothing.
-    fn selection(&self) -> Option<Selection<'_>> {
-        let search = self.search.as_ref().map(|text| Selection::Search(text.as_bytes()));
-        let file = self.file.as_ref().map(|name| Selection::File(name.as_bytes()));
-        let neighbor = self.neighbor.map(|(address, port)| Selection::Neighbor(address, port));
+    fn filter(&self) -> Option<PurgeFilter<'_>> {
+        let search = self.search.as_ref().map(|text| PurgeFilter::Search(text.as_bytes()));
+        let file = self.file.as_ref().map(|name| PurgeFilter::File(name.as_bytes()));
+        let neighbor = self.neighbor.map(|(address, port)| PurgeFilter::Neighbor(address, port));
         search
             .or(file)
             .or(neighbor)
-            .or(self.hash.map(|hash| Selection::Hash(Sha1(hash))))
-            .or(self.all.then_some(Selection::All))
+            .or(self.hash.map(|hash| PurgeFilter::Hash(Sha1(hash))))
+            .or(self.all.then_some(PurgeFilter::All))
     }
 }

@@ -19,17 +19,17 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use super::clients::serve_each;
-use super::{Console, Settings};
+use super::{AdminState, Settings};
 use crate::report::live;
 
 /// Each connection serves one request, so this bounds how long a stuck client holds its place.
-const PATIENCE: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {0}: {1}; set another `listen` under [admin]")]
 pub(crate) struct Error(SocketAddr, io::Error);
 
-impl Console {
+impl AdminState {
     /// Listens at once, and serves for as long as the returned future runs.
     pub(crate) async fn listen(
         self: Arc<Self>,
@@ -37,7 +37,7 @@ impl Console {
     ) -> Result<impl Future<Output = ()> + use<>, Error> {
         let listener =
             TcpListener::bind(settings.listen).await.map_err(|error| Error(settings.listen, error))?;
-        self.tally.adopt(ProcessCollector::for_self());
+        self.registry.adopt(ProcessCollector::for_self());
         Ok(self.accept(listener))
     }
 
@@ -52,7 +52,7 @@ impl Console {
         let mut server = http1::Builder::new();
         server.timer(TokioTimer::new()).keep_alive(false).half_close(true);
         // A client's mistakes are its own concern.
-        let _ = timeout(PATIENCE, server.serve_connection(TokioIo::new(socket), service)).await;
+        let _ = timeout(REQUEST_TIMEOUT, server.serve_connection(TokioIo::new(socket), service)).await;
     }
 
     fn respond(&self, method: &Method, path: &str) -> Response<Full<Bytes>> {
@@ -62,7 +62,7 @@ impl Console {
             _ if !matches!(*method, Method::GET | Method::HEAD) => {
                 (StatusCode::METHOD_NOT_ALLOWED, PLAIN, "this port is read-only\n".into())
             }
-            "/metrics" => match self.metrics() {
+            "/metrics" => match self.exposition() {
                 Ok(text) => (StatusCode::OK, METRICS, text),
                 Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN, format!("{error}\n")),
             },
@@ -73,7 +73,7 @@ impl Console {
             "/status" => {
                 (StatusCode::OK, "application/json", format!("{:#}\n", serde_json::json!(self.status())))
             }
-            "/healthz" if self.board.health.is_intercepting() => (StatusCode::OK, PLAIN, "ok\n".into()),
+            "/healthz" if self.ctx.health.is_intercepting() => (StatusCode::OK, PLAIN, "ok\n".into()),
             "/healthz" => (
                 StatusCode::SERVICE_UNAVAILABLE,
                 PLAIN,
@@ -88,8 +88,8 @@ impl Console {
         response
     }
 
-    fn metrics(&self) -> prometheus::Result<String> {
-        self.board.measure();
-        TextEncoder::new().encode_to_string(&self.tally.registry().gather())
+    fn exposition(&self) -> prometheus::Result<String> {
+        self.ctx.measure();
+        TextEncoder::new().encode_to_string(&self.registry.inner().gather())
     }
 }

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use control::ControlSocket;
+use hitgate_core::metrics::Registry;
 use hitgate_core::settings::de;
-use hitgate_core::tally::Tally;
 use hitgate_core::timeline::{Count, Timeline};
 use parking_lot::Mutex;
 pub(crate) use protocol::{Answer, Order, Request};
@@ -23,7 +23,7 @@ use serde::Deserialize;
 use tokio::sync::watch;
 
 use crate::local::LocalCaches;
-use crate::net::Switchboard;
+use crate::net::NetContext;
 
 pub(crate) const DEFAULT_CONTROL_SOCKET: &str = "/run/hitgate/control.sock";
 const HISTORY_STEP: Duration = Duration::from_secs(60);
@@ -48,9 +48,9 @@ impl Default for Settings {
 type Reload = Box<dyn Fn() -> Result<Vec<String>, String> + Send + Sync>;
 
 /// The running daemon, as both ways in see it.
-pub(crate) struct Console {
-    tally: Tally,
-    board: Arc<Switchboard>,
+pub(crate) struct AdminState {
+    registry: Registry,
+    ctx: Arc<NetContext>,
     local: LocalCaches,
     routers: Option<watch::Receiver<Vec<hitgate_wccp::group::Status>>>,
     reload: Reload,
@@ -59,17 +59,17 @@ pub(crate) struct Console {
     history: Mutex<VecDeque<Count>>,
 }
 
-impl Console {
+impl AdminState {
     pub(crate) fn new(
-        tally: Tally,
-        board: Arc<Switchboard>,
+        registry: Registry,
+        ctx: Arc<NetContext>,
         local: LocalCaches,
         routers: Option<watch::Receiver<Vec<hitgate_wccp::group::Status>>>,
         reload: Reload,
     ) -> Self {
         Self {
-            tally,
-            board,
+            registry,
+            ctx,
             local,
             routers,
             reload,
@@ -102,7 +102,7 @@ impl Console {
     }
 
     fn totals(&self) -> Count {
-        let figures = self.board.gateway.cache.figures();
-        Count { saved: figures.stopped(), queries: figures.queries.total() }
+        let metrics = self.ctx.gateway.cache.metrics();
+        Count { saved: metrics.stopped(), queries: metrics.queries.total() }
     }
 }

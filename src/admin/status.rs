@@ -1,35 +1,35 @@
 //! Collects the daemon's state at one moment.
 
-use super::Console;
+use super::AdminState;
 use crate::status::{Status, Usage};
 
-impl Console {
+impl AdminState {
     pub(super) fn status(&self) -> Status {
-        let (board, gateway) = (&self.board, &self.board.gateway);
-        board.measure();
-        let (cache, downloads) = (gateway.cache.figures(), board.downloads.as_ref());
+        let (ctx, gateway) = (&self.ctx, &self.ctx.gateway);
+        ctx.measure();
+        let (cache, downloads) = (gateway.cache.metrics(), ctx.downloads.as_ref());
         Status {
             version: env!("CARGO_PKG_VERSION"),
             uptime_seconds: self.started.elapsed().as_secs(),
-            is_intercepting: board.health.is_intercepting(),
+            is_intercepting: ctx.health.is_intercepting(),
             hit_ratio: cache.hit_ratio(),
             queries: cache.queries.by_name(),
-            query_bytes: gateway.figures.query_bytes.by_name(),
-            hit_bytes: gateway.figures.hit_bytes.by_name(),
-            recall: board.recall(),
-            links: gateway.figures.links.by_name(),
-            open_links: board.open_links(),
+            query_bytes: gateway.metrics.query_bytes.by_name(),
+            hit_bytes: gateway.metrics.hit_bytes.by_name(),
+            recall: ctx.recall(),
+            links: gateway.metrics.links.by_name(),
+            open_links: ctx.open_links(),
             cache: Usage {
                 items: cache.entries.get() as u64,
                 bytes: gateway.cache.bytes() as u64,
                 max_bytes: cache.memory_limit.get() as u64,
             },
-            download_bytes: downloads.map(|downloads| downloads.figures.bytes.by_name()).unwrap_or_default(),
+            download_bytes: downloads.map(|downloads| downloads.metrics.bytes.by_name()).unwrap_or_default(),
             store: downloads
-                .and_then(|downloads| downloads.figures.store_usage())
+                .and_then(|downloads| downloads.metrics.store_usage())
                 .map(|[items, bytes, max_bytes]| Usage { items, bytes, max_bytes }),
             routers: self.routers.as_ref().map(|routers| routers.borrow().clone()).unwrap_or_default(),
-            cluster: board.cluster.as_ref().map(|cluster| cluster.status()),
+            cluster: ctx.cluster.as_ref().map(|cluster| cluster.status()),
             timeline: self.last_hour(),
         }
     }

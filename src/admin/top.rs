@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use hitgate_core::timeline::Count;
 
-use super::Console;
+use super::AdminState;
 use crate::status::{LinkRow, NeighborRow, Top};
 
 /// The longest list that is shown.
@@ -20,20 +20,20 @@ pub(super) struct LastLook {
     links: HashMap<(SocketAddr, SocketAddr), Count>,
 }
 
-impl Console {
+impl AdminState {
     pub(super) fn top(&self, last: &mut LastLook) -> Top {
-        let (now, before) = (self.board.clock.now(), std::mem::take(last));
+        let (now, before) = (self.ctx.clock.now(), std::mem::take(last));
         let (mut links, mut neighbors) = (Vec::new(), HashMap::new());
-        for facts in self.board.bus.link_facts() {
-            let (servent, neighbor) = (facts.ends.inside, facts.ends.outside);
-            let total = Count { saved: facts.saved.load(Relaxed), queries: facts.queries.load(Relaxed) };
+        for stats in self.ctx.bus.link_stats() {
+            let (servent, neighbor) = (stats.ends.inside, stats.ends.outside);
+            let total = Count { saved: stats.saved.load(Relaxed), queries: stats.queries.load(Relaxed) };
             let recent = total.since(before.links.get(&(servent, neighbor)).copied().unwrap_or_default());
-            let kind = facts.kind.get().map_or("handshake", Into::into);
+            let kind = stats.kind.get().map_or("handshake", Into::into);
             links.push(LinkRow {
                 servent,
                 neighbor,
                 kind,
-                age_seconds: now.since(facts.opened).as_secs(),
+                age_seconds: now.since(stats.opened).as_secs(),
                 total,
                 recent,
             });
@@ -54,7 +54,7 @@ impl Console {
         neighbors.truncate(ROWS);
         last.all = self.totals();
         Top {
-            open_links: self.board.open_links(),
+            open_links: self.ctx.open_links(),
             total: last.all,
             recent: last.all.since(before.all),
             links,

@@ -21,7 +21,7 @@ use super::settings::Credentials;
 use super::url::{Layout, Url};
 use crate::sys::route;
 
-pub(super) struct Engine {
+pub(super) struct RedisClient {
     pub(super) url: Url,
     certificates: Option<TlsCertificates>,
     /// For each answer.
@@ -37,9 +37,9 @@ pub(super) enum Connection {
 }
 
 /// A name lookup and a TLS handshake may take longer than an answer.
-const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-impl Engine {
+impl RedisClient {
     /// Fails only for a certificate that cannot be read.
     pub(super) fn new(mut url: Url, credentials: &Credentials, patience: Duration) -> RedisResult<Self> {
         url.password = url.password.or(credentials.password.clone());
@@ -71,7 +71,7 @@ impl Engine {
             Layout::Cluster => return self.cluster(pushes).await.map(Connection::Cluster),
         };
         let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_PATIENCE))
+            .set_connection_timeout(Some(CONNECT_TIMEOUT))
             .set_response_timeout(Some(self.patience))
             .set_push_sender(pushes);
         client.get_multiplexed_async_connection_with_config(&config).await.map(Connection::One)
@@ -130,7 +130,7 @@ impl Engine {
             self.url.servers.iter().map(|server| self.server(server)).collect();
         let mut builder = ClusterClient::builder(servers?)
             .tcp_settings(without_delay())
-            .connection_timeout(CONNECT_PATIENCE)
+            .connection_timeout(CONNECT_TIMEOUT)
             .response_timeout(self.patience)
             .overall_response_timeout(Some(self.patience))
             // Enough to follow a slot that has moved.

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use hitgate_core::cache::{Callers, LinkId, Neighbor, Portable, PortableHit, Selection, Verdict};
+use hitgate_core::cache::{Concurrency, ExportedEntry, ExportedHit, LinkId, Neighbor, PurgeFilter, Verdict};
 use hitgate_core::gateway::CoreSettings;
+use hitgate_core::metrics::Registry;
 use hitgate_core::side::Side;
-use hitgate_core::tally::Tally;
 use hitgate_core::time::Time;
 use hitgate_wire::fuzzing::Target;
 use hitgate_wire::{Hit, Invalidation, Message, Muid, ServentId, Sha1, Ttl};
@@ -33,7 +33,7 @@ fn entry(input: &[u8]) -> Option<()> {
 
     let mut config = CoreSettings::default();
     config.cache.max_memory = 64 << 10;
-    let cache = &config.gateway(Callers::One, &Tally::default()).cache;
+    let cache = &config.gateway(Concurrency::One, &Registry::default()).cache;
     let link = cache.open_link(
         LinkId(0),
         Side::Inside,
@@ -42,14 +42,16 @@ fn entry(input: &[u8]) -> Option<()> {
     )?;
     let query = |number| Message { ttl: shared.ttl, ..Message::query(Muid([number; 16]), "jazz") };
     let ask = |now, number| cache.on_query(now, &link, &query(number).frame()).verdict;
-    let place = cache.preview(NOW, &link, &query(0).frame(), |preview| preview.place.clone())?;
+    let slot = cache.preview(NOW, &link, &query(0).frame(), |preview| preview.slot.clone())?;
     let payloads: Vec<_> = shared.entry.hits.iter().map(|hit| hit.payload.to_vec()).collect();
     let life = shared.entry.life?.min(config.cache.lifetime);
-    let is_taken = cache.import(NOW, &place, shared.ttl, shared.entry);
+    let is_taken = cache.import(NOW, &slot, shared.ttl, shared.entry);
     assert!(cache.bytes() as u64 <= config.cache.max_memory);
-    let Verdict::Answer(asker, hits) = ask(NOW, 1) else { return None };
+    let Verdict::Answer(requester, hits) = ask(NOW, 1) else { return None };
     assert!(is_taken && payloads.iter().all(|payload| Hit::parse(payload).is_some()), "whole or absent");
-    assert!(hits.iter().all(|hit| payloads.iter().any(|payload| payload == hit.addressed_to(asker).payload)));
+    assert!(
+        hits.iter().all(|hit| payloads.iter().any(|payload| payload == hit.addressed_to(requester).payload))
+    );
     assert_eq!(ask(NOW + life, 2), Verdict::Forward, "it is not served past its expiry");
     Some(())
 }
@@ -57,21 +59,21 @@ fn entry(input: &[u8]) -> Option<()> {
 fn seeds() -> Vec<Vec<u8>> {
     let entry = |count| {
         let payload = Hit::listing(["jazz.ogg", "kazoo.ogg"]).to_vec();
-        let hit = |hops| PortableHit { ttl: Ttl(3), hops, came_by: None, payload: payload.clone().into() };
+        let hit = |hops| ExportedHit { ttl: Ttl(3), hops, came_by: None, payload: payload.clone().into() };
         let [age, ttr, life] = [20, 60, 40].map(Duration::from_secs);
         let hits = (0..count).map(hit).collect();
-        let entry = Portable { speed_floor: 0, age, ttr, life: Some(life), needs_ttr: count > 0, hits };
+        let entry = ExportedEntry { speed_floor: 0, age, ttr, life: Some(life), needs_ttr: count > 0, hits };
         SharedEntry { key: SharedKey([5; 18]), ttl: Ttl(4), position: Position(9, 1), entry }
             .to_vec(ENGINE_TIME)
     };
     let notice = Purge::Notice(Invalidation { origin: ServentId([7; 16]), version: 2, name: b"jazz.ogg" });
     let orders = [
-        Selection::All,
-        Selection::Search(b"jazz"),
-        Selection::File(b"jazz.ogg"),
-        Selection::Hash(Sha1([1; 20])),
-        Selection::Neighbor([198, 18, 0, 2].into(), Some(6346)),
+        PurgeFilter::All,
+        PurgeFilter::Search(b"jazz"),
+        PurgeFilter::File(b"jazz.ogg"),
+        PurgeFilter::Hash(Sha1([1; 20])),
+        PurgeFilter::Neighbor([198, 18, 0, 2].into(), Some(6346)),
     ];
-    let purges = orders.map(Purge::Order).into_iter().chain([notice]);
+    let purges = orders.map(Purge::Command).into_iter().chain([notice]);
     purges.map(|purge| purge.to_record(GatewayId([3; 8]))).chain([0, 2].map(entry)).collect()
 }

@@ -6,7 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
-use hitgate_core::cache::Selection;
+use hitgate_core::cache::PurgeFilter;
 
 use super::purge::{Position, Purge};
 
@@ -16,7 +16,7 @@ pub(super) const LOG_LENGTH: usize = 16_384;
 const MAX_ORDERS: usize = 64;
 
 #[derive(Default)]
-pub(super) struct History {
+pub(super) struct RecentPurges {
     /// Without a gap, oldest first; with the digest of its file name if the record is a notice.
     log: VecDeque<(Position, Option<u64>)>,
     latest_notices: HashMap<u64, Position>,
@@ -26,7 +26,7 @@ pub(super) struct History {
     hasher: RandomState,
 }
 
-impl History {
+impl RecentPurges {
     pub(super) fn first(&self) -> Option<Position> {
         self.log.front().map(|&(position, _)| position)
     }
@@ -43,7 +43,7 @@ impl History {
             Purge::Notice(notice) => {
                 self.latest_notices.insert(*name.insert(self.hasher.hash_one(notice.name)), position);
             }
-            Purge::Order(_) => self.orders.push_back((position, record.to_vec())),
+            Purge::Command(_) => self.orders.push_back((position, record.to_vec())),
             Purge::Unknown => self.floor = Some(position),
         }
         if self.orders.len() > MAX_ORDERS {
@@ -63,7 +63,7 @@ impl History {
         &self,
         since: Position,
         mut names: impl Iterator<Item = &'a [u8]>,
-        is_selected: impl Fn(Selection<'_>) -> bool,
+        matches: impl Fn(PurgeFilter<'_>) -> bool,
     ) -> bool {
         let mut orders = self.orders.iter().rev().take_while(|(position, _)| *position > since);
         let is_spared_by_notices = match self.log.binary_search_by_key(&since, |&(position, _)| position) {
@@ -75,7 +75,7 @@ impl History {
         is_spared_by_notices
             && self.floor <= Some(since)
             && !orders.any(|(_, record)| {
-                matches!(Purge::from_record(record).0, Purge::Order(selection) if is_selected(selection))
+                matches!(Purge::from_record(record).0, Purge::Command(filter) if matches(filter))
             })
     }
 }

@@ -6,17 +6,17 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hitgate_core::cache::{Letter, LinkId, Mail, Place, Preview};
+use hitgate_core::cache::{EntrySlot, LinkEvent, LinkEventKind, LinkId, Preview};
 use hitgate_core::time::Time;
 use hitgate_wire::Ttl;
 use redis::Value;
 use tokio::sync::mpsc::{Receiver, Sender};
 use tokio::time::timeout;
 
-use super::figures::Lookup;
+use super::metrics::Lookup;
 use super::publishing::Pending;
 use super::shared::SharedKey;
-use super::{Cluster, Contact};
+use super::{Cluster, Session};
 
 pub(super) const MAX_WAITING: usize = 16_384;
 const MAX_BATCH: usize = 512;
@@ -24,7 +24,7 @@ const MAX_BATCH: usize = 512;
 pub(super) struct Miss {
     at: Time,
     key: SharedKey,
-    place: Place,
+    slot: EntrySlot,
     ttl: Ttl,
     /// The link on which the query waits, if it does.
     waiting: Option<LinkId>,
@@ -32,7 +32,7 @@ pub(super) struct Miss {
 
 impl Miss {
     pub(super) fn new(at: Time, key: SharedKey, preview: &Preview<'_>, waiting: Option<LinkId>) -> Self {
-        Self { at, key, place: preview.place.clone(), ttl: preview.ttl, waiting }
+        Self { at, key, slot: preview.slot.clone(), ttl: preview.ttl, waiting }
     }
 }
 
@@ -45,7 +45,7 @@ impl Cluster {
             let left = waiting()
                 .next()
                 .map(|oldest| (oldest.at + self.settings.deadline).since(self.local.clock.now()));
-            let (Some(left), Some(contact)) = (left, self.contact.load_full()) else {
+            let (Some(left), Some(session)) = (left, self.session.load_full()) else {
                 release(&mut batch, Vec::new());
                 continue;
             };
@@ -54,11 +54,11 @@ impl Cluster {
             keys.sort_unstable();
             keys.dedup();
             let commands = keys.iter().map(|&key| redis::cmd("HVALS").arg(self.keys.name(key)).take());
-            let mut answers = pin!(contact.connection.run_all(commands.collect()));
+            let mut answers = pin!(session.connection.run_all(commands.collect()));
             if let Ok(answers) = timeout(left, &mut answers).await {
                 let answer_to = |miss: &Miss| answers.get(keys.binary_search(&miss.key).ok()?)?.as_ref();
                 let results =
-                    waiting().map(|miss| self.take_answer(&contact, miss, answer_to(miss))).collect();
+                    waiting().map(|miss| self.take_answer(&session, miss, answer_to(miss))).collect();
                 release(&mut batch, results);
                 continue;
             }
@@ -75,17 +75,17 @@ impl Cluster {
         }
     }
 
-    fn take_answer(&self, contact: &Contact, miss: &Miss, answer: Option<&Value>) -> Lookup {
+    fn take_answer(&self, session: &Session, miss: &Miss, answer: Option<&Value>) -> Lookup {
         let Some(Value::Array(entries)) = answer else { return Lookup::Late };
         if entries.is_empty() {
             return Lookup::Absent;
         }
         for entry in entries {
             if let Value::BulkString(entry) = entry {
-                self.take(contact, miss.key, &miss.place, entry);
+                self.take(session, miss.key, &miss.slot, entry);
             }
         }
-        if self.local.gateway.cache.covers(self.local.clock.now(), &miss.place, miss.ttl) {
+        if self.local.gateway.cache.covers(self.local.clock.now(), &miss.slot, miss.ttl) {
             Lookup::Found
         } else {
             Lookup::Unfit
@@ -94,20 +94,20 @@ impl Cluster {
 
     /// `results` are those of the queries that waited. One that is missing came too late.
     fn release(&self, publisher: &Sender<Pending>, batch: &mut Vec<Miss>, results: Vec<Lookup>) {
-        let (now, mut results, mut mail) = (self.local.clock.now(), results.into_iter(), Vec::new());
+        let (now, mut results, mut events) = (self.local.clock.now(), results.into_iter(), Vec::new());
         let whole_at = now + self.local.gateway.cache.settings().usable_after;
-        for Miss { at, key, place, ttl, waiting } in batch.drain(..) {
+        for Miss { at, key, slot, ttl, waiting } in batch.drain(..) {
             let result = waiting.map(|link| {
-                mail.push(Mail { to: link, letter: Letter::LookedUp });
-                self.figures.lookup_time.observe(now.since(at).as_secs_f64());
+                events.push(LinkEvent { to: link, kind: LinkEventKind::LookupDone });
+                self.metrics.lookup_time.observe(now.since(at).as_secs_f64());
                 results.next().unwrap_or(Lookup::Late)
             });
-            result.iter().for_each(|&result| self.figures.lookups[result].inc());
+            result.iter().for_each(|&result| self.metrics.lookups[result].inc());
             if result != Some(Lookup::Found) {
                 // If there is no room, the entry stays this gateway's own.
-                let _ = publisher.try_send(Pending { due: whole_at, key, place, ttl });
+                let _ = publisher.try_send(Pending { due: whole_at, key, slot, ttl });
             }
         }
-        self.local.bus.send(mail);
+        self.local.bus.send(events);
     }
 }

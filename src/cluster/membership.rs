@@ -16,13 +16,13 @@ use tokio::time::{interval, sleep, timeout};
 use tracing::{info, warn};
 
 use super::engine::Connection;
-use super::figures::Way;
 use super::history::LOG_LENGTH;
-use super::obedience::Reading;
+use super::metrics::Direction;
+use super::purge_log::LogCursor;
 use super::subscriptions::Event;
-use super::{Cluster, Contact};
-use crate::downloads::Roster;
-use crate::sys::Sparingly;
+use super::{Cluster, Session};
+use crate::downloads::MemberList;
+use crate::sys::LogThrottle;
 
 /// The most records that one round writes. It reads twice as many, so as to catch up.
 const PAGE: usize = 512;
@@ -31,7 +31,7 @@ const ROUNDS_PER_LEASE: u32 = 4;
 const LEAST_PAUSE: Duration = Duration::from_millis(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// Covers asking each sentinel in turn.
-const CONNECT_PATIENCE: Duration = Duration::from_secs(15);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The engine's time, its members, its secret, and records of the log with their positions.
 type Answer = (u64, Vec<String>, Vec<u8>, Vec<(String, (Value, Vec<u8>))>);
@@ -41,7 +41,7 @@ struct Member<'a> {
     keeps_files: bool,
     /// Becomes the gateways' secret if the engine has none yet.
     proposed_secret: Vec<u8>,
-    reading: Reading,
+    cursor: LogCursor,
 }
 
 impl Cluster {
@@ -50,18 +50,18 @@ impl Cluster {
             cluster: &self,
             keeps_files,
             proposed_secret: secret.to_vec(),
-            reading: Reading::default(),
+            cursor: LogCursor::default(),
         };
         let talking = async {
-            let complaints = Sparingly::default();
+            let complaints = LogThrottle::default();
             loop {
                 let Err(error) = member.stay_in_touch().await;
                 self.local.gateway.cache.distrust_from(self.local.clock.now());
-                let was_in_touch = self.contact.swap(None).is_some();
-                self.figures.is_cut_off.set(1);
-                self.figures.members.set(0);
-                self.roster.send_replace(None);
-                self.local.doubt_names();
+                let was_in_touch = self.session.swap(None).is_some();
+                self.metrics.is_cut_off.set(1);
+                self.metrics.members.set(0);
+                self.member_list.send_replace(None);
+                self.local.mark_names_stale();
                 if complaints.is_due() || was_in_touch {
                     warn!("going on alone, without the engine at {}: {}", self.engine.url, explained(&error));
                 }
@@ -74,7 +74,7 @@ impl Cluster {
             loop {
                 ticks.tick().await;
                 if !self.local.gateway.cache.is_trusted(self.local.clock.now()) {
-                    self.local.doubt_names();
+                    self.local.mark_names_stale();
                 }
             }
         };
@@ -136,7 +136,7 @@ impl Member<'_> {
             RedisResult::Ok((connection, self.own_address().await))
         };
         let (connection, address) =
-            timeout(CONNECT_PATIENCE, connecting).await.map_err(std::io::Error::from)??;
+            timeout(CONNECT_TIMEOUT, connecting).await.map_err(std::io::Error::from)??;
         while !self.round(&connection, address).await? {}
         info!(
             "joined {} other gateways through the engine at {}",
@@ -181,7 +181,7 @@ impl Member<'_> {
     async fn round(&mut self, connection: &Connection, address: Option<SocketAddr>) -> RedisResult<bool> {
         let cluster = self.cluster;
         let (is_leaving, started) = (cluster.is_leaving.load(Relaxed), cluster.local.clock.now());
-        let purges = self.reading.unlogged(&mut cluster.outgoing.lock(), PAGE);
+        let purges = self.cursor.unlogged(&mut cluster.outgoing.lock(), PAGE);
         let position = cluster.history.lock().last();
         let mut round = redis::cmd("EVAL");
         round
@@ -203,8 +203,8 @@ impl Member<'_> {
         let (engine_time, members, secret, records): Answer =
             redis::from_redis_value(connection.run(&round).await?)?;
         let answered = cluster.local.clock.now();
-        self.reading.note_logged(purges.len());
-        cluster.figures.purges[Way::Sent].inc_by(purges.len() as u64);
+        self.cursor.note_logged(purges.len());
+        cluster.metrics.purges[Direction::Sent].inc_by(purges.len() as u64);
 
         let is_last_page = records.len() < 2 * PAGE;
         let records: Option<Vec<_>> = records
@@ -212,38 +212,38 @@ impl Member<'_> {
             .map(|(position, (_, record))| Some((position.parse().ok()?, record)))
             .collect();
         let records = records.ok_or((ErrorKind::Parse, "the purge log has a position that is none"))?;
-        if !self.reading.obey(cluster, records, is_last_page).await {
+        if !self.cursor.apply(cluster, records, is_last_page).await {
             return Ok(false);
         }
         cluster.local.gateway.cache.trust_until(started + cluster.settings.lease);
         // No entry is taken before the purges from a time of being cut off are in the history.
-        if self.reading.has_backlog && cluster.contact.load().is_none() {
+        if self.cursor.has_backlog && cluster.session.load().is_none() {
             return Ok(false);
         }
-        cluster.contact.store(Some(Arc::new(Contact {
+        cluster.session.store(Some(Arc::new(Session {
             connection: connection.clone(),
             at: answered,
             engine_time,
         })));
-        cluster.figures.is_cut_off.set(0);
-        cluster.figures.members.set(members.len() as i64);
+        cluster.metrics.is_cut_off.set(0);
+        cluster.metrics.members.set(members.len() as i64);
         self.proposed_secret = secret;
-        self.update_roster(address, &members);
+        self.update_member_list(address, &members);
         if is_leaving && cluster.outgoing.lock().is_empty() {
             cluster.has_left.notify_one();
         }
-        Ok(!self.reading.has_backlog)
+        Ok(!self.cursor.has_backlog)
     }
 
-    fn update_roster(&self, own: Option<SocketAddr>, members: &[String]) {
+    fn update_member_list(&self, own: Option<SocketAddr>, members: &[String]) {
         let mut members: Vec<_> =
             members.iter().filter_map(|member| member.split_once(' ')?.1.parse().ok()).collect();
         members.sort_unstable();
         members.dedup();
         let secret =
             self.cluster.secret.clone().map_or_else(|| self.proposed_secret.clone(), String::into_bytes);
-        let roster = own.map(|own| Arc::new(Roster { own, members, secret }));
-        self.cluster.roster.send_if_modified(|known| std::mem::replace(known, roster) != *known);
+        let member_list = own.map(|own| Arc::new(MemberList { own, members, secret }));
+        self.cluster.member_list.send_if_modified(|known| std::mem::replace(known, member_list) != *known);
     }
 }
 

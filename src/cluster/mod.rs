@@ -5,7 +5,6 @@
 //! of them, and a query for no longer than the deadline.
 
 mod engine;
-mod figures;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod history;
@@ -13,10 +12,11 @@ mod interest;
 mod lookups;
 mod lost_channels;
 mod membership;
-mod obedience;
+mod metrics;
 mod outgoing;
 mod publishing;
 mod purge;
+mod purge_log;
 mod settings;
 mod shared;
 mod subscriptions;
@@ -29,8 +29,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwapOption;
-use hitgate_core::cache::{Forwarder, Place, Selection};
-use hitgate_core::tally::Tally;
+use hitgate_core::cache::{EntrySlot, PurgeFilter, Upstream};
+use hitgate_core::metrics::Registry;
 use hitgate_core::time::Time;
 use hitgate_wire::{Frame, Invalidation};
 use parking_lot::Mutex;
@@ -41,34 +41,34 @@ use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::timeout;
 use tracing::warn;
 
-use self::engine::{Connection, Engine};
-use self::figures::{Figures, Lookup};
-use self::history::History;
+use self::engine::{Connection, RedisClient};
+use self::history::RecentPurges;
 use self::interest::Interest;
 use self::lookups::Miss;
 use self::lost_channels::LostChannels;
+use self::metrics::{Lookup, Metrics};
 use self::outgoing::Outgoing;
 use self::purge::{GatewayId, Purge};
 use self::shared::{KeyMaker, SharedEntry, SharedKey};
 use self::subscriptions::Event;
-use crate::downloads::Roster;
+use crate::downloads::MemberList;
 use crate::local::{LocalCaches, Purged};
 
 /// This gateway's part in a cluster.
 pub(crate) struct Cluster {
     settings: Settings,
-    engine: Engine,
+    engine: RedisClient,
     secret: Option<String>,
     id: GatewayId,
     keys: KeyMaker,
     local: LocalCaches,
     /// `None` while this gateway is cut off.
-    contact: ArcSwapOption<Contact>,
+    session: ArcSwapOption<Session>,
     /// It is locked while an entry is taken, so that each purge meets the entry either here or in the cache.
-    history: Mutex<History>,
+    history: Mutex<RecentPurges>,
     outgoing: Mutex<Outgoing>,
     /// The log has been obeyed up to here.
-    obeyed: Mutex<Option<Position>>,
+    applied_up_to: Mutex<Option<Position>>,
     interest: Interest,
     misses: mpsc::Sender<Miss>,
     events: mpsc::Sender<Event>,
@@ -78,8 +78,8 @@ pub(crate) struct Cluster {
     is_leaving: AtomicBool,
     round_is_due: Arc<Notify>,
     has_left: Notify,
-    roster: watch::Sender<Option<Arc<Roster>>>,
-    figures: Figures,
+    member_list: watch::Sender<Option<Arc<MemberList>>>,
+    metrics: Metrics,
 }
 
 /// A [`Cluster`] whose tasks have not started, so that a snapshot can be restored before the first purge is read.
@@ -90,7 +90,7 @@ pub(crate) struct ClusterTasks {
 }
 
 /// What the last round with the engine left.
-struct Contact {
+struct Session {
     connection: Connection,
     at: Time,
     /// The engine's clock at that moment, in milliseconds.
@@ -119,27 +119,27 @@ impl Cluster {
         settings: &Settings,
         credentials: Credentials,
         local: &LocalCaches,
-        roster: watch::Sender<Option<Arc<Roster>>>,
-        obeyed: Option<Position>,
-        tally: &Tally,
+        member_list: watch::Sender<Option<Arc<MemberList>>>,
+        applied_up_to: Option<Position>,
+        registry: &Registry,
     ) -> Result<Option<ClusterTasks>, Error> {
-        let figures = Figures::new(tally);
+        let metrics = Metrics::new(registry);
         let Some(url) = settings.url.clone() else { return Ok(None) };
         let id = GatewayId(random()?);
         let (misses, missed) = mpsc::channel(lookups::MAX_WAITING);
         let (events, happened) = mpsc::channel(subscriptions::MAX_EVENTS);
         local.gateway.cache.depend_on_purges(local.clock.now(), settings.serve_alone);
-        figures.is_cut_off.set(1);
+        metrics.is_cut_off.set(1);
         let cluster = Arc::new(Self {
-            engine: Engine::new(url, &credentials, settings.lease).map_err(Error::Certificate)?,
+            engine: RedisClient::new(url, &credentials, settings.lease).map_err(Error::Certificate)?,
             keys: KeyMaker::new(&settings.name, credentials.secret.as_deref().unwrap_or_default().as_bytes()),
             secret: credentials.secret,
             id,
             local: local.clone(),
-            contact: ArcSwapOption::empty(),
+            session: ArcSwapOption::empty(),
             history: Mutex::default(),
             outgoing: Mutex::new(Outgoing::new(id)),
-            obeyed: Mutex::new(obeyed),
+            applied_up_to: Mutex::new(applied_up_to),
             interest: Interest::new(settings.interest),
             misses,
             events,
@@ -148,9 +148,9 @@ impl Cluster {
             is_leaving: AtomicBool::new(false),
             round_is_due: Arc::default(),
             has_left: Notify::new(),
-            roster,
+            member_list,
             settings: settings.clone(),
-            figures,
+            metrics,
         });
         Ok(Some(ClusterTasks { cluster, misses: missed, events: happened }))
     }
@@ -158,7 +158,7 @@ impl Cluster {
     /// Finds what is wrong with the certificates, without a word to the engine.
     pub(crate) fn check(settings: &Settings, credentials: &Credentials) -> Result<(), Error> {
         settings.url.iter().try_for_each(|url| {
-            Engine::new(url.clone(), credentials, settings.lease).map(drop).map_err(Error::Certificate)
+            RedisClient::new(url.clone(), credentials, settings.lease).map(drop).map_err(Error::Certificate)
         })
     }
 
@@ -166,7 +166,7 @@ impl Cluster {
     pub(crate) async fn leave(&self) {
         self.is_leaving.store(true, Relaxed);
         self.round_is_due.notify_one();
-        if self.contact.load().is_some() {
+        if self.session.load().is_some() {
             // A lease that cannot be given up runs out.
             let _ = timeout(self.settings.lease, self.has_left.notified()).await;
         }
@@ -177,44 +177,38 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn obeyed(&self) -> Option<Position> {
-        *self.obeyed.lock()
+    pub(crate) fn applied_up_to(&self) -> Option<Position> {
+        *self.applied_up_to.lock()
     }
 
     pub(crate) fn status(&self) -> Status {
         Status {
-            is_cut_off: self.figures.is_cut_off.get() == 1,
-            members: self.figures.members.get() as u64,
-            found: self.figures.lookups[Lookup::Found].get(),
+            is_cut_off: self.metrics.is_cut_off.get() == 1,
+            members: self.metrics.members.get() as u64,
+            found: self.metrics.lookups[Lookup::Found].get(),
         }
     }
 
     /// Sees a query before the cache decides on it. True if it is to wait; its link is then sure to get a letter.
-    pub(crate) fn consult(
-        &self,
-        now: Time,
-        link: &Arc<Forwarder>,
-        query: &Frame<'_>,
-        may_wait: bool,
-    ) -> bool {
+    pub(crate) fn lookup(&self, now: Time, link: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
         let cache = &self.local.gateway.cache;
         let waits = cache.preview(now, link, query, |preview| {
             let lifetime = cache.settings().lifetime;
-            if self.interest.note(now, preview.place.bits(), lifetime) {
+            if self.interest.note(now, preview.slot.bits(), lifetime) {
                 // If this is lost, more queries will bring it again.
                 let _ = self.events.try_send(Event::Wanted(
                     self.keys.key(preview),
-                    preview.place.clone(),
+                    preview.slot.clone(),
                     now + lifetime,
                 ));
             }
             if !preview.is_a_miss {
                 return false;
             }
-            let waits = may_wait && !self.is_behind.load(Relaxed) && self.contact.load().is_some();
+            let waits = may_wait && !self.is_behind.load(Relaxed) && self.session.load().is_some();
             let miss = Miss::new(now, self.keys.key(preview), preview, waits.then(|| link.id()));
             let waits = self.misses.try_send(miss).is_ok() && waits;
-            self.figures.lookups[Lookup::Skipped].inc_by((!waits).into());
+            self.metrics.lookups[Lookup::Skipped].inc_by((!waits).into());
             waits
         });
         waits == Some(true)
@@ -235,28 +229,28 @@ impl Cluster {
     }
 
     /// Carries out an operator's purge here, and has the other gateways do the same. It blocks.
-    pub(crate) fn purge(&self, selection: Selection<'_>) -> Purged {
-        self.order(selection, || self.purge_here(selection))
+    pub(crate) fn purge(&self, filter: PurgeFilter<'_>) -> Purged {
+        self.order(filter, || self.purge_here(filter))
     }
 
     /// Purges this gateway. The files that this drops are then purged by their hash on all gateways.
-    fn purge_here(&self, selection: Selection<'_>) -> Purged {
-        let hashes = self.local.hashes_behind(selection);
-        let purged = self.local.purge(selection);
-        for by_hash in hashes.into_iter().map(Selection::Hash) {
+    fn purge_here(&self, filter: PurgeFilter<'_>) -> Purged {
+        let hashes = self.local.hashes_behind(filter);
+        let purged = self.local.purge(filter);
+        for by_hash in hashes.into_iter().map(PurgeFilter::Hash) {
             self.order(by_hash, || self.local.purge(by_hash));
         }
         purged
     }
 
     /// Has `purge_here` carry out an order, and passes that on. No entry is taken meanwhile.
-    fn order(&self, selection: Selection<'_>, purge_here: impl FnOnce() -> Purged) -> Purged {
+    fn order(&self, filter: PurgeFilter<'_>, purge_here: impl FnOnce() -> Purged) -> Purged {
         {
             let _nothing_is_being_taken = self.history.lock();
             self.outgoing.lock().open_order();
         }
         let purged = purge_here();
-        self.log(Purge::Order(selection));
+        self.log(Purge::Command(filter));
         purged
     }
 
@@ -266,18 +260,18 @@ impl Cluster {
     }
 
     /// Puts an entry of the engine's into the cache, if it is still true and better than what is there.
-    fn take(&self, contact: &Contact, key: SharedKey, place: &Place, bytes: &[u8]) -> bool {
+    fn take(&self, session: &Session, key: SharedKey, slot: &EntrySlot, bytes: &[u8]) -> bool {
         let (now, cache) = (self.local.clock.now(), &self.local.gateway.cache);
         let Some(SharedEntry { ttl, position, entry, .. }) =
-            SharedEntry::parse(bytes, contact.engine_time_at(now)).filter(|shared| shared.key == key)
+            SharedEntry::parse(bytes, session.engine_time_at(now)).filter(|shared| shared.key == key)
         else {
             return false;
         };
         let history = self.history.lock();
         let names = entry.results().map(|result| result.name);
-        let is_true = history.spares(position, names, |selection| place.is_selected(selection, &entry))
+        let is_true = history.spares(position, names, |filter| slot.matches(filter, &entry))
             && !self.outgoing.lock().has_open_orders();
-        is_true && cache.import(now, place, ttl, entry)
+        is_true && cache.import(now, slot, ttl, entry)
     }
 }
 
@@ -292,7 +286,7 @@ impl ClusterTasks {
     }
 }
 
-impl Contact {
+impl Session {
     fn engine_time_at(&self, now: Time) -> u64 {
         self.engine_time.saturating_add(now.since(self.at).as_millis() as u64)
     }

@@ -71,7 +71,7 @@ impl Outgoing {
             self.records.push_back(purge.to_record(self.own));
         } else {
             self.has_lost_some = true;
-            self.open_orders -= usize::from(matches!(purge, Purge::Order(_)));
+            self.open_orders -= usize::from(matches!(purge, Purge::Command(_)));
         }
     }
 
@@ -87,7 +87,7 @@ impl Outgoing {
     pub(super) fn confirm(&mut self, count: usize) {
         let logged = self.records.drain(..count);
         self.open_orders -=
-            logged.filter(|record| matches!(Purge::from_record(record).0, Purge::Order(_))).count();
+            logged.filter(|record| matches!(Purge::from_record(record).0, Purge::Command(_))).count();
     }
 
     pub(super) fn is_empty(&self) -> bool {

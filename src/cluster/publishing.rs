@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitgate_core::cache::{Export, Place};
+use hitgate_core::cache::{EntrySlot, Export};
 use hitgate_core::time::Time;
 use hitgate_wire::Ttl;
 use redis::Cmd;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::time::sleep;
 
-use super::figures::Way;
+use super::metrics::Direction;
 use super::shared::{MAX_LEN, SharedEntry, SharedKey};
-use super::{Cluster, Contact};
+use super::{Cluster, Session};
 
 /// A key has one field for each TTL, lives as long as the last of them, and is its own channel.
 const PUBLISH: &str = "redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) \
@@ -28,7 +28,7 @@ const QUEUE_SHARE: u64 = 16;
 pub(super) struct Pending {
     pub(super) due: Time,
     pub(super) key: SharedKey,
-    pub(super) place: Place,
+    pub(super) slot: EntrySlot,
     pub(super) ttl: Ttl,
 }
 
@@ -55,30 +55,30 @@ impl Cluster {
             if !wait.is_zero() {
                 sleep(wait).await;
             }
-            let (now, contact, mut commands) = (self.local.clock.now(), self.contact.load_full(), Vec::new());
+            let (now, session, mut commands) = (self.local.clock.now(), self.session.load_full(), Vec::new());
             // Read before the entries are, so that each has met the purges up to here.
-            let position = self.obeyed();
+            let position = self.applied_up_to();
             for _ in 0..MAX_BATCH {
                 let Some(pending) = head.take_if(|pending| pending.due <= now) else { break };
                 head = queue.try_recv().ok();
-                let (Some(contact), Some(position)) = (&contact, position) else { continue };
+                let (Some(session), Some(position)) = (&session, position) else { continue };
                 // Whatever finds no room in a queue is not shared.
-                match self.local.gateway.cache.export(now, &pending.place, pending.ttl) {
+                match self.local.gateway.cache.export(now, &pending.slot, pending.ttl) {
                     Export::Nothing => {}
                     Export::NotBefore(due) => _ = own.try_send(Pending { due, ..pending }),
                     Export::Whole { entry, settled_at } => {
                         let shared = SharedEntry { key: pending.key, ttl: pending.ttl, position, entry };
-                        commands.extend(self.publish_command(now, contact, &shared));
+                        commands.extend(self.publish_command(now, session, &shared));
                         if let Some(next) = next.as_ref().filter(|_| now < settled_at) {
                             let _ = next.try_send(Pending { due: settled_at, ..pending });
                         }
                     }
                 }
             }
-            match contact.filter(|_| !commands.is_empty()) {
-                Some(contact) => {
-                    let stored = contact.connection.run_all(commands).await.into_iter().flatten().count();
-                    self.figures.entries[Way::Sent].inc_by(stored as u64);
+            match session.filter(|_| !commands.is_empty()) {
+                Some(session) => {
+                    let stored = session.connection.run_all(commands).await.into_iter().flatten().count();
+                    self.metrics.entries[Direction::Sent].inc_by(stored as u64);
                 }
                 None => tokio::task::yield_now().await,
             }
@@ -88,9 +88,9 @@ impl Cluster {
         }
     }
 
-    fn publish_command(&self, now: Time, contact: &Contact, shared: &SharedEntry) -> Option<Cmd> {
+    fn publish_command(&self, now: Time, session: &Session, shared: &SharedEntry) -> Option<Cmd> {
         let bytes =
-            Some(shared.to_vec(contact.engine_time_at(now))).filter(|bytes| bytes.len() <= MAX_LEN)?;
+            Some(shared.to_vec(session.engine_time_at(now))).filter(|bytes| bytes.len() <= MAX_LEN)?;
         let life = shared.entry.life?.as_millis().max(1) as u64;
         Some(
             redis::cmd("EVAL")
@@ -100,7 +100,7 @@ impl Cluster {
                 .arg(shared.ttl.0)
                 .arg(bytes)
                 .arg(life)
-                .arg(contact.connection.publish_verb())
+                .arg(session.connection.publish_verb())
                 .take(),
         )
     }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
-use hitgate_core::cache::Selection;
+use hitgate_core::cache::PurgeFilter;
 use hitgate_wire::{Invalidation, Sha1};
 
 const FORMAT: u8 = 1;
@@ -21,7 +21,7 @@ pub(crate) struct Position(pub(super) u64, pub(super) u64);
 pub(super) enum Purge<'a> {
     Notice(Invalidation<'a>),
     /// An operator's.
-    Order(Selection<'a>),
+    Command(PurgeFilter<'a>),
     /// Some purge was lost, or is in a format that this release does not know, so no entry can be trusted.
     Unknown,
 }
@@ -30,11 +30,11 @@ impl<'a> Purge<'a> {
     pub(super) fn to_record(self, by: GatewayId) -> Vec<u8> {
         let (kind, body) = match self {
             Self::Notice(notice) => (b'I', notice.to_vec()),
-            Self::Order(Selection::All) => (b'A', Vec::new()),
-            Self::Order(Selection::Search(text)) => (b'S', text.to_vec()),
-            Self::Order(Selection::File(name)) => (b'F', name.to_vec()),
-            Self::Order(Selection::Hash(hash)) => (b'H', hash.0.to_vec()),
-            Self::Order(Selection::Neighbor(address, port)) => {
+            Self::Command(PurgeFilter::All) => (b'A', Vec::new()),
+            Self::Command(PurgeFilter::Search(text)) => (b'S', text.to_vec()),
+            Self::Command(PurgeFilter::File(name)) => (b'F', name.to_vec()),
+            Self::Command(PurgeFilter::Hash(hash)) => (b'H', hash.0.to_vec()),
+            Self::Command(PurgeFilter::Neighbor(address, port)) => {
                 let address = match address {
                     IpAddr::V4(address) => address.to_ipv6_mapped(),
                     IpAddr::V6(address) => address,
@@ -58,14 +58,14 @@ impl<'a> Purge<'a> {
         let (by, rest) = record.strip_prefix(&[FORMAT])?.split_first_chunk()?;
         let purge = match rest.split_first()? {
             (b'I', body) => Self::Notice(Invalidation::parse(body)?),
-            (b'A', _) => Self::Order(Selection::All),
-            (b'S', text) => Self::Order(Selection::Search(text)),
-            (b'F', name) => Self::Order(Selection::File(name)),
-            (b'H', hash) => Self::Order(Selection::Hash(Sha1(hash.try_into().ok()?))),
+            (b'A', _) => Self::Command(PurgeFilter::All),
+            (b'S', text) => Self::Command(PurgeFilter::Search(text)),
+            (b'F', name) => Self::Command(PurgeFilter::File(name)),
+            (b'H', hash) => Self::Command(PurgeFilter::Hash(Sha1(hash.try_into().ok()?))),
             (b'N', body) => {
                 let (&address, port) = body.split_first_chunk::<16>()?;
                 let port = port.try_into().ok().map(u16::from_be_bytes);
-                Self::Order(Selection::Neighbor(Ipv6Addr::from(address).to_canonical(), port))
+                Self::Command(PurgeFilter::Neighbor(Ipv6Addr::from(address).to_canonical(), port))
             }
             _ => Self::Unknown,
         };

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use hitgate_core::settings::{Unworkable, de};
+use hitgate_core::settings::{InvalidSetting, de};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
@@ -61,8 +61,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub(crate) fn validate(&self) -> Result<(), Unworkable> {
-        let require = |holds, key, problem: &str| Unworkable::unless(holds, ("cluster", key), problem);
+    pub(crate) fn validate(&self) -> Result<(), InvalidSetting> {
+        let require = |holds, key, problem: &str| InvalidSetting::unless(holds, ("cluster", key), problem);
         require(
             self.name.len() <= 64 && de::is_plain_name(&self.name),
             "name",

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::BufMut;
-use hitgate_core::cache::{Portable, PortableHit, Preview};
+use hitgate_core::cache::{ExportedEntry, ExportedHit, Preview};
 use hitgate_wire::Ttl;
 use hmac::{Hmac, KeyInit, Mac};
 use nom::Parser;
@@ -56,13 +56,13 @@ pub(crate) struct SharedEntry {
     pub(super) ttl: Ttl,
     /// Its gateway had obeyed the log up to here.
     pub(super) position: Position,
-    pub(super) entry: Portable,
+    pub(super) entry: ExportedEntry,
 }
 
 impl SharedEntry {
     /// `now` is the engine's time in milliseconds, so that the gateways' own clocks need not agree.
     pub(crate) fn to_vec(&self, now: u64) -> Vec<u8> {
-        let Portable { speed_floor, age, ttr, life, needs_ttr, hits } = &self.entry;
+        let ExportedEntry { speed_floor, age, ttr, life, needs_ttr, hits } = &self.entry;
         let mut out = [&[FORMAT][..], &self.key.0, &[self.ttl.0, u8::from(*needs_ttr)]].concat();
         out.put_u16(*speed_floor);
         out.put_u32(ttr.as_millis().try_into().unwrap_or(u32::MAX));
@@ -86,7 +86,7 @@ impl SharedEntry {
         let (&key, bytes) =
             bytes.strip_prefix(&[FORMAT]).filter(|_| bytes.len() <= MAX_LEN)?.split_first_chunk()?;
         let hit = (u8::<_, ()>, u8, length_data(be_u32)).map(|(ttl, hops, payload): (u8, u8, &[u8])| {
-            PortableHit { ttl: Ttl(ttl), hops, came_by: None, payload: payload.to_vec().into() }
+            ExportedHit { ttl: Ttl(ttl), hops, came_by: None, payload: payload.to_vec().into() }
         });
         let fields = (u8, u8, be_u16, be_u32, be_u64, be_u64, be_u64, be_u64, many0(hit));
         let (_, (ttl, needs_ttr, speed_floor, ttr, millis, count, opened, expires, hits)) =
@@ -95,7 +95,7 @@ impl SharedEntry {
             key: SharedKey(key),
             ttl: Ttl(ttl),
             position: Position(millis, count),
-            entry: Portable {
+            entry: ExportedEntry {
                 speed_floor,
                 age: Duration::from_millis(now.saturating_sub(opened)),
                 ttr: Duration::from_millis(ttr.into()),

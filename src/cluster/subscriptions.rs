@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hitgate_core::cache::Place;
+use hitgate_core::cache::EntrySlot;
 use hitgate_core::time::Time;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::Cluster;
 use super::engine::Connection;
-use super::figures::Way;
+use super::metrics::Direction;
 use super::shared::SharedKey;
 
 pub(super) const MAX_EVENTS: usize = 256;
@@ -27,14 +27,14 @@ const MAX_RENEWAL_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) enum Event {
     /// Until then, unless it is wanted again.
-    Wanted(SharedKey, Place, Time),
+    Wanted(SharedKey, EntrySlot, Time),
     /// A channel, and the entry that came by it.
     Sent(Vec<u8>, Vec<u8>),
 }
 
 struct Subscription {
     key: SharedKey,
-    place: Place,
+    slot: EntrySlot,
     until: Time,
     state: State,
     renew_at: Time,
@@ -51,10 +51,10 @@ enum State {
 }
 
 impl Subscription {
-    fn new(key: SharedKey, place: Place, until: Time) -> Self {
+    fn new(key: SharedKey, slot: EntrySlot, until: Time) -> Self {
         Self {
             key,
-            place,
+            slot,
             until,
             state: State::Inactive,
             renew_at: Time::NEVER,
@@ -106,20 +106,20 @@ impl Cluster {
                 }
             };
             match event {
-                Event::Wanted(key, place, until) => {
+                Event::Wanted(key, slot, until) => {
                     let channel = self.keys.name(key);
                     if let Some(known) = wanted.get_mut(&channel) {
                         known.until = until;
                     } else if wanted.len() < MAX_SUBSCRIPTIONS {
-                        wanted.insert(channel, Subscription::new(key, place, until));
+                        wanted.insert(channel, Subscription::new(key, slot, until));
                     }
                 }
                 Event::Sent(channel, entry) => {
                     if let Some(known) = str::from_utf8(&channel).ok().and_then(|channel| wanted.get(channel))
-                        && let Some(contact) = self.contact.load_full()
-                        && self.take(&contact, known.key, &known.place, &entry)
+                        && let Some(session) = self.session.load_full()
+                        && self.take(&session, known.key, &known.slot, &entry)
                     {
-                        self.figures.entries[Way::Received].inc();
+                        self.metrics.entries[Direction::Received].inc();
                     }
                 }
             }
@@ -128,23 +128,23 @@ impl Cluster {
 
     /// Brings the engine's subscriptions in line with those that are wanted.
     async fn tend(&self, wanted: &mut HashMap<String, Subscription>) {
-        let (now, contact) = (self.local.clock.now(), self.contact.load_full());
+        let (now, session) = (self.local.clock.now(), self.session.load_full());
         let lost = std::mem::take(&mut *self.lost_channels.lock());
         for (channel, known) in wanted.iter_mut() {
-            if contact.is_none() {
+            if session.is_none() {
                 known.state = State::Inactive;
             } else if known.state == State::Active && lost.contains(channel) {
                 known.state = State::Unknown;
             }
         }
-        if let Some(connection) = contact.as_ref().map(|contact| &contact.connection) {
+        if let Some(connection) = session.as_ref().map(|session| &session.connection) {
             let due = wanted.iter_mut().filter(|(_, known)| known.is_due(now));
             let changes =
                 due.take(MAX_CHANGES).map(|(channel, known)| known.update(now, connection, channel));
             join_all(changes.collect::<Vec<_>>()).await;
         }
         wanted.retain(|_, known| known.state != State::Inactive || now < known.until);
-        self.figures
+        self.metrics
             .subscriptions
             .set(wanted.values().filter(|known| known.state == State::Active).count() as i64);
     }

@@ -1,7 +1,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use hitgate_core::cache::{Callers, LinkId, Neighbor, Portable, PortableHit};
+use hitgate_core::cache::{Concurrency, ExportedEntry, ExportedHit, LinkId, Neighbor};
 use hitgate_core::gateway::{CoreSettings, Gateway};
 use hitgate_core::side::Side;
 use hitgate_wire::{Hit, Message, Muid, ServentId, Sha1, Ttl};
@@ -15,24 +15,24 @@ fn notice(name: &[u8]) -> Purge<'_> {
     Purge::Notice(Invalidation { origin: ServentId([7; 16]), version: 2, name })
 }
 
-fn history_of(purges: &[Purge<'_>]) -> History {
-    let mut history = History::default();
+fn history_of(purges: &[Purge<'_>]) -> RecentPurges {
+    let mut history = RecentPurges::default();
     purges.iter().zip(0..).for_each(|(purge, at)| history.add(Position(at, 0), &purge.to_record(OWN)));
     history
 }
 
-fn spares(history: &History, since: u64, name: &[u8]) -> bool {
-    history.spares(Position(since, 0), [name].into_iter(), |selection| selection == Selection::File(name))
+fn spares(history: &RecentPurges, since: u64, name: &[u8]) -> bool {
+    history.spares(Position(since, 0), [name].into_iter(), |filter| filter == PurgeFilter::File(name))
 }
 
 #[test]
 fn format_1_of_an_entry_stays_as_it_is() {
-    let hits = vec![PortableHit { ttl: Ttl(3), hops: 2, came_by: None, payload: b"hit".to_vec().into() }];
+    let hits = vec![ExportedHit { ttl: Ttl(3), hops: 2, came_by: None, payload: b"hit".to_vec().into() }];
     let entry = |age, life, hits| SharedEntry {
         key: SharedKey([0xAB; 18]),
         ttl: Ttl(4),
         position: Position(5, 6),
-        entry: Portable {
+        entry: ExportedEntry {
             speed_floor: 56,
             age: Duration::from_secs(age),
             ttr: Duration::from_secs(60),
@@ -58,7 +58,7 @@ fn format_1_of_an_entry_stays_as_it_is() {
 #[test]
 fn format_1_of_a_key_is_the_same_on_every_gateway_with_the_same_secret() {
     let name = |secret: &[u8], neighbor: u8| {
-        let gateway = CoreSettings::default().gateway(Callers::One, &Tally::default());
+        let gateway = CoreSettings::default().gateway(Concurrency::One, &Registry::default());
         let link = gateway.cache.open_link(
             LinkId(0),
             Side::Inside,
@@ -80,17 +80,17 @@ fn format_1_of_a_key_is_the_same_on_every_gateway_with_the_same_secret() {
 #[test]
 fn every_purge_comes_back_from_its_record_and_a_strange_one_purges_all() {
     let orders = [
-        Selection::All,
-        Selection::Search(b"jazz"),
-        Selection::File(b"\xFF"),
-        Selection::Hash(Sha1([1; 20])),
-        Selection::Neighbor(Ipv4Addr::new(198, 18, 0, 2).into(), Some(6346)),
-        Selection::Neighbor("fd00::1".parse().unwrap(), None),
+        PurgeFilter::All,
+        PurgeFilter::Search(b"jazz"),
+        PurgeFilter::File(b"\xFF"),
+        PurgeFilter::Hash(Sha1([1; 20])),
+        PurgeFilter::Neighbor(Ipv4Addr::new(198, 18, 0, 2).into(), Some(6346)),
+        PurgeFilter::Neighbor("fd00::1".parse().unwrap(), None),
     ];
-    for purge in orders.map(Purge::Order).into_iter().chain([notice(b"a.ogg"), Purge::Unknown]) {
+    for purge in orders.map(Purge::Command).into_iter().chain([notice(b"a.ogg"), Purge::Unknown]) {
         assert_eq!(Purge::from_record(&purge.to_record(OWN)), (purge, Some(OWN)));
     }
-    assert_eq!(Purge::from_record(b"\x01gateway1Fa.ogg").0, Purge::Order(Selection::File(b"a.ogg")));
+    assert_eq!(Purge::from_record(b"\x01gateway1Fa.ogg").0, Purge::Command(PurgeFilter::File(b"a.ogg")));
     for strange in [&b""[..], b"\x02gateway1Fa.ogg", b"\x01gateway1H123", b"\x01gateway1Z"] {
         assert_eq!(Purge::from_record(strange).0, Purge::Unknown);
     }
@@ -99,7 +99,7 @@ fn every_purge_comes_back_from_its_record_and_a_strange_one_purges_all() {
 #[test]
 fn only_purges_after_an_entrys_position_count() {
     let history =
-        history_of(&[Purge::Unknown, notice(b"a"), Purge::Order(Selection::File(b"b")), notice(b"c")]);
+        history_of(&[Purge::Unknown, notice(b"a"), Purge::Command(PurgeFilter::File(b"b")), notice(b"c")]);
     let spared = |name| [0, 1, 2, 3, 4].map(|since| spares(&history, since, name));
     assert_eq!(spared(b"a"), [false, true, true, true, false]);
     assert_eq!(spared(b"b"), [false, false, true, true, false]);
@@ -108,7 +108,7 @@ fn only_purges_after_an_entrys_position_count() {
 
 #[test]
 fn an_entry_from_before_what_is_remembered_is_not_taken() {
-    let many_orders = [Purge::Order(Selection::File(b"b")); 66];
+    let many_orders = [Purge::Command(PurgeFilter::File(b"b")); 66];
     let cases = [&[notice(b"b"), Purge::Unknown][..], &many_orders, &[notice(b"b"); LOG_LENGTH + 1]];
     for purges in cases {
         let history = history_of(purges);
@@ -118,11 +118,11 @@ fn an_entry_from_before_what_is_remembered_is_not_taken() {
 
 #[test]
 fn a_flood_of_notices_does_not_spoil_empty_entries() {
-    let order = Purge::Order(Selection::All);
+    let order = Purge::Command(PurgeFilter::All);
     let history = history_of(&[&[notice(b"a"), order][..], &[notice(b"b"); LOG_LENGTH + 1]].concat());
     let spared = [0, 1].map(|since| history.spares(Position(since, 0), [].into_iter(), |_| true));
     assert_eq!(spared, [false, true]);
-    assert!(!History::default().spares(Position(0, 0), [].into_iter(), |_| false));
+    assert!(!RecentPurges::default().spares(Position(0, 0), [].into_iter(), |_| false));
 }
 
 #[test]
@@ -130,10 +130,10 @@ fn a_flood_of_notices_ends_in_one_purge_of_everything_and_spares_an_order() {
     let mut outgoing = Outgoing::new(OWN);
     (0..10_000).for_each(|_| outgoing.add(notice(b"a")));
     outgoing.open_order();
-    outgoing.add(Purge::Order(Selection::All));
+    outgoing.add(Purge::Command(PurgeFilter::All));
     let records = outgoing.next(usize::MAX);
     let last: Vec<_> = records[4096..].iter().map(|record| Purge::from_record(record).0).collect();
-    assert_eq!(last, [Purge::Order(Selection::All), Purge::Unknown]);
+    assert_eq!(last, [Purge::Command(PurgeFilter::All), Purge::Unknown]);
     assert!(outgoing.has_open_orders());
     outgoing.confirm(records.len());
     assert!(outgoing.is_empty() && !outgoing.has_open_orders());
@@ -160,7 +160,7 @@ fn interest_needs_more_queries_than_the_threshold_within_a_lifetime() {
 fn an_entry_moves_between_caches_with_its_expiry() {
     let open = |settings| {
         let gateway =
-            toml::from_str::<CoreSettings>(settings).unwrap().gateway(Callers::One, &Tally::default());
+            toml::from_str::<CoreSettings>(settings).unwrap().gateway(Concurrency::One, &Registry::default());
         let link = gateway
             .cache
             .open_link(LinkId(0), Side::Inside, Default::default(), Neighbor(([198, 18, 0, 2], 6346).into()))
@@ -171,10 +171,10 @@ fn an_entry_moves_between_caches_with_its_expiry() {
         let ((a, from_a), (b, from_b), asked) =
             (open("cache.lifetime = 100"), open(""), Message::query(Muid([7; 16]), "jazz"));
         let at = |seconds: u64| Time::START + Duration::from_secs(10_000 + seconds);
-        let place = |gateway: &Gateway, link| {
-            gateway.cache.preview(at(0), link, &asked.frame(), |seen| seen.place.clone())
+        let slot = |gateway: &Gateway, link| {
+            gateway.cache.preview(at(0), link, &asked.frame(), |seen| seen.slot.clone())
         };
-        let (here, there) = (place(&a, &from_a).unwrap(), place(&b, &from_b).unwrap());
+        let (here, there) = (slot(&a, &from_a).unwrap(), slot(&b, &from_b).unwrap());
         a.cache.on_query(at(0), &from_a, &asked.frame());
         for file in files {
             a.cache.on_hit(at(1), &from_a, &asked.answered_by(&Hit::listing([file])).frame());

@@ -1,8 +1,8 @@
 //! What must hold of any settings file.
 
-use hitgate_core::cache::Callers;
+use hitgate_core::cache::Concurrency;
 use hitgate_core::fuzzing::snapshots::{NOW, converse};
-use hitgate_core::tally::Tally;
+use hitgate_core::metrics::Registry;
 use hitgate_wire::fuzzing::Target;
 
 use super::{Config, Purpose};
@@ -23,7 +23,7 @@ fn settings(input: &[u8]) -> Option<()> {
             assert!((rule.min..=rule.max).contains(&ttr));
         }
     }
-    let gateway = config.gateway(Callers::One, &Tally::default());
+    let gateway = config.gateway(Concurrency::One, &Registry::default());
     converse(&gateway, NOW);
     gateway.cache.expire(NOW + config.cache.lifetime);
     Some(())

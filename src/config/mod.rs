@@ -10,8 +10,8 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use hitgate_core::gateway::{CoreSettings, Intercepted};
-use hitgate_core::settings::Unworkable;
-use hitgate_core::steering::Rewrite;
+use hitgate_core::rewrite::Rewrite;
+use hitgate_core::settings::InvalidSetting;
 use hitgate_core::{cache, consistency, downloads};
 use hitgate_wccp as wccp;
 use serde::Deserialize;
@@ -137,7 +137,7 @@ impl Config {
         Ok(config)
     }
 
-    fn validate(&self, purpose: Purpose) -> Result<(), Unworkable> {
+    fn validate(&self, purpose: Purpose) -> Result<(), InvalidSetting> {
         if purpose == Purpose::Intercept {
             self.intercept.validate()?;
             self.wccp.validate(&self.intercept.all_ports())?;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use crate::config::{Config, Purpose};
-use crate::net::Switchboard;
+use crate::net::NetContext;
 
 const FIXED_TABLES: [&str; 5] = ["intercept", "downloads", "wccp", "cluster", "admin"];
 const FIXED_KEYS: [(&str, &str); 3] = [("cache", "mode"), ("cache", "state_dir"), ("consistency", "poll")];
@@ -19,16 +19,16 @@ pub(super) struct Reloader {
     /// The settings at start. The lock keeps two reloads from mixing.
     started_with: Mutex<toml::Table>,
     drain: Mutex<Duration>,
-    switchboard: Arc<Switchboard>,
+    context: Arc<NetContext>,
 }
 
 impl Reloader {
-    pub(super) fn new(path: &Path, text: &str, drain: Duration, switchboard: Arc<Switchboard>) -> Self {
+    pub(super) fn new(path: &Path, text: &str, drain: Duration, context: Arc<NetContext>) -> Self {
         Self {
             path: path.to_owned(),
             started_with: Mutex::new(text.parse().unwrap_or_default()),
             drain: Mutex::new(drain),
-            switchboard,
+            context,
         }
     }
 
@@ -44,9 +44,9 @@ impl Reloader {
             warn!("the old settings stay: {error}");
             format!("the old settings stay: {error}")
         })?;
-        self.switchboard.gateway.cache.adopt(config.cache, config.consistency);
+        self.context.gateway.cache.reload(config.cache, config.consistency);
         *self.drain.lock() = config.links.drain;
-        self.switchboard.adopt(config.links);
+        self.context.reload(config.links);
         let waiting = needing_restart(&started_with, &text.parse().unwrap_or_default());
         match &waiting[..] {
             [] => info!("reloaded {}", self.path.display()),

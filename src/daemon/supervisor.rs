@@ -8,7 +8,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
 
-use crate::admin::Console;
+use crate::admin::AdminState;
 use crate::runtime::Health;
 
 /// SIGTERM, SIGINT and SIGHUP.
@@ -24,14 +24,14 @@ impl Signals {
     }
 
     /// Completes at the next signal to stop, and reloads at each SIGHUP until then.
-    pub(super) async fn stop(&self, console: &Console) {
+    pub(super) async fn stop(&self, admin: &AdminState) {
         let [terminate, interrupt, hangup] = &mut *self.0.lock().await;
         loop {
             tokio::select! {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
                 // It logs its own outcome.
-                _ = hangup.recv() => drop(tokio::task::block_in_place(|| console.reload())),
+                _ = hangup.recv() => drop(tokio::task::block_in_place(|| admin.reload())),
             }
         }
     }
@@ -47,15 +47,15 @@ pub(super) fn announce_stop(waits: Duration) {
 }
 
 /// Reports readiness once the rules are in place, and then feeds the watchdog for as long as tasks get to run.
-pub(super) async fn reassure(health: Health) {
+pub(super) async fn notify_systemd(health: Health) {
     /// With rules that the operator loads, the daemon is ready before they are.
-    const RULES_PATIENCE: Duration = Duration::from_secs(5);
+    const RULES_TIMEOUT: Duration = Duration::from_secs(5);
     let in_place = async {
         while !health.is_intercepting() {
             sleep(Duration::from_millis(20)).await;
         }
     };
-    let _ = timeout(RULES_PATIENCE, in_place).await;
+    let _ = timeout(RULES_TIMEOUT, in_place).await;
     notify(NotifyState::Ready);
     while let Some(patience) = sd_notify::watchdog_enabled() {
         notify(NotifyState::Watchdog);

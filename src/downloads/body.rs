@@ -4,20 +4,20 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
-use hitgate_core::downloads::http::{Content, Stamp};
+use hitgate_core::downloads::http::{Content, Validators};
 use hitgate_wire::Sha1;
 use prometheus::IntCounter;
 use sha1::Digest;
 use tokio::time::Instant;
 
-use super::peer::Peer;
-use super::store::{Filling, Store};
+use super::buffered_conn::BufferedConn;
+use super::store::{Store, StoreWriter};
 
 pub(super) struct Body {
     pub(super) rest: Range<u64>,
     pub(super) size: u64,
     pub(super) hash: Option<Sha1>,
-    pub(super) stamp: Stamp,
+    pub(super) stamp: Validators,
     pub(super) purges_before: u64,
     pub(super) check: Option<Check>,
 }
@@ -33,9 +33,9 @@ pub(super) enum Check {
 /// Where a body goes.
 pub(super) enum Recipient<'a> {
     /// With the counter of its bytes.
-    Servent(&'a mut Peer, &'a IntCounter),
+    Servent(&'a mut BufferedConn, &'a IntCounter),
     /// Another gateway gets it in runs, each after its length. It can then tell our slowness from the source's.
-    Member(&'a mut Peer),
+    Member(&'a mut BufferedConn),
 }
 
 impl Body {
@@ -60,7 +60,7 @@ impl Body {
         &mut self,
         position: u64,
         piece: Bytes,
-        filling: &mut Option<Filling>,
+        filling: &mut Option<StoreWriter>,
         mut to: Recipient<'_>,
     ) -> io::Result<()> {
         let part = &piece[self.rest.start.saturating_sub(position).min(piece.len() as u64) as usize..];
@@ -112,7 +112,7 @@ impl Check {
 }
 
 impl Recipient<'_> {
-    pub(super) fn peer(&mut self) -> &mut Peer {
+    pub(super) fn peer(&mut self) -> &mut BufferedConn {
         let (Self::Servent(peer, _) | Self::Member(peer)) = self;
         peer
     }

@@ -5,14 +5,14 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use hitgate_core::downloads::Outcome;
-use hitgate_core::downloads::catalog::ListingKey;
-use hitgate_core::downloads::http::{Content, Request, Resource, Wanted};
+use hitgate_core::downloads::catalog::SourceKey;
+use hitgate_core::downloads::http::{Content, RangeSpec, Request, Resource};
 
 use super::body::Body;
-use super::far_end::Answer;
-use super::homes::Preface;
-use super::session::{Asker, Next, Session, Via};
-use super::store::{Fetch, Filling, Plan, Reading, Store};
+use super::origin_conn::ResponseHead;
+use super::peering::ResponseHeader;
+use super::session::{Client, Next, Session, Via};
+use super::store::{Fetch, Plan, Store, StoreReader, StoreWriter};
 
 /// Below this, breaking off a source's transfer saves less than dialling it again would cost.
 const WORTH_CUTTING: u64 = 64 << 10;
@@ -23,7 +23,7 @@ pub(super) struct Download<'a> {
     pub(super) store: &'a Arc<Store>,
     pub(super) request: &'a Request,
     pub(super) resource: Resource,
-    pub(super) wanted: Wanted,
+    pub(super) wanted: RangeSpec,
 }
 
 impl Download<'_> {
@@ -59,9 +59,9 @@ impl Session<'_> {
         if !request.is_head {
             self.asked_of_source = Some(resource);
         }
-        let steering = &self.downloads.steering;
+        let rewriter = &self.downloads.rewriter;
         let conditions = stale.as_ref().map(|stale| stale.stamp.conditions()).unwrap_or_default();
-        let answer = self.ask_source(&request.for_origin(steering, &conditions)).await;
+        let answer = self.ask_source(&request.for_origin(rewriter, &conditions)).await;
         let mut answer = answer.inspect_err(|_| stale.iter().for_each(|_| store.note_unreachable()))?;
         if let (Some(stale), Some(reply)) = (stale, answer.reply.as_ref().filter(|reply| reply.status == 304))
         {
@@ -70,7 +70,7 @@ impl Session<'_> {
                 return self.serve(download, reading, Outcome::Revalidated).await;
             }
             fetch = store.fetch(self.source.address, resource, wanted);
-            answer = self.ask_source(&request.for_origin(steering, "")).await?;
+            answer = self.ask_source(&request.for_origin(rewriter, "")).await?;
         }
         match self.admit(download, fetch, &answer) {
             Some((filling, content)) => self.fill(download, &answer, filling, &content).await,
@@ -78,16 +78,21 @@ impl Session<'_> {
         }
     }
 
-    fn admit(&self, download: Download<'_>, fetch: Fetch, answer: &Answer) -> Option<(Filling, Content)> {
+    fn admit(
+        &self,
+        download: Download<'_>,
+        fetch: Fetch,
+        answer: &ResponseHead,
+    ) -> Option<(StoreWriter, Content)> {
         let Download { store, request, resource, wanted } = download;
         let reply = answer.reply.as_ref()?;
         if matches!(reply.status, 404 | 410) {
-            fetch.refute();
+            fetch.invalidate();
             return None;
         }
         let content = reply.content(resource, wanted).filter(|_| !request.is_head)?;
         // The source may have answered on another port than was expected.
-        let is_as_expected = fetch.key() == ListingKey::new(self.source.address, resource);
+        let is_as_expected = fetch.key() == SourceKey::new(self.source.address, resource);
         let fetch = if is_as_expected { fetch } else { store.fetch(self.source.address, resource, wanted) };
         Some((fetch.admit(&content)?, content))
     }
@@ -95,11 +100,12 @@ impl Session<'_> {
     async fn fill(
         &mut self,
         download: Download<'_>,
-        answer: &Answer,
-        filling: Filling,
+        answer: &ResponseHead,
+        filling: StoreWriter,
         content: &Content,
     ) -> io::Result<Next> {
-        let head = self.prefaced(Preface::Reply { outcome: Outcome::Miss, checksum: None }, &answer.raw);
+        let head =
+            self.prefaced(ResponseHeader::Reply { outcome: Outcome::Miss, checksum: None }, &answer.raw);
         let file = filling.file();
         let held = match content.span.end - content.span.start {
             WORTH_CUTTING.. => filling.already_held(content).await,
@@ -124,13 +130,13 @@ impl Session<'_> {
     pub(super) async fn serve(
         &mut self,
         download: Download<'_>,
-        mut reading: Reading,
+        mut reading: StoreReader,
         outcome: Outcome,
     ) -> io::Result<Next> {
         let request = download.request;
         let head = match self.asker {
-            Asker::Servent { .. } => reading.head(request).into_bytes(),
-            Asker::Member { .. } => Preface::before_stored(&mut reading, request, outcome),
+            Client::Servent { .. } => reading.head(request).into_bytes(),
+            Client::Member { .. } => ResponseHeader::before_stored(&mut reading, request, outcome),
         };
         self.send_stored(download, &head, reading, outcome).await
     }
@@ -139,7 +145,7 @@ impl Session<'_> {
         &mut self,
         download: Download<'_>,
         head: &[u8],
-        mut reading: Reading,
+        mut reading: StoreReader,
         outcome: Outcome,
     ) -> io::Result<Next> {
         if download.request.is_head {
@@ -155,10 +161,10 @@ impl Session<'_> {
     pub(super) async fn resume(&mut self, download: Download<'_>, body: &mut Body) -> io::Result<()> {
         let Download { store, request, resource, .. } = download;
         while !body.rest.is_empty() {
-            let wanted = Wanted::Span { start: body.rest.start, end: body.rest.end };
+            let wanted = RangeSpec::Span { start: body.rest.start, end: body.rest.end };
             let fetch = store.fetch(self.source.address, resource, wanted);
             self.asked_of_source = Some(resource);
-            let answer = self.ask_source(&request.for_span(&self.downloads.steering, &body.rest)).await?;
+            let answer = self.ask_source(&request.for_span(&self.downloads.rewriter, &body.rest)).await?;
             let content = answer.reply.and_then(|reply| reply.content(resource, wanted));
             let content = content
                 .filter(|content| body.is_continued_by(content, store))
@@ -177,7 +183,7 @@ impl Session<'_> {
         &mut self,
         mut span: Range<u64>,
         body: &mut Body,
-        mut filling: Option<Filling>,
+        mut filling: Option<StoreWriter>,
     ) -> io::Result<()> {
         while !span.is_empty() {
             let source = self.source.connected().await?;

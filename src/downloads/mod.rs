@@ -3,10 +3,10 @@
 //! The destination is always the address that the servent dialled. `docs/downloads.md` states the rules.
 
 mod body;
+mod buffered_conn;
 mod caching;
-mod far_end;
-mod homes;
-mod peer;
+mod origin_conn;
+mod peering;
 mod poll_pool;
 mod polling;
 mod rate_limiter;
@@ -20,41 +20,41 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use far_end::FarEnd;
-use hitgate_core::cache::Selection;
+pub(crate) use buffered_conn::{BufferedConn, ByteCounters};
+use hitgate_core::cache::PurgeFilter;
 use hitgate_core::consistency::{Policy, Poll};
 use hitgate_core::downloads::catalog::Catalog;
-use hitgate_core::downloads::{Figures, Mode, Settings};
-use hitgate_core::steering::Steering;
-use hitgate_core::tally::Tally;
+use hitgate_core::downloads::{Metrics, Mode, Settings};
+use hitgate_core::metrics::Registry;
+use hitgate_core::rewrite::PortRewriter;
 use hitgate_wire::{Invalidation, Sha1};
-pub(crate) use homes::{Fleet, Origins, Roster};
-pub(crate) use peer::{Meter, Peer};
+pub(crate) use origin_conn::OriginConn;
+pub(crate) use peering::{MemberList, Membership, Origins};
 use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
 
-use self::homes::{HomeFigures, Homes, Host};
+use self::peering::{PeerCache, PeerMetrics, PeerServer};
 use self::polling::Poller;
 use self::rate_limiter::RateLimiter;
-use self::session::{Asker, Session};
+use self::session::{Client, Session};
 use self::store::Store;
-use self::upstream::Upstream;
+use self::upstream::ParentProxy;
 use crate::runtime::decisions::Decisions;
 
 #[derive(Clone)]
 pub(crate) struct Downloads {
     backend: Backend,
-    homes: Option<Arc<Homes>>,
-    home_figures: Arc<HomeFigures>,
+    homes: Option<Arc<PeerCache>>,
+    peer_metrics: Arc<PeerMetrics>,
     limiter: Arc<RateLimiter>,
-    steering: Arc<Steering>,
-    pub(crate) figures: Arc<Figures>,
+    rewriter: Arc<PortRewriter>,
+    pub(crate) metrics: Arc<Metrics>,
 }
 
 #[derive(Clone)]
 enum Backend {
     Store(Arc<Store>, Option<Arc<Poller>>),
-    Upstream(Arc<Upstream>),
+    Upstream(Arc<ParentProxy>),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -72,34 +72,42 @@ impl Downloads {
     pub(crate) async fn open(
         settings: &Settings,
         policy: Policy,
-        steering: Arc<Steering>,
-        tally: &Tally,
+        rewriter: Arc<PortRewriter>,
+        registry: &Registry,
     ) -> Result<Option<Self>, Error> {
-        let figures = Arc::new(Figures::new(tally));
-        let home_figures = Arc::new(HomeFigures::new(tally));
+        let metrics = Arc::new(Metrics::new(registry));
+        let peer_metrics = Arc::new(PeerMetrics::new(registry));
         let limiter = Arc::new(RateLimiter::new());
         let backend = match settings.mode {
             Mode::Off => return Ok(None),
             Mode::Store => {
                 let is_eager = policy.obeys_ttr() && policy.settings().poll == Poll::Eager;
                 let store =
-                    Store::open(&settings.dir, Catalog::new(settings.max_size, policy, &figures), &figures)?;
+                    Store::open(&settings.dir, Catalog::new(settings.max_size, policy, &metrics), &metrics)?;
                 Backend::Store(store.clone(), is_eager.then(|| Poller::new(store, limiter.clone())))
             }
             Mode::Upstream => {
-                let resolved =
-                    Upstream::resolve(&settings.upstream, limiter.clone(), figures.upstream_failures.clone())
-                        .await;
+                let resolved = ParentProxy::resolve(
+                    &settings.upstream,
+                    limiter.clone(),
+                    metrics.upstream_failures.clone(),
+                )
+                .await;
                 Backend::Upstream(
                     resolved.map_err(|error| Error::Upstream(settings.upstream.clone(), error))?.into(),
                 )
             }
         };
-        Ok(Some(Self { backend, homes: None, home_figures, limiter, steering, figures }))
+        Ok(Some(Self { backend, homes: None, peer_metrics, limiter, rewriter, metrics }))
     }
 
     /// Shares the store, if there is one, with the other gateways. `outside` counts what is fetched for them.
-    pub(crate) async fn join(&mut self, fleet: Fleet, origins: Origins, outside: Meter) -> Result<(), Error> {
+    pub(crate) async fn join(
+        &mut self,
+        fleet: Membership,
+        origins: Origins,
+        outside: ByteCounters,
+    ) -> Result<(), Error> {
         if let (Some(_), address) = (self.store(), fleet.listen) {
             let listener = TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))?;
             self.host(listener, fleet, origins, outside);
@@ -107,11 +115,11 @@ impl Downloads {
         Ok(())
     }
 
-    fn host(&mut self, listener: TcpListener, fleet: Fleet, origins: Origins, outside: Meter) {
+    fn host(&mut self, listener: TcpListener, fleet: Membership, origins: Origins, outside: ByteCounters) {
         let Backend::Store(store, _) = &self.backend else { return };
-        let homes = Homes::new(fleet, store.clone(), self.home_figures.clone());
+        let homes = PeerCache::new(fleet, store.clone(), self.peer_metrics.clone());
         self.homes = Some(homes.clone());
-        tokio::spawn(Host::new(self.clone(), homes, origins, outside).listen(listener));
+        tokio::spawn(PeerServer::new(self.clone(), homes, origins, outside).listen(listener));
     }
 
     /// Gives the stored files to the members that become their homes, for at most `patience`.
@@ -124,17 +132,17 @@ impl Downloads {
     /// Serves one connection to its end. `outside` counts the bytes of any further one that this takes.
     pub(crate) async fn serve(
         &self,
-        servent: &mut Peer,
+        servent: &mut BufferedConn,
         address: SocketAddr,
-        source: FarEnd,
+        source: OriginConn,
         decisions: &Decisions,
-        outside: &Meter,
+        outside: &ByteCounters,
     ) -> io::Result<()> {
         let upstream = match &self.backend {
             Backend::Upstream(upstream) => upstream.connection_for(address.ip(), outside),
             Backend::Store(..) => None,
         };
-        let session = Session::new(self, servent, Asker::Servent { address, decisions }, source, outside);
+        let session = Session::new(self, servent, Client::Servent { address, decisions }, source, outside);
         let served = Session { upstream, ..session }.run().await;
         if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) {
             // The source closed early, and the servent gets all that came before.
@@ -151,22 +159,22 @@ impl Downloads {
     }
 
     /// Returns the number of files dropped.
-    pub(crate) fn purge_selected(&self, selection: Selection<'_>) -> usize {
+    pub(crate) fn purge_matching(&self, filter: PurgeFilter<'_>) -> usize {
         self.homes.iter().for_each(|homes| homes.note_purge(None));
-        self.store().map_or(0, |store| store.purge_selected(selection))
+        self.store().map_or(0, |store| store.purge_matching(filter))
     }
 
     /// The files that a purge of `selection` drops here, and that other gateways know by their hash alone.
-    pub(crate) fn hashes_behind(&self, selection: Selection<'_>) -> BTreeSet<Sha1> {
-        match (self.store(), selection) {
-            (Some(store), Selection::File(name)) => store.hashes_named(name),
+    pub(crate) fn hashes_behind(&self, filter: PurgeFilter<'_>) -> BTreeSet<Sha1> {
+        match (self.store(), filter) {
+            (Some(store), PurgeFilter::File(name)) => store.hashes_named(name),
             _ => BTreeSet::new(),
         }
     }
 
     /// A purge may have been missed, so every name has to be confirmed by its source before it is served again.
-    pub(crate) fn doubt_names(&self) {
-        self.store().iter().for_each(|store| store.doubt_names());
+    pub(crate) fn mark_names_stale(&self) {
+        self.store().iter().for_each(|store| store.mark_names_stale());
     }
 
     fn store(&self) -> Option<&Store> {

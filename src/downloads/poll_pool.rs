@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep};
 
-use super::far_end::FarEnd;
-use super::peer::{Meter, Peer};
+use super::buffered_conn::{BufferedConn, ByteCounters};
+use super::origin_conn::OriginConn;
 use super::rate_limiter::{REFILL_INTERVAL, RateLimiter};
 use super::share_of_open_files;
 
@@ -28,7 +28,7 @@ pub(super) struct PollPool {
 
 struct Pooled {
     /// Its lock makes the polls of one source take turns.
-    connection: Arc<tokio::sync::Mutex<FarEnd>>,
+    connection: Arc<tokio::sync::Mutex<OriginConn>>,
     used_at: Instant,
 }
 
@@ -40,28 +40,33 @@ impl PollPool {
         pool
     }
 
-    pub(super) fn connection_to(&self, source: SocketAddr, meter: &Meter) -> Arc<tokio::sync::Mutex<FarEnd>> {
+    pub(super) fn connection_to(
+        &self,
+        source: SocketAddr,
+        byte_counters: &ByteCounters,
+    ) -> Arc<tokio::sync::Mutex<OriginConn>> {
         let (now, mut connections) = (Instant::now(), self.connections.lock());
         let pooled = connections.get_or_insert_mut(source, || Pooled {
-            connection: Arc::new(self.far_end(source, meter.clone()).into()),
+            connection: Arc::new(self.origin_conn(source, byte_counters.clone()).into()),
             used_at: now,
         });
         pooled.used_at = now;
         pooled.connection.clone()
     }
 
-    fn far_end(&self, source: SocketAddr, meter: Meter) -> FarEnd {
+    fn origin_conn(&self, source: SocketAddr, byte_counters: ByteCounters) -> OriginConn {
         let limiter = self.limiter.clone();
         let dial = move || {
-            let (is_allowed, meter) = (limiter.try_acquire(Instant::now(), source.ip()), meter.clone());
+            let (is_allowed, byte_counters) =
+                (limiter.try_acquire(Instant::now(), source.ip()), byte_counters.clone());
             Box::pin(async move {
                 if !is_allowed {
                     return Err(OVER_BUDGET.into());
                 }
-                Ok((Peer::new(TcpStream::connect(source).await?, &[], meter), source))
+                Ok((BufferedConn::new(TcpStream::connect(source).await?, &[], byte_counters), source))
             }) as _
         };
-        FarEnd::new(source, None, Box::new(dial))
+        OriginConn::new(source, None, Box::new(dial))
     }
 }
 

@@ -6,14 +6,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitgate_core::downloads::catalog::ListingKey;
+use hitgate_core::downloads::catalog::SourceKey;
 use hitgate_core::downloads::http::{Reply, Request, Resource};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::far_end::FarEnd;
-use super::peer::Meter;
+use super::buffered_conn::ByteCounters;
+use super::origin_conn::OriginConn;
 use super::poll_pool::{OVER_BUDGET, PollPool};
 use super::rate_limiter::{REFILL_INTERVAL, RateLimiter};
 use super::store::Store;
@@ -26,12 +26,12 @@ const MAX_AT_ONCE: usize = 8;
 const LEAST_PAUSE: Duration = Duration::from_millis(500);
 /// A name that no one has asked for in this long is let go.
 const INTEREST: Duration = Duration::from_secs(24 * 3600);
-const PATIENCE: Duration = Duration::from_secs(30);
+const POLL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Poller {
     store: Arc<Store>,
     /// When each was last asked for.
-    watched: Mutex<HashMap<ListingKey, Instant>>,
+    watched: Mutex<HashMap<SourceKey, Instant>>,
     turns: Semaphore,
     pool: Arc<PollPool>,
     limiter: Arc<RateLimiter>,
@@ -54,18 +54,19 @@ impl Poller {
         source: SocketAddr,
         resource: Resource,
         request: &Request,
-        meter: &Meter,
+        byte_counters: &ByteCounters,
     ) {
-        let (key, mut watched) = (ListingKey::new(source, resource), self.watched.lock());
+        let (key, mut watched) = (SourceKey::new(source, resource), self.watched.lock());
         let has_room = watched.len() < MAX_WATCHED || watched.contains_key(&key);
         if key.name.is_some()
             && has_room
             && request.target().len() <= MAX_TARGET_LEN
             && watched.insert(key, Instant::now()).is_none()
         {
-            let (poller, target, meter) = (self.clone(), request.target().to_vec(), meter.clone());
+            let (poller, target, byte_counters) =
+                (self.clone(), request.target().to_vec(), byte_counters.clone());
             tokio::spawn(async move {
-                while poller.poll_when_due(source, resource, &target, &meter).await.is_some() {}
+                while poller.poll_when_due(source, resource, &target, &byte_counters).await.is_some() {}
                 poller.watched.lock().remove(&key);
             });
         }
@@ -77,11 +78,11 @@ impl Poller {
         source: SocketAddr,
         resource: Resource,
         target: &[u8],
-        meter: &Meter,
+        byte_counters: &ByteCounters,
     ) -> Option<()> {
-        let key = ListingKey::new(source, resource);
+        let key = SourceKey::new(source, resource);
         sleep(self.store.offer(key)?.time_to_refresh.filter(|&left| left >= LEAST_PAUSE)?).await;
-        while let Progress::Deferred = self.poll(source, key, target, meter).await? {
+        while let Progress::Deferred = self.poll(source, key, target, byte_counters).await? {
             sleep(REFILL_INTERVAL).await;
         }
         Some(())
@@ -90,11 +91,11 @@ impl Poller {
     async fn poll(
         &self,
         source: SocketAddr,
-        key: ListingKey,
+        key: SourceKey,
         target: &[u8],
-        meter: &Meter,
+        byte_counters: &ByteCounters,
     ) -> Option<Progress> {
-        let connection = self.pool.connection_to(source, meter);
+        let connection = self.pool.connection_to(source, byte_counters);
         let mut connection = connection.lock().await;
         let _turn = self.turns.acquire().await.ok()?;
         self.watched.lock().get(&key).filter(|asked| asked.elapsed() < INTEREST)?;
@@ -124,7 +125,7 @@ impl Poller {
                 fetch.renew(&stale, &reply).map(|_| Progress::Renewed)
             }
             Ok(reply) if matches!(reply.status, 404 | 410) => {
-                fetch.refute();
+                fetch.invalidate();
                 None
             }
             Err(error) if error.kind() == OVER_BUDGET => Some(Progress::Deferred),
@@ -137,9 +138,12 @@ impl Poller {
     }
 
     /// Keeps the connection only if the next bytes on it are sure to be the next reply.
-    async fn ask(&self, connection: &mut FarEnd, request: &[u8]) -> io::Result<Reply> {
+    async fn ask(&self, connection: &mut OriginConn, request: &[u8]) -> io::Result<Reply> {
         let asked = async {
-            timeout(PATIENCE, connection.ask(request)).await??.reply.ok_or(io::ErrorKind::InvalidData.into())
+            timeout(POLL_TIMEOUT, connection.ask(request))
+                .await??
+                .reply
+                .ok_or(io::ErrorKind::InvalidData.into())
         };
         let reply: io::Result<Reply> = asked.await;
         if let Ok(reply) = &reply {

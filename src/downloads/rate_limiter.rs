@@ -88,7 +88,7 @@ impl Budget {
 
 #[cfg(test)]
 mod tests {
-    use hitgate_wire::{HeadReader, Progress};
+    use hitgate_wire::{HeaderReader, Progress};
 
     use super::*;
 
@@ -122,7 +122,7 @@ mod tests {
             [("45", 45), ("18446744073709551615", 3600), ("Tue, 01 Dec 2026 10:00:00 GMT", 3600)]
         {
             let text = format!("HTTP/1.1 503 Busy\r\nRetry-After: {value}\r\n\r\n");
-            let Progress::Complete { head, .. } = HeadReader::default().feed(text.as_bytes()) else {
+            let Progress::Complete { head, .. } = HeaderReader::default().feed(text.as_bytes()) else {
                 panic!()
             };
             let (limiter, start) = (RateLimiter::new(), Instant::now());

@@ -12,29 +12,29 @@ use prometheus::IntCounter;
 use tokio::time::Instant;
 
 use super::body::Recipient;
+use super::buffered_conn::{BufferedConn, ByteCounters};
 use super::caching::Download;
-use super::far_end::{Answer, FarEnd};
-use super::homes::{Preface, Visit};
-use super::peer::{Meter, Peer};
-use super::upstream::UpstreamConnection;
+use super::origin_conn::{OriginConn, ResponseHead};
+use super::peering::{PeerSession, ResponseHeader};
+use super::upstream::ParentConnection;
 use super::{Backend, Downloads};
 use crate::runtime::decisions::{Decision, Decisions, excerpt};
 
 pub(super) struct Session<'a> {
     pub(super) downloads: &'a Downloads,
-    pub(super) servent: &'a mut Peer,
-    pub(super) asker: Asker<'a>,
-    pub(super) source: FarEnd,
+    pub(super) servent: &'a mut BufferedConn,
+    pub(super) asker: Client<'a>,
+    pub(super) source: OriginConn,
     /// The last file that the source was asked for on this connection.
     pub(super) asked_of_source: Option<Resource>,
-    pub(super) visit: Option<Visit>,
-    pub(super) upstream: Option<UpstreamConnection>,
+    pub(super) visit: Option<PeerSession>,
+    pub(super) upstream: Option<ParentConnection>,
     /// Counts the bytes of further connections.
-    pub(super) outside: &'a Meter,
+    pub(super) outside: &'a ByteCounters,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Asker<'a> {
+pub(super) enum Client<'a> {
     Servent {
         address: SocketAddr,
         decisions: &'a Decisions,
@@ -63,10 +63,10 @@ pub(super) enum Via {
 impl<'a> Session<'a> {
     pub(super) fn new(
         downloads: &'a Downloads,
-        servent: &'a mut Peer,
-        asker: Asker<'a>,
-        source: FarEnd,
-        outside: &'a Meter,
+        servent: &'a mut BufferedConn,
+        asker: Client<'a>,
+        source: OriginConn,
+        outside: &'a ByteCounters,
     ) -> Self {
         Self {
             downloads,
@@ -89,8 +89,8 @@ impl<'a> Session<'a> {
                 }
                 Next::Tunnel(_) if self.is_for_member() => Next::Close,
                 Next::Tunnel(via) => {
-                    let (servent, far_end, bytes) = self.ends(via);
-                    return servent.tunnel(far_end.connected().await?, bytes).await;
+                    let (servent, origin_conn, bytes) = self.ends(via);
+                    return servent.tunnel(origin_conn.connected().await?, bytes).await;
                 }
                 Next::Close => {
                     self.servent.hang_up().await;
@@ -109,19 +109,19 @@ impl<'a> Session<'a> {
         else {
             return Ok(Next::Tunnel(Via::Source));
         };
-        let steering = &self.downloads.steering;
+        let rewriter = &self.downloads.rewriter;
         let request = Request::parse(head, raw.clone());
         if self.is_for_member() && !request.as_ref().is_some_and(|request| self.is_for_sharing(request)) {
             return Ok(Next::Close);
         }
         let Some(request) = request else {
-            self.source.connected().await?.send(&Request::without_cache_port(&raw, steering)).await?;
+            self.source.connected().await?.send(&Request::without_cache_port(&raw, rewriter)).await?;
             return Ok(Next::Tunnel(Via::Source));
         };
         match (&self.downloads.backend, request.file, &mut self.upstream) {
             (Backend::Store(store, poller), Some((resource, wanted)), _) => {
                 let download = Download { store, request: &request, resource, wanted };
-                if let Asker::Member { may_dial: false } = self.asker {
+                if let Client::Member { may_dial: false } = self.asker {
                     return match store.held(self.source.address, resource, wanted).await {
                         Some(reading) => Box::pin(self.serve(download, reading, Outcome::Hit)).await,
                         None => Ok(Next::Close),
@@ -134,7 +134,7 @@ impl<'a> Session<'a> {
                 return next;
             }
             (Backend::Upstream(upstream), Some(_), Some(connection)) => {
-                if let Some(answer) = upstream.ask(connection, &request, self.source.address, steering).await
+                if let Some(answer) = upstream.ask(connection, &request, self.source.address, rewriter).await
                 {
                     return self.relay(Via::Upstream, &request, answer).await;
                 }
@@ -143,7 +143,7 @@ impl<'a> Session<'a> {
             }
             _ => {}
         }
-        let answer = self.ask_source(&request.for_origin(steering, "")).await?;
+        let answer = self.ask_source(&request.for_origin(rewriter, "")).await?;
         self.relay(Via::Source, &request, answer).await
     }
 
@@ -151,17 +151,17 @@ impl<'a> Session<'a> {
     async fn wait_for_servent(&mut self, answered_by: Option<Via>) -> io::Result<Option<Next>> {
         loop {
             let via = answered_by.unwrap_or(Via::Source);
-            let (servent, far_end, _) = self.ends(via);
+            let (servent, origin_conn, _) = self.ends(via);
             tokio::select! {
                 biased;
-                spoke = far_end.stirs() => match (answered_by, spoke) {
-                    (Some(_), true) => match far_end.connected().await? {
+                spoke = origin_conn.readable() => match (answered_by, spoke) {
+                    (Some(_), true) => match origin_conn.connected().await? {
                         // Some sources end each body with a line break that its length leaves out.
                         far if far.unread().trim_ascii().is_empty() => servent.send(&far.take(far.unread().len())).await?,
                         _ => return Ok(Some(Next::Tunnel(via))),
                     },
                     (Some(_), false) => return Ok(Some(Next::Close)),
-                    (None, _) => far_end.peer = None,
+                    (None, _) => origin_conn.peer = None,
                 },
                 has_more = servent.has_more() => match servent.unread().first() {
                     Some(b'\r' | b'\n') => drop(servent.take(1)),
@@ -171,10 +171,10 @@ impl<'a> Session<'a> {
         }
     }
 
-    pub(super) async fn ask_source(&mut self, request: &[u8]) -> io::Result<Answer> {
+    pub(super) async fn ask_source(&mut self, request: &[u8]) -> io::Result<ResponseHead> {
         let answer = self.servent.unless_gone(self.source.ask(request)).await;
         match &answer {
-            Ok(Answer { reply: Some(reply), .. }) => {
+            Ok(ResponseHead { reply: Some(reply), .. }) => {
                 self.downloads.limiter.on_reply(Instant::now(), self.source.address.ip(), reply);
             }
             Err(_) if self.is_for_member() => self.charge_source(),
@@ -198,7 +198,12 @@ impl<'a> Session<'a> {
     }
 
     /// Passes a reply on as it is.
-    pub(super) async fn relay(&mut self, via: Via, request: &Request, answer: Answer) -> io::Result<Next> {
+    pub(super) async fn relay(
+        &mut self,
+        via: Via,
+        request: &Request,
+        answer: ResponseHead,
+    ) -> io::Result<Next> {
         if self.is_for_member() {
             // It may be a place in a queue, which the servent must get on a connection of its own.
             self.source.peer = None;
@@ -206,8 +211,8 @@ impl<'a> Session<'a> {
             return Ok(Next::Close);
         }
         self.decided(request, via.outcome());
-        let (servent, far_end, bytes) = self.ends(via);
-        let far = far_end.connected().await?;
+        let (servent, origin_conn, bytes) = self.ends(via);
+        let far = origin_conn.connected().await?;
         servent.send(&answer.raw).await?;
         let has_ended = match answer.reply.map_or(Framing::Open, |reply| reply.framing(request)) {
             Framing::Length(len) => copy(far, servent, len, bytes).await.map(|()| true)?,
@@ -232,8 +237,8 @@ impl<'a> Session<'a> {
 
     /// A member's requests are counted by that member.
     pub(super) fn decided_because(&self, request: &Request, outcome: Outcome, reason: &'static str) {
-        let Asker::Servent { address, decisions } = self.asker else { return };
-        self.downloads.figures.requests[outcome].inc();
+        let Client::Servent { address, decisions } = self.asker else { return };
+        self.downloads.metrics.requests[outcome].inc();
         decisions.tell(|| Decision {
             at: SystemTime::now(),
             kind: "download",
@@ -247,30 +252,32 @@ impl<'a> Session<'a> {
 
     pub(super) fn recipient(&mut self, outcome: Outcome) -> Recipient<'_> {
         match self.asker {
-            Asker::Servent { .. } => Recipient::Servent(self.servent, &self.downloads.figures.bytes[outcome]),
-            Asker::Member { .. } => Recipient::Member(self.servent),
+            Client::Servent { .. } => {
+                Recipient::Servent(self.servent, &self.downloads.metrics.bytes[outcome])
+            }
+            Client::Member { .. } => Recipient::Member(self.servent),
         }
     }
 
     /// `head` as the asker takes it.
-    pub(super) fn prefaced(&self, preface: Preface, head: &[u8]) -> Vec<u8> {
+    pub(super) fn prefaced(&self, preface: ResponseHeader, head: &[u8]) -> Vec<u8> {
         if self.is_for_member() { preface.before(head) } else { head.to_vec() }
     }
 
     pub(super) fn is_for_member(&self) -> bool {
-        matches!(self.asker, Asker::Member { .. })
+        matches!(self.asker, Client::Member { .. })
     }
 
     fn is_for_sharing(&self, request: &Request) -> bool {
         request.file.is_some() && self.downloads.homes.as_ref().is_some_and(|homes| homes.hears_of_purges())
     }
 
-    fn ends(&mut self, via: Via) -> (&mut Peer, &mut FarEnd, &IntCounter) {
-        let far_end = match (via, &mut self.upstream) {
-            (Via::Upstream, Some(connection)) => &mut connection.far_end,
+    fn ends(&mut self, via: Via) -> (&mut BufferedConn, &mut OriginConn, &IntCounter) {
+        let origin_conn = match (via, &mut self.upstream) {
+            (Via::Upstream, Some(connection)) => &mut connection.origin_conn,
             _ => &mut self.source,
         };
-        (self.servent, far_end, &self.downloads.figures.bytes[via.outcome()])
+        (self.servent, origin_conn, &self.downloads.metrics.bytes[via.outcome()])
     }
 }
 
@@ -283,7 +290,12 @@ impl Via {
     }
 }
 
-async fn copy(from: &mut Peer, to: &mut Peer, mut len: u64, bytes: &IntCounter) -> io::Result<()> {
+async fn copy(
+    from: &mut BufferedConn,
+    to: &mut BufferedConn,
+    mut len: u64,
+    bytes: &IntCounter,
+) -> io::Result<()> {
     while len > 0 {
         let piece = to.unless_gone(from.piece(len)).await?;
         to.send(&piece).await?;
@@ -294,7 +306,7 @@ async fn copy(from: &mut Peer, to: &mut Peer, mut len: u64, bytes: &IntCounter) 
 }
 
 /// False if the chunks could not be followed to their end.
-async fn copy_chunks(from: &mut Peer, to: &mut Peer, bytes: &IntCounter) -> io::Result<bool> {
+async fn copy_chunks(from: &mut BufferedConn, to: &mut BufferedConn, bytes: &IntCounter) -> io::Result<bool> {
     let mut is_past_last = false;
     while let Some(line) = from.line().await? {
         to.send(&line).await?;

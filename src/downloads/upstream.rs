@@ -9,36 +9,36 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitgate_core::downloads::http::{Reply, Request, Resource, Wanted};
-use hitgate_core::steering::Steering;
+use hitgate_core::downloads::http::{RangeSpec, Reply, Request, Resource};
+use hitgate_core::rewrite::PortRewriter;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 
-use super::far_end::{Answer, FarEnd};
-use super::peer::{Meter, Peer};
+use super::buffered_conn::{BufferedConn, ByteCounters};
+use super::origin_conn::{OriginConn, ResponseHead};
 use super::rate_limiter::RateLimiter;
-use crate::sys::Sparingly;
+use crate::sys::LogThrottle;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Servents give a source about a minute.
-const REPLY_PATIENCE: Duration = Duration::from_secs(20);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 /// After it failed to answer, it is left alone for this long.
-const REST: Duration = Duration::from_secs(5);
+const BACKOFF: Duration = Duration::from_secs(5);
 
-pub(super) struct Upstream {
+pub(super) struct ParentProxy {
     addresses: Vec<SocketAddr>,
-    resting_until: Mutex<Instant>,
-    warnings: Sparingly,
+    backoff_until: Mutex<Instant>,
+    warnings: LogThrottle,
     limiter: Arc<RateLimiter>,
     failures: IntCounter,
 }
 
 /// One servent's connection to the upstream.
-pub(super) struct UpstreamConnection {
-    pub(super) far_end: FarEnd,
+pub(super) struct ParentConnection {
+    pub(super) origin_conn: OriginConn,
     last_served: Option<Served>,
 }
 
@@ -48,7 +48,7 @@ struct Served {
     promises_whole_file: bool,
 }
 
-impl Upstream {
+impl ParentProxy {
     pub(super) async fn resolve(
         name: &str,
         limiter: Arc<RateLimiter>,
@@ -57,50 +57,58 @@ impl Upstream {
         let addresses: Vec<_> = lookup_host(name).await?.collect();
         Ok(Self {
             addresses,
-            resting_until: Mutex::new(Instant::now()),
-            warnings: Sparingly::default(),
+            backoff_until: Mutex::new(Instant::now()),
+            warnings: LogThrottle::default(),
             limiter,
             failures,
         })
     }
 
     /// `None` for the upstream's own connections, which would otherwise come back to it for ever.
-    pub(super) fn connection_for(&self, servent: IpAddr, meter: &Meter) -> Option<UpstreamConnection> {
+    pub(super) fn connection_for(
+        &self,
+        servent: IpAddr,
+        byte_counters: &ByteCounters,
+    ) -> Option<ParentConnection> {
         let first =
             *self.addresses.first().filter(|_| self.addresses.iter().all(|own| own.ip() != servent))?;
-        let (addresses, meter) = (self.addresses.clone(), meter.clone());
+        let (addresses, byte_counters) = (self.addresses.clone(), byte_counters.clone());
         let dial = move || {
-            let (addresses, meter) = (addresses.clone(), meter.clone());
+            let (addresses, byte_counters) = (addresses.clone(), byte_counters.clone());
             Box::pin(async move {
-                let socket = timeout(CONNECT_PATIENCE, TcpStream::connect(&addresses[..])).await??;
+                let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(&addresses[..])).await??;
                 socket.set_nodelay(true)?;
-                Ok((Peer::new(socket, &[], meter), first))
+                Ok((BufferedConn::new(socket, &[], byte_counters), first))
             }) as _
         };
-        Some(UpstreamConnection { far_end: FarEnd::new(first, None, Box::new(dial)), last_served: None })
+        Some(ParentConnection {
+            origin_conn: OriginConn::new(first, None, Box::new(dial)),
+            last_served: None,
+        })
     }
 
     /// `None` if the request has to go direct.
     pub(super) async fn ask(
         &self,
-        connection: &mut UpstreamConnection,
+        connection: &mut ParentConnection,
         request: &Request,
         source: SocketAddr,
-        steering: &Steering,
-    ) -> Option<Answer> {
+        rewriter: &PortRewriter,
+    ) -> Option<ResponseHead> {
         let (resource, wanted) = request.file?;
         // Any request through the upstream may have to be repeated. One that goes direct at once never is.
-        if connection.far_end.peer.is_none() && !self.limiter.has_budget(Instant::now(), source.ip()) {
+        if connection.origin_conn.peer.is_none() && !self.limiter.has_budget(Instant::now(), source.ip()) {
             return None;
         }
         let proxied = if connection.may_fetch_whole(resource, wanted) {
-            request.for_proxy(steering, source)
+            request.for_proxy(rewriter, source)
         } else {
-            request.for_proxy_without_storing(steering, source)
+            request.for_proxy_without_storing(rewriter, source)
         };
-        let Some(answer) = self.exchange(&mut connection.far_end, &proxied, wanted, source.ip()).await else {
+        let Some(answer) = self.exchange(&mut connection.origin_conn, &proxied, wanted, source.ip()).await
+        else {
             self.failures.inc();
-            connection.far_end.peer = None;
+            connection.origin_conn.peer = None;
             return None;
         };
         if let Some(reply) = answer.reply.as_ref().filter(|reply| matches!(reply.status, 200 | 206)) {
@@ -113,15 +121,15 @@ impl Upstream {
     /// `None` without a reply that the servent may have.
     async fn exchange(
         &self,
-        far_end: &mut FarEnd,
+        origin_conn: &mut OriginConn,
         request: &[u8],
-        wanted: Wanted,
+        wanted: RangeSpec,
         source: IpAddr,
-    ) -> Option<Answer> {
-        if Instant::now() < *self.resting_until.lock() {
+    ) -> Option<ResponseHead> {
+        if Instant::now() < *self.backoff_until.lock() {
             return None;
         }
-        match timeout(REPLY_PATIENCE, far_end.ask(request)).await {
+        match timeout(REPLY_TIMEOUT, origin_conn.ask(request)).await {
             Ok(Ok(answer))
                 if answer.reply.as_ref().is_some_and(|reply| is_the_sources_own(reply, wanted)) =>
             {
@@ -130,11 +138,11 @@ impl Upstream {
             // A slow or dead source says nothing about the upstream, which has probably dialled it.
             Ok(Ok(_)) | Err(_) => self.limiter.charge(Instant::now(), source),
             Ok(Err(error)) => {
-                *self.resting_until.lock() = Instant::now() + REST;
+                *self.backoff_until.lock() = Instant::now() + BACKOFF;
                 if self.warnings.is_due() {
                     warn!(
                         "the upstream cache at {} does not answer, so downloads go direct: {error}",
-                        far_end.address
+                        origin_conn.address
                     );
                 }
             }
@@ -143,11 +151,11 @@ impl Upstream {
     }
 }
 
-impl UpstreamConnection {
+impl ParentConnection {
     /// Whether the source would take a request for the whole file as well as one for `wanted`.
-    fn may_fetch_whole(&self, resource: Resource, wanted: Wanted) -> bool {
+    fn may_fetch_whole(&self, resource: Resource, wanted: RangeSpec) -> bool {
         match &self.last_served {
-            Some(served) if served.resource == resource && wanted != Wanted::Whole => {
+            Some(served) if served.resource == resource && wanted != RangeSpec::Whole => {
                 served.promises_whole_file
             }
             _ => starts_at_first_byte(wanted),
@@ -155,17 +163,17 @@ impl UpstreamConnection {
     }
 }
 
-fn starts_at_first_byte(wanted: Wanted) -> bool {
-    matches!(wanted, Wanted::Whole | Wanted::Span { start: 0, .. })
+fn starts_at_first_byte(wanted: RangeSpec) -> bool {
+    matches!(wanted, RangeSpec::Whole | RangeSpec::Span { start: 0, .. })
 }
 
 /// Whether the source would have sent `reply` to the servent itself.
-fn is_the_sources_own(reply: &Reply, wanted: Wanted) -> bool {
+fn is_the_sources_own(reply: &Reply, wanted: RangeSpec) -> bool {
     if reply.has_header("X-Squid-Error") || matches!(reply.status, 407 | 502 | 504) {
         return false;
     }
     if matches!(reply.status, 200 | 206) {
-        return wanted == Wanted::Whole || reply.is_within(wanted);
+        return wanted == RangeSpec::Whole || reply.is_within(wanted);
     }
     let may_refuse_only_the_whole = reply.status >= 400
         && reply.has_header("X-Available-Ranges")

@@ -22,13 +22,13 @@ pub(super) struct Admission {
 
 /// Who has no room for another link.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Crowding {
+pub(super) struct Saturation {
     pub(super) is_full: bool,
     pub(super) addresses: Vec<IpAddr>,
 }
 
 /// One link's place, given back on drop.
-pub(super) struct Ticket {
+pub(super) struct Permit {
     admission: Arc<Admission>,
     address: IpAddr,
 }
@@ -52,7 +52,7 @@ impl Admission {
         self.reached.notify_one();
     }
 
-    pub(super) fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Ticket> {
+    pub(super) fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Permit> {
         let mut open = self.open.lock();
         let count = open.get(&address).copied().unwrap_or(0);
         if self.is_at_a_limit(count) {
@@ -64,17 +64,20 @@ impl Admission {
         if self.is_at_a_limit(count + 1) {
             self.reached.notify_one();
         }
-        Some(Ticket { admission: self.clone(), address })
+        Some(Permit { admission: self.clone(), address })
     }
 
     pub(super) fn open_links(&self) -> usize {
         self.total.load(Relaxed)
     }
 
-    pub(super) fn crowding(&self) -> Crowding {
+    pub(super) fn saturation(&self) -> Saturation {
         let open = self.open.lock();
         let crowded = open.iter().filter(|&(_, &count)| count >= self.max_per_address.load(Relaxed));
-        Crowding { is_full: self.is_at_a_limit(0), addresses: crowded.map(|(&address, _)| address).collect() }
+        Saturation {
+            is_full: self.is_at_a_limit(0),
+            addresses: crowded.map(|(&address, _)| address).collect(),
+        }
     }
 
     /// Completes when a limit has been reached. Room that frees up is not urgent.
@@ -88,7 +91,7 @@ impl Admission {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut open = self.admission.open.lock();
         self.admission.total.fetch_sub(1, Relaxed);

@@ -9,16 +9,16 @@ use std::time::Duration;
 use bytes::BytesMut;
 use hitgate_core::gateway::{Direction, Gateway, LinkKind};
 use hitgate_core::side::{PerSide, Side};
-use hitgate_wire::Opening;
+use hitgate_wire::Protocol;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-use super::figures::Failure;
-use super::{Switchboard, relay, sockets, threads};
-use crate::downloads::{Downloads, FarEnd, Meter, Peer};
+use super::metrics::Failure;
+use super::{NetContext, relay, sockets, threads};
+use crate::downloads::{BufferedConn, ByteCounters, Downloads, OriginConn};
 
 /// A servent speaks at once. If it does not, the far end may be one that speaks first.
 const SILENCE: Duration = Duration::from_millis(300);
@@ -29,7 +29,7 @@ const HEAD_START: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub(super) struct Connection {
-    pub(super) board: Arc<Switchboard>,
+    pub(super) ctx: Arc<NetContext>,
     pub(super) link_runtime: Handle,
     pub(super) servent: SocketAddr,
     /// What the servent dialled.
@@ -40,13 +40,13 @@ type Dialled = io::Result<(TcpStream, SocketAddr)>;
 
 impl Connection {
     pub(super) async fn serve(self, mut inside: TcpStream) {
-        if sockets::tune(&inside, self.board.links.load().keepalive).is_err() {
-            return self.board.fail(Failure::PeerReset);
+        if sockets::tune(&inside, self.ctx.links.load().keepalive).is_err() {
+            return self.ctx.fail(Failure::PeerReset);
         }
         let (mut opening, mut dialled) = (BytesMut::new(), None);
-        if let Some(downloads) = &self.board.downloads {
+        if let Some(downloads) = &self.ctx.downloads {
             dialled = Box::pin(self.await_opening(&mut inside, &mut opening)).await;
-            if Opening::sniff(&opening) == Some(Opening::Http) {
+            if Protocol::sniff(&opening) == Some(Protocol::Http) {
                 // Boxed, so that a link does not carry the room for it.
                 return Box::pin(self.download(downloads, inside, &opening, dialled)).await;
             }
@@ -57,11 +57,11 @@ impl Connection {
         };
         match dialled {
             Ok((outside, neighbor)) => {
-                let (board, ends) = (self.board, PerSide { inside: self.servent, outside: neighbor });
+                let (ctx, ends) = (self.ctx, PerSide { inside: self.servent, outside: neighbor });
                 let relay =
-                    |sockets| async move { relay::relay(&board, sockets, ends, opening.freeze()).await };
+                    |sockets| async move { relay::relay(&ctx, sockets, ends, opening.freeze()).await };
                 if let Err(error) =
-                    threads::hand_over(&self.link_runtime, PerSide { inside, outside }, relay).await
+                    threads::move_to_runtime(&self.link_runtime, PerSide { inside, outside }, relay).await
                 {
                     warn!("cannot start a link: {error}");
                 }
@@ -75,22 +75,22 @@ impl Connection {
     async fn await_opening(&self, inside: &mut TcpStream, opening: &mut BytesMut) -> Option<Dialled> {
         let mut spoken = pin!(async {
             opening.reserve(512);
-            while Opening::sniff(opening).is_none() && inside.read_buf(opening).await.is_ok_and(|len| len > 0)
-            {
-            }
-            Opening::sniff(opening)
+            while Protocol::sniff(opening).is_none()
+                && inside.read_buf(opening).await.is_ok_and(|len| len > 0)
+            {}
+            Protocol::sniff(opening)
         });
         timeout(SILENCE, &mut spoken).await.err()?;
         let mut dial = pin!(self.dial());
         let dialled = tokio::select! {
             biased;
             dialled = &mut dial => dialled,
-            opening = &mut spoken => return if opening == Some(Opening::Http) { None } else { Some(dial.await) },
+            opening = &mut spoken => return if opening == Some(Protocol::Http) { None } else { Some(dial.await) },
         };
-        let far_end_stirs = async {
+        let origin_is_readable = async {
             match &dialled {
                 Ok((outside, _)) => {
-                    _ = timeout(self.board.links.load().handshake_timeout, outside.peek(&mut [0])).await
+                    _ = timeout(self.ctx.links.load().handshake_timeout, outside.peek(&mut [0])).await
                 }
                 Err(_) => sleep(LAST_CHANCE).await,
             }
@@ -98,7 +98,7 @@ impl Connection {
         tokio::select! {
             biased;
             _ = spoken => {}
-            () = far_end_stirs => {}
+            () = origin_is_readable => {}
         }
         Some(dialled)
     }
@@ -110,23 +110,31 @@ impl Connection {
         opening: &[u8],
         dialled: Option<Dialled>,
     ) {
-        self.board.gateway.figures.links[LinkKind::Http].inc();
+        self.ctx.gateway.metrics.links[LinkKind::Http].inc();
         let (address, peer) = match dialled.and_then(Result::ok) {
-            Some((socket, address)) => (address, Some(Peer::new(socket, &[], self.meter(Side::Outside)))),
-            None => (self.board.gateway.steering.meant_by(self.destination), None),
+            Some((socket, address)) => {
+                (address, Some(BufferedConn::new(socket, &[], self.byte_counters(Side::Outside))))
+            }
+            None => (self.ctx.gateway.rewriter.original_destination(self.destination), None),
         };
         let connection = self.clone();
         let dial = move || {
             let connection = connection.clone();
             Box::pin(async move {
                 let (socket, address) = connection.dial().await?;
-                Ok((Peer::new(socket, &[], connection.meter(Side::Outside)), address))
+                Ok((BufferedConn::new(socket, &[], connection.byte_counters(Side::Outside)), address))
             }) as _
         };
-        let mut servent = Peer::new(inside, opening, self.meter(Side::Inside));
-        let source = FarEnd::new(address, peer, Box::new(dial));
+        let mut servent = BufferedConn::new(inside, opening, self.byte_counters(Side::Inside));
+        let source = OriginConn::new(address, peer, Box::new(dial));
         if let Err(error) = downloads
-            .serve(&mut servent, self.servent, source, &self.board.decisions, &self.meter(Side::Outside))
+            .serve(
+                &mut servent,
+                self.servent,
+                source,
+                &self.ctx.decisions,
+                &self.byte_counters(Side::Outside),
+            )
             .await
         {
             debug!(%error, "the download broke off");
@@ -136,10 +144,10 @@ impl Connection {
 
     /// Tells which address answered: a port that was rewritten leads to the source's own.
     async fn dial(&self) -> Dialled {
-        let steering = &self.board.gateway.steering;
+        let rewriter = &self.ctx.gateway.rewriter;
         let dialled = async {
-            let mut first = pin!(self.dial_at(steering.meant_by(self.destination)));
-            let Some(second) = steering.second_guess(self.destination) else { return first.await };
+            let mut first = pin!(self.dial_at(rewriter.original_destination(self.destination)));
+            let Some(second) = rewriter.fallback_destination(self.destination) else { return first.await };
             let mut second = pin!(self.dial_at(second));
             match timeout(HEAD_START, &mut first).await {
                 Ok(Ok(dialled)) => Ok(dialled),
@@ -150,14 +158,14 @@ impl Connection {
                 },
             }
         };
-        let dialled = timeout(self.board.links.load().handshake_timeout, dialled)
+        let dialled = timeout(self.ctx.links.load().handshake_timeout, dialled)
             .await
             .unwrap_or_else(|late| Err(late.into()));
         match &dialled {
-            Ok((_, reached)) => steering.note_answer(self.destination, *reached),
+            Ok((_, reached)) => rewriter.note_answer(self.destination, *reached),
             Err(error) => {
                 debug!(%error, "cannot reach the neighbour");
-                self.board.fail(Failure::Unreachable);
+                self.ctx.fail(Failure::Unreachable);
             }
         }
         dialled
@@ -165,20 +173,20 @@ impl Connection {
 
     async fn dial_at(&self, address: SocketAddr) -> Dialled {
         let socket =
-            sockets::dial(self.board.intercept.mode, self.servent, address, self.board.intercept.max_segment)
+            sockets::dial(self.ctx.intercept.mode, self.servent, address, self.ctx.intercept.max_segment)
                 .await?;
-        sockets::tune(&socket, self.board.links.load().keepalive)?;
+        sockets::tune(&socket, self.ctx.links.load().keepalive)?;
         Ok((socket, address))
     }
 
-    fn meter(&self, side: Side) -> Meter {
-        meter(&self.board.gateway, side)
+    fn byte_counters(&self, side: Side) -> ByteCounters {
+        byte_counters(&self.ctx.gateway, side)
     }
 }
 
-pub(crate) fn meter(gateway: &Gateway, side: Side) -> Meter {
-    let bytes = &gateway.figures.wire_bytes[side];
-    Meter {
+pub(crate) fn byte_counters(gateway: &Gateway, side: Side) -> ByteCounters {
+    let bytes = &gateway.metrics.wire_bytes[side];
+    ByteCounters {
         read: bytes[Direction::away_from(side)].clone(),
         written: bytes[Direction::away_from(side.other())].clone(),
     }

@@ -11,8 +11,8 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::Switchboard;
-use super::admission::Crowding;
+use super::NetContext;
+use super::admission::Saturation;
 use super::rules::{self, LEASE};
 use crate::sys::kernel;
 
@@ -20,20 +20,20 @@ use crate::sys::kernel;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Lease {
-    board: Arc<Switchboard>,
-    crowding: Crowding,
+    ctx: Arc<NetContext>,
+    saturation: Saturation,
     is_failing: bool,
 }
 
 impl Lease {
-    pub(super) fn new(board: Arc<Switchboard>) -> Self {
-        Self { board, crowding: Crowding::default(), is_failing: false }
+    pub(super) fn new(ctx: Arc<NetContext>) -> Self {
+        Self { ctx, saturation: Saturation::default(), is_failing: false }
     }
 
     pub(super) async fn keep(&mut self, link_runtime: &Handle) -> ! {
         loop {
             sleep(SHORTEST_INTERVAL).await;
-            let _ = timeout(LEASE / 3, self.board.admission.limit_reached()).await;
+            let _ = timeout(LEASE / 3, self.ctx.admission.limit_reached()).await;
             self.await_link_threads(link_runtime).await;
             self.renew().await;
         }
@@ -44,23 +44,23 @@ impl Lease {
         let mut turn = link_runtime.spawn(async {});
         if timeout(LEASE / 3, &mut turn).await.is_err() {
             warn!("the threads for links do not answer; the lease is not renewed until they do");
-            self.board.health.set_intercepting(false);
+            self.ctx.health.set_intercepting(false);
             let _ = turn.await;
         }
     }
 
     pub(super) async fn renew(&mut self) {
-        self.note_crowding();
-        let settings = &self.board.intercept;
-        let ports = if self.crowding.is_full { Vec::new() } else { settings.all_ports() };
-        let script = rules::lease(settings, &ports, &self.crowding.addresses);
+        self.note_saturation();
+        let settings = &self.ctx.intercept;
+        let ports = if self.saturation.is_full { Vec::new() } else { settings.all_ports() };
+        let script = rules::lease(settings, &ports, &self.saturation.addresses);
         let mut renewed = kernel::nft(&script).await;
         if settings.manage_rules && matches!(renewed, Err(kernel::Error::Refused { .. })) {
             // A reload of the site's firewall usually begins with `flush ruleset`.
             warn!("the kernel rules are gone; installing them again");
             renewed = rules::install(settings).await.and(kernel::nft(&script).await);
         }
-        self.board.health.set_intercepting(renewed.is_ok());
+        self.ctx.health.set_intercepting(renewed.is_ok());
         match (std::mem::replace(&mut self.is_failing, renewed.is_err()), renewed) {
             (false, Err(error)) => warn!(
                 "cannot renew the lease, so the rules divert nothing. With manage_rules = false, \
@@ -74,16 +74,16 @@ impl Lease {
     /// Sends new connections past the daemon at once.
     pub(super) async fn give_up(self) {
         // If this fails, the lease runs out by itself.
-        let _ = kernel::nft(&rules::lease(&self.board.intercept, &[], &[])).await;
+        let _ = kernel::nft(&rules::lease(&self.ctx.intercept, &[], &[])).await;
     }
 
-    fn note_crowding(&mut self) {
-        let before = std::mem::replace(&mut self.crowding, self.board.admission.crowding());
-        if self.crowding.is_full && !before.is_full {
+    fn note_saturation(&mut self) {
+        let before = std::mem::replace(&mut self.saturation, self.ctx.admission.saturation());
+        if self.saturation.is_full && !before.is_full {
             warn!("max_total is reached; further links go direct");
         }
         let is_new = |address: &&IpAddr| !before.addresses.contains(address);
-        for address in self.crowding.addresses.iter().filter(is_new) {
+        for address in self.saturation.addresses.iter().filter(is_new) {
             warn!(%address, "max_per_address is reached; its further links go direct");
         }
     }

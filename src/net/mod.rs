@@ -2,28 +2,28 @@
 
 mod admission;
 mod connection;
-mod figures;
+mod context;
 mod lease;
+mod metrics;
+mod observer;
 mod relay;
 mod rules;
 mod send_queue;
 mod settings;
 mod sockets;
 mod splice;
-mod switchboard;
 mod threads;
-mod watch;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use connection::meter;
-use hitgate_core::tally::Tally;
+pub(crate) use connection::byte_counters;
+pub(crate) use context::NetContext;
+use hitgate_core::metrics::Registry;
 pub(crate) use rules::{remove as remove_rules, ruleset};
 pub(crate) use settings::{InterceptSettings, LinkSettings, Mode};
-pub(crate) use switchboard::Switchboard;
 pub(crate) use threads::link_runtime;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
@@ -31,16 +31,16 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{Instrument, debug_span, error, info, warn};
 
-use self::admission::Ticket;
+use self::admission::Permit;
 use self::connection::Connection;
-use self::figures::Failure;
 use self::lease::Lease;
+use self::metrics::Failure;
 use crate::cluster::Cluster;
 use crate::local::LocalCaches;
 use crate::sys::kernel;
 
 pub(crate) struct Interceptor {
-    board: Arc<Switchboard>,
+    ctx: Arc<NetContext>,
     listeners: Vec<TcpListener>,
 }
 
@@ -63,7 +63,7 @@ impl Interceptor {
         links: LinkSettings,
         local: LocalCaches,
         cluster: Option<Arc<Cluster>>,
-        tally: &Tally,
+        registry: &Registry,
     ) -> Result<Self, Error> {
         let listen = |address| {
             sockets::listen(address, intercept.max_segment).map_err(|error| match error.kind() {
@@ -73,17 +73,17 @@ impl Interceptor {
             })
         };
         let listeners = intercept.listen_addresses().map(listen).collect::<Result<_, _>>()?;
-        Ok(Self { board: Switchboard::new(intercept, links, local, cluster, tally), listeners })
+        Ok(Self { ctx: NetContext::new(intercept, links, local, cluster, registry), listeners })
     }
 
-    pub(crate) fn switchboard(&self) -> Arc<Switchboard> {
-        self.board.clone()
+    pub(crate) fn context(&self) -> Arc<NetContext> {
+        self.ctx.clone()
     }
 
     /// Intercepts until `stop`, drains for a while or until the next `stop`, and leaves the kernel as it found it.
     pub(crate) async fn run(self, link_runtime: &Handle, stop: impl AsyncFn()) -> Result<(), Error> {
-        let Self { board, listeners } = self;
-        let settings = &board.intercept;
+        let Self { ctx, listeners } = self;
+        let settings = &ctx.intercept;
         if settings.manage_rules
             && let Err(error) = rules::install(settings).await
         {
@@ -92,10 +92,10 @@ impl Interceptor {
         }
         let mut tasks = JoinSet::new();
         for listener in listeners {
-            tasks.spawn(accept(board.clone(), listener, link_runtime.clone()));
+            tasks.spawn(accept(ctx.clone(), listener, link_runtime.clone()));
         }
-        tasks.spawn(expire(board.clone()));
-        let mut lease = Lease::new(board.clone());
+        tasks.spawn(expire(ctx.clone()));
+        let mut lease = Lease::new(ctx.clone());
         lease.renew().await;
         info!(mode = %settings.mode, ports = ?settings.all_ports(), inside = ?settings.inside, "intercepting");
         tokio::select! {
@@ -103,12 +103,12 @@ impl Interceptor {
             _ = lease.keep(link_runtime) => {}
         }
         lease.give_up().await;
-        let (patience, open) = (board.links.load().drain, board.open_links());
+        let (patience, open) = (ctx.links.load().drain, ctx.open_links());
         if open > 0 {
             info!("new connections go direct; {open} open ones get {patience:?} to end");
         }
         let drained = async {
-            while board.open_links() > 0 {
+            while ctx.open_links() > 0 {
                 sleep(Duration::from_millis(50)).await;
             }
         };
@@ -116,7 +116,7 @@ impl Interceptor {
             () = stop() => {}
             _ = timeout(patience, drained) => {}
         }
-        board.health.set_intercepting(false);
+        ctx.health.set_intercepting(false);
         tasks.shutdown().await;
         if settings.manage_rules {
             // The peers' last packets need the rules to find the closing sockets.
@@ -127,13 +127,13 @@ impl Interceptor {
     }
 }
 
-async fn expire(board: Arc<Switchboard>) {
+async fn expire(ctx: Arc<NetContext>) {
     loop {
         sleep(Duration::from_secs(1)).await;
-        let board = board.clone();
+        let ctx = ctx.clone();
         // A sweep can be long, and no link should wait behind it for a thread.
         let swept = tokio::task::spawn_blocking(move || {
-            board.bus.send(board.gateway.cache.expire(board.clock.now()));
+            ctx.bus.send(ctx.gateway.cache.expire(ctx.clock.now()));
         });
         if let Err(error) = swept.await {
             error!("expiry failed: {error}");
@@ -142,7 +142,7 @@ async fn expire(board: Arc<Switchboard>) {
 }
 
 /// Owns its links' tasks, so that they end with it.
-async fn accept(board: Arc<Switchboard>, listener: TcpListener, link_runtime: Handle) {
+async fn accept(ctx: Arc<NetContext>, listener: TcpListener, link_runtime: Handle) {
     let mut links = JoinSet::new();
     loop {
         let accepted = tokio::select! {
@@ -150,18 +150,18 @@ async fn accept(board: Arc<Switchboard>, listener: TcpListener, link_runtime: Ha
             Some(_) = links.join_next() => continue,
         };
         match accepted {
-            Ok((socket, servent)) => match admit(&board, &socket, servent) {
-                Ok((ticket, destination)) => {
-                    let (board, link_runtime) = (board.clone(), link_runtime.clone());
-                    let connection = Connection { board, link_runtime, servent, destination };
+            Ok((socket, servent)) => match admit(&ctx, &socket, servent) {
+                Ok((permit, destination)) => {
+                    let (ctx, link_runtime) = (ctx.clone(), link_runtime.clone());
+                    let connection = Connection { ctx, link_runtime, servent, destination };
                     let served = async move {
                         connection.serve(socket).await;
-                        drop(ticket);
+                        drop(permit);
                     };
                     links.spawn(served.instrument(debug_span!("link", %servent, neighbor = %destination)));
                 }
                 Err(failure) => {
-                    board.fail(failure);
+                    ctx.fail(failure);
                     sockets::reset(socket);
                 }
             },
@@ -174,12 +174,8 @@ async fn accept(board: Arc<Switchboard>, listener: TcpListener, link_runtime: Ha
     }
 }
 
-fn admit(
-    board: &Switchboard,
-    socket: &TcpStream,
-    servent: SocketAddr,
-) -> Result<(Ticket, SocketAddr), Failure> {
-    let destination = sockets::destination(socket, &board.intercept).ok_or(Failure::NotIntercepted)?;
-    let ticket = board.admission.admit(servent.ip()).ok_or(Failure::OverLimit)?;
-    Ok((ticket, destination))
+fn admit(ctx: &NetContext, socket: &TcpStream, servent: SocketAddr) -> Result<(Permit, SocketAddr), Failure> {
+    let destination = sockets::destination(socket, &ctx.intercept).ok_or(Failure::NotIntercepted)?;
+    let permit = ctx.admission.admit(servent.ip()).ok_or(Failure::OverLimit)?;
+    Ok((permit, destination))
 }

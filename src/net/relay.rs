@@ -10,9 +10,9 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use hitgate_core::cache::Letter;
+use hitgate_core::cache::LinkEventKind;
 use hitgate_core::gateway::LinkKind;
-use hitgate_core::link::{Fault, Link};
+use hitgate_core::link::{FramingError, Link};
 use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
 use tokio::io::{AsyncReadExt, AsyncWrite};
@@ -22,11 +22,11 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, Sleep, sleep};
 use tracing::debug;
 
-use super::figures::Failure;
+use super::metrics::Failure;
+use super::observer::LinkObserver;
 use super::splice::{self, Moved};
-use super::watch::Watch;
-use super::{Switchboard, send_queue};
-use crate::runtime::LinkFacts;
+use super::{NetContext, send_queue};
+use crate::runtime::LinkStats;
 
 /// After one side broke off, the other gets this long to take what was sent before,
 const DELIVERY_GRACE: Duration = Duration::from_secs(60);
@@ -46,29 +46,29 @@ const IOV_MAX: usize = 1024;
 
 /// `opening` has been read from the inside socket already.
 pub(super) async fn relay(
-    board: &Switchboard,
+    ctx: &NetContext,
     sockets: PerSide<TcpStream>,
     ends: PerSide<SocketAddr>,
     opening: Bytes,
 ) {
-    let (now, handshake_timeout) = (board.clock.now(), board.links.load().handshake_timeout);
-    let facts = LinkFacts::new(ends, now);
-    let (id, mailbox) = board.bus.register(facts.clone());
-    let new_link = || Link::new(board.gateway.clone(), id, ends, Side::Inside);
+    let (now, handshake_timeout) = (ctx.clock.now(), ctx.links.load().handshake_timeout);
+    let stats = LinkStats::new(ends, now);
+    let (id, event_channel) = ctx.bus.register(stats.clone());
+    let new_link = || Link::new(ctx.gateway.clone(), id, ends, Side::Inside);
     let mut link = new_link();
-    let shadow = board.kept_back.is_some().then(|| {
+    let shadow = ctx.recall_tracker.is_some().then(|| {
         let mut shadow = Box::new(new_link());
         Side::BOTH.into_iter().for_each(|to| shadow.discard_output(to));
         link.only_tunnel();
         shadow
     });
     let mut relay = Relay {
-        board,
+        ctx,
         link,
         shadow,
-        watch: Watch { board, facts },
+        observer: LinkObserver { ctx, stats },
         sockets,
-        mailbox,
+        event_channel,
         is_bulky: PerSide::default(),
         shut_down: PerSide::default(),
         broken: None,
@@ -78,20 +78,20 @@ pub(super) async fn relay(
     };
     relay.receive(now, Side::Inside, Some(opening));
     poll_fn(|cx| relay.poll(cx)).await;
-    relay.check_acknowledgements(board.clock.now());
-    debug!(kind = relay.watch.facts.kind.get().map(<&str>::from), "closed");
-    board.bus.unregister(id);
-    board.bus.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(board.clock.now()));
+    relay.check_acknowledgements(ctx.clock.now());
+    debug!(kind = relay.observer.stats.kind.get().map(<&str>::from), "closed");
+    ctx.bus.unregister(id);
+    ctx.bus.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(ctx.clock.now()));
 }
 
 struct Relay<'a> {
-    board: &'a Switchboard,
+    ctx: &'a NetContext,
     link: Link,
     /// While the daemon observes, `link` is a tunnel, and this one reads a copy and writes nothing.
     shadow: Option<Box<Link>>,
-    watch: Watch<'a>,
+    observer: LinkObserver<'a>,
     sockets: PerSide<TcpStream>,
-    mailbox: Receiver<Letter>,
+    event_channel: Receiver<LinkEventKind>,
     /// Whether the last read was a large one.
     is_bulky: PerSide<bool>,
     shut_down: PerSide<bool>,
@@ -106,7 +106,7 @@ struct Relay<'a> {
 
 impl Relay<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let now = self.board.clock.now();
+        let now = self.ctx.clock.now();
         for _ in 0..TURNS_PER_POLL {
             let may_go_on = self.turn(cx, now);
             if self.shut_down.inside && self.shut_down.outside || self.is_overdue(cx) {
@@ -124,8 +124,8 @@ impl Relay<'_> {
     /// One read and one write for each side. False once everything waits for a wake-up.
     fn turn(&mut self, cx: &mut Context<'_>, now: Time) -> bool {
         let mut progressed = self.link.is_ready() || self.is_shadow_busy();
-        while let Poll::Ready(Some(letter)) = self.mailbox.poll_recv(cx) {
-            self.shadow.as_deref_mut().unwrap_or(&mut self.link).deliver(now, letter, &mut self.watch);
+        while let Poll::Ready(Some(kind)) = self.event_channel.poll_recv(cx) {
+            self.shadow.as_deref_mut().unwrap_or(&mut self.link).handle_event(now, kind, &mut self.observer);
             progressed = true;
         }
         let may_read = !self.is_shadow_busy();
@@ -152,7 +152,7 @@ impl Relay<'_> {
         if self.ack_check_at < Time::NEVER || !Side::BOTH.into_iter().any(is_needed) {
             return;
         }
-        let wanted = self.board.gateway.cache.settings().usable_after / 4;
+        let wanted = self.ctx.gateway.cache.settings().usable_after / 4;
         let interval = wanted.clamp(*ACK_CHECK_INTERVALS.start(), *ACK_CHECK_INTERVALS.end());
         // A link that is woken anyway looks as early as `usable_after` wants, even if no timer is that fine.
         self.ack_check_at = now + wanted.min(interval);
@@ -174,19 +174,19 @@ impl Relay<'_> {
     }
 
     fn advance(&mut self, now: Time) {
-        if let Err((side, fault)) = self.link.advance(now, &mut self.watch) {
+        if let Err((side, fault)) = self.link.advance(now, &mut self.observer) {
             self.link.receive_end(side);
             self.break_off(side, Failure::from(fault));
         }
         if let Some(shadow) = &mut self.shadow {
-            if let Err((side, _)) = shadow.advance(now, &mut self.watch) {
+            if let Err((side, _)) = shadow.advance(now, &mut self.observer) {
                 shadow.receive_end(side);
             }
             shadow.assume_acknowledged(now);
         }
         let reader = self.shadow.as_deref_mut().unwrap_or(&mut self.link);
-        self.board.bus.send(reader.take_mail());
-        reader.kind().into_iter().for_each(|kind| _ = self.watch.facts.kind.get_or_init(|| kind));
+        self.ctx.bus.send(reader.take_events());
+        reader.kind().into_iter().for_each(|kind| _ = self.observer.stats.kind.get_or_init(|| kind));
     }
 
     fn is_shadow_busy(&self) -> bool {
@@ -267,7 +267,7 @@ impl Relay<'_> {
             self.shadow.as_deref_mut().unwrap_or(&mut self.link).note_vanished(side);
         }
         if self.broken.is_none() {
-            self.board.fail(failure);
+            self.ctx.fail(failure);
             self.broken = Some(side);
             self.deadline.as_mut().reset(Instant::now() + DELIVERY_GRACE);
             self.shorten_deadline();
@@ -285,7 +285,7 @@ impl Relay<'_> {
         let is_overdue =
             (is_negotiating || self.broken.is_some()) && self.deadline.as_mut().poll(cx).is_ready();
         if is_overdue && self.broken.is_none() {
-            self.board.fail(Failure::HandshakeTimeout);
+            self.ctx.fail(Failure::HandshakeTimeout);
         }
         is_overdue
     }
@@ -316,11 +316,11 @@ fn poll_write<'a>(
     chunks.next().map_or(Poll::Pending, |only| socket.poll_write(cx, only))
 }
 
-impl From<Fault> for Failure {
-    fn from(fault: Fault) -> Self {
+impl From<FramingError> for Failure {
+    fn from(fault: FramingError) -> Self {
         match fault {
-            Fault::Oversized(_) => Self::OversizedFrame,
-            Fault::BrokenDeflate => Self::BrokenDeflate,
+            FramingError::Oversized(_) => Self::OversizedFrame,
+            FramingError::BrokenDeflate => Self::BrokenDeflate,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use hitgate_core::steering::{CACHE_PORT, GNUTELLA_PORT};
+use hitgate_core::rewrite::{CACHE_PORT, GNUTELLA_PORT};
 
 use super::settings::{Family, InterceptSettings, Mode};
 use crate::sys::kernel::{self, RoutingStep};
@@ -29,7 +29,7 @@ pub(crate) fn ruleset(settings: &InterceptSettings) -> String {
     lines.push(format!("\n{DELETE_TABLE}\ntable inet hitgate {{"));
     lines.push("\tset leased_ports { type inet_service; flags timeout; }".to_owned());
     lines.push("\t# Addresses at their limit of links, whose further links go direct.".to_owned());
-    for Words { crowded, address_type, .. } in settings.families().map(Words::of) {
+    for FamilySyntax { crowded, address_type, .. } in settings.families().map(FamilySyntax::of) {
         lines.push(format!("\tset {crowded} {{ type {address_type}; flags timeout; }}"));
     }
     let chains = match settings.mode {
@@ -66,7 +66,7 @@ fn tproxy_chains(settings: &InterceptSettings) -> Vec<Chain> {
     let admit = exemptions(settings).chain(["goto divert".to_owned()]).collect();
     let mut divert = vec!["# With no daemon listening, tproxy fails and the packet is forwarded.".to_owned()];
     divert.extend(settings.families().map(|family| {
-        let Words { ip, loopback, .. } = Words::of(family);
+        let FamilySyntax { ip, loopback, .. } = FamilySyntax::of(family);
         format!(
             "{ip} saddr {} meta l4proto tcp tproxy {ip} to {loopback}:{port} \
              ct mark set ct mark | {mark} meta mark set meta mark | {mark} accept",
@@ -86,7 +86,7 @@ fn redirect_chains(settings: &InterceptSettings) -> Vec<Chain> {
     let mut admit: Vec<String> = exemptions(settings).collect();
     admit.push("# With no daemon listening, tproxy fails and nothing is redirected.".to_owned());
     admit.extend(settings.families().map(|family| {
-        let (ip, inside) = (Words::of(family).ip, set(settings.networks(family)));
+        let (ip, inside) = (FamilySyntax::of(family).ip, set(settings.networks(family)));
         format!("{ip} saddr {inside} meta l4proto tcp tproxy {ip} to :{port} redirect to :{port}")
     }));
     vec![("prerouting", prerouting), ("admit", admit)]
@@ -112,7 +112,7 @@ fn restoring_chain(settings: &InterceptSettings) -> Chain {
 /// New connections that are left alone: from a crowded address, and from inside to inside.
 fn exemptions(settings: &InterceptSettings) -> impl Iterator<Item = String> {
     settings.families().flat_map(|family| {
-        let Words { ip, crowded, .. } = Words::of(family);
+        let FamilySyntax { ip, crowded, .. } = FamilySyntax::of(family);
         let is_everything = settings.networks(family).any(|network| network.prefix_len() == 0);
         let stays_inside =
             (!is_everything).then(|| format!("{ip} daddr {} accept", set(settings.networks(family))));
@@ -129,7 +129,10 @@ pub(super) fn lease(settings: &InterceptSettings, ports: &[u16], crowded: &[IpAd
         format!("flush set inet hitgate {name}\n{}", additions.collect::<String>())
     }
     let crowded_sets = settings.families().map(|family| {
-        refill(Words::of(family).crowded, crowded.iter().filter(|&&address| Family::of(address) == family))
+        refill(
+            FamilySyntax::of(family).crowded,
+            crowded.iter().filter(|&&address| Family::of(address) == family),
+        )
     });
     refill("leased_ports", ports.iter()) + &crowded_sets.collect::<String>()
 }
@@ -161,7 +164,7 @@ pub(crate) async fn remove(settings: &InterceptSettings) -> Result<(), kernel::E
 fn routing(settings: &InterceptSettings) -> Vec<RoutingStep> {
     let InterceptSettings { mark, route_table, .. } = settings;
     let families = settings.families().filter(|_| settings.mode == Mode::Tproxy);
-    let steps = families.map(Words::of).flat_map(|Words { flag, .. }| {
+    let steps = families.map(FamilySyntax::of).flat_map(|FamilySyntax { flag, .. }| {
         [
             RoutingStep::new(flag, "route", &format!("local default dev lo table {route_table}")),
             RoutingStep::new(flag, "rule", &format!("fwmark {mark:#x}/{mark:#x} lookup {route_table}")),
@@ -175,7 +178,7 @@ fn set(elements: impl Iterator<Item = impl Display>) -> String {
 }
 
 /// How `nft` and `ip` spell one address family.
-struct Words {
+struct FamilySyntax {
     ip: &'static str,
     flag: &'static str,
     address_type: &'static str,
@@ -183,7 +186,7 @@ struct Words {
     crowded: &'static str,
 }
 
-impl Words {
+impl FamilySyntax {
     fn of(family: Family) -> Self {
         match family {
             Family::V4 => Self {

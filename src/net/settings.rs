@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use hitgate_core::settings::{Unworkable, de};
-use hitgate_core::steering::CACHE_PORT;
+use hitgate_core::rewrite::CACHE_PORT;
+use hitgate_core::settings::{InvalidSetting, de};
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -71,8 +71,8 @@ impl Default for InterceptSettings {
 
 impl InterceptSettings {
     /// A replay needs none of this, so it is checked apart from the other tables.
-    pub(crate) fn validate(&self) -> Result<(), Unworkable> {
-        let require = |holds, key, problem: &str| Unworkable::unless(holds, ("intercept", key), problem);
+    pub(crate) fn validate(&self) -> Result<(), InvalidSetting> {
+        let require = |holds, key, problem: &str| InvalidSetting::unless(holds, ("intercept", key), problem);
         require(
             !self.inside.is_empty(),
             "inside",
@@ -156,14 +156,14 @@ impl LinkSettings {
         2 + u64::from(caches_downloads)
     }
 
-    pub(crate) fn validate(&self) -> Result<(), Unworkable> {
+    pub(crate) fn validate(&self) -> Result<(), InvalidSetting> {
         for (key, limit) in [("max_total", self.max_total), ("max_per_address", self.max_per_address)] {
-            Unworkable::unless(limit > 0, ("links", key), format_args!("`{key}` must be at least 1"))?;
+            InvalidSetting::unless(limit > 0, ("links", key), format_args!("`{key}` must be at least 1"))?;
         }
         // The kernel takes keep-alive times of up to 32,767 seconds.
         let sensible = Duration::from_secs(1)..=Duration::from_secs(9 * 3600);
         for (key, span) in [("handshake_timeout", self.handshake_timeout), ("keepalive", self.keepalive)] {
-            Unworkable::unless(
+            InvalidSetting::unless(
                 sensible.contains(&span),
                 ("links", key),
                 format_args!("`{key}` must be from 1s to 9h"),

@@ -66,7 +66,7 @@ pub(super) async fn dial(
             dialled => return dialled,
         }
     }
-    connect(posing_on_any_port(servent)?).await
+    connect(bind_spoofed_ephemeral(servent)?).await
 }
 
 /// If a servent picked a port that is in use in its name for the same neighbour, its connection
@@ -104,7 +104,7 @@ pub(super) fn reset(stream: TcpStream) {
 }
 
 /// Borrows the servent's address but not its port, which conntrack knows as the inside connection.
-fn posing_on_any_port(servent: SocketAddr) -> io::Result<TcpSocket> {
+fn bind_spoofed_ephemeral(servent: SocketAddr) -> io::Result<TcpSocket> {
     let bound = || {
         let socket = transparent(servent.ip())?;
         socket.bind((servent.ip(), 0).into())?;

@@ -18,7 +18,7 @@ pub(crate) fn link_runtime() -> io::Result<Runtime> {
 }
 
 /// Moves the sockets to `runtime`, and works on them there. The work ends if this future is dropped.
-pub(super) async fn hand_over<F: Future<Output = ()> + Send + 'static>(
+pub(super) async fn move_to_runtime<F: Future<Output = ()> + Send + 'static>(
     runtime: &Handle,
     PerSide { inside, outside }: PerSide<TcpStream>,
     work: impl FnOnce(PerSide<TcpStream>) -> F,

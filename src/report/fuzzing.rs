@@ -50,12 +50,12 @@ fn conversations() -> [Vec<(Side, Vec<u8>)>; 2] {
 /// The link over IPv4, and the download over IPv6.
 fn packets() -> Vec<Vec<u8>> {
     let mut packets = Vec::new();
-    for (conversation, is_ipv4) in conversations().into_iter().zip([true, false]) {
+    for (stream_pair, is_ipv4) in conversations().into_iter().zip([true, false]) {
         let (hosts, ports) =
             (PerSide { inside: 10, outside: 198 }, PerSide { inside: 50_000, outside: 6346 });
-        let (mut next, last) = (PerSide::<u32>::default(), conversation.len() + 2);
+        let (mut next, last) = (PerSide::<u32>::default(), stream_pair.len() + 2);
         let empty = || Side::BOTH.map(|from| (from, Vec::new()));
-        for (number, (from, payload)) in empty().into_iter().chain(conversation).chain(empty()).enumerate() {
+        for (number, (from, payload)) in empty().into_iter().chain(stream_pair).chain(empty()).enumerate() {
             let (ours, theirs) = (hosts[from], hosts[from.other()]);
             let network = match is_ipv4 {
                 true => PacketBuilder::ipv4([ours; 4], [theirs; 4], 64),

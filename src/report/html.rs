@@ -1,7 +1,7 @@
 //! A view as one page that loads nothing and runs no script.
 
 use askama::Template;
-use hitgate_replay::Findings;
+use hitgate_replay::ReplayResult;
 
 use super::chart::Chart;
 use super::view::{Section, View};
@@ -19,7 +19,7 @@ pub(super) struct Page {
     pub(super) refreshes: bool,
 }
 
-pub(crate) fn html(findings: &Findings) -> askama::Result<String> {
+pub(crate) fn html(findings: &ReplayResult) -> askama::Result<String> {
     let chart = Chart::of(&findings.timeline).map(|chart| (chart, "Hit ratio over time"));
     let studies = studies::all(findings)
         .into_iter()

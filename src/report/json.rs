@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use hitgate_core::gateway::Direction;
-use hitgate_replay::{Findings, Variant};
+use hitgate_replay::{ReplayResult, Variant};
 use serde_json::json;
 
 use super::{studies, warnings};
 
-pub(crate) fn json(findings: &Findings) -> String {
+pub(crate) fn json(findings: &ReplayResult) -> String {
     let (cache, links, coverage) =
-        (findings.own.gateway.cache.figures(), &findings.own.gateway.figures, &findings.coverage);
+        (findings.own.gateway.cache.metrics(), &findings.own.gateway.metrics, &findings.coverage);
     let inbound = &links.messages[Direction::Inbound];
     let messages = links.messages[Direction::Outbound]
         .iter()
@@ -59,7 +59,7 @@ pub(crate) fn json(findings: &Findings) -> String {
     }
     let compared = findings.variants.iter().filter_map(|(variant, effect)| {
         let Variant::Profile(profile) = variant else { return None };
-        let (cache, links) = (effect.gateway.cache.figures(), &effect.gateway.figures);
+        let (cache, links) = (effect.gateway.cache.metrics(), &effect.gateway.metrics);
         Some(json!({ "profile": profile, "hit_ratio": cache.hit_ratio(), "query_bytes": links.query_bytes.by_name(), "recall": effect.recall }))
     });
     if let compared @ [_, ..] = &compared.collect::<Vec<_>>()[..] {

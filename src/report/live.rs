@@ -33,15 +33,15 @@ pub(crate) fn status_table(status: &Status) -> String {
 }
 
 pub(crate) fn top_table(top: &Top) -> String {
-    let figures = |recent: Count, total: Count| {
+    let metrics = |recent: Count, total: Count| {
         [count(recent.queries), count(total.queries), share(total.saved, total.queries)]
     };
-    let row = |names: [String; 3], figures: [String; 3]| names.into_iter().chain(figures).collect::<Vec<_>>();
+    let row = |names: [String; 3], metrics: [String; 3]| names.into_iter().chain(metrics).collect::<Vec<_>>();
     let heading = |names: [&str; 3]| {
         row(names.map(str::to_owned), ["Queries/s", "Queries", "Hit ratio"].map(str::to_owned))
     };
     let neighbors = top.neighbors.iter().take(5).map(|one| {
-        row([one.neighbor.to_string(), count(one.links), String::new()], figures(one.recent, one.total))
+        row([one.neighbor.to_string(), count(one.links), String::new()], metrics(one.recent, one.total))
     });
     let links = top.links.iter().map(|one| {
         row(
@@ -50,7 +50,7 @@ pub(crate) fn top_table(top: &Top) -> String {
                 one.neighbor.to_string(),
                 format!("{} {}", one.kind, span(one.age_seconds)),
             ],
-            figures(one.recent, one.total),
+            metrics(one.recent, one.total),
         )
     });
     let rows = [heading(["Neighbour", "Links", ""])]
@@ -104,8 +104,8 @@ fn warnings(status: &Status) -> Vec<String> {
 }
 
 fn view(status: &Status) -> View {
-    let sum = |figures: &BTreeMap<&str, u64>, names: &[&str]| {
-        names.iter().filter_map(|name| figures.get(name)).sum::<u64>()
+    let sum = |metrics: &BTreeMap<&str, u64>, names: &[&str]| {
+        names.iter().filter_map(|name| metrics.get(name)).sum::<u64>()
     };
     let whole =
         [&status.query_bytes, &status.hit_bytes].map(|sides| sum(sides, &["inside"])).iter().sum::<u64>()
@@ -155,8 +155,8 @@ fn view(status: &Status) -> View {
             )
         }),
     ];
-    let shares = |columns, format, figures: &BTreeMap<&str, u64>| {
-        Section::shares(columns, format, figures.iter().map(|(&name, &number)| (name.to_owned(), number)))
+    let shares = |columns, format, metrics: &BTreeMap<&str, u64>| {
+        Section::shares(columns, format, metrics.iter().map(|(&name, &number)| (name.to_owned(), number)))
     };
     let routers = status.routers.iter().map(|one| {
         (

@@ -12,15 +12,15 @@ mod text;
 mod view;
 
 use hitgate_core::gateway::LinkKind;
-use hitgate_replay::{Findings, Unread};
+use hitgate_replay::{ReplayResult, Unread};
 pub(crate) use html::html;
 pub(crate) use json::json;
 pub(crate) use table::{grid, table};
 pub(crate) use text::count;
 
 /// Everything that should make a reader doubt the figures, each with its cure.
-pub(crate) fn warnings(findings: &Findings) -> Vec<String> {
-    let (coverage, links) = (&findings.coverage, &findings.own.gateway.figures.links);
+pub(crate) fn warnings(findings: &ReplayResult) -> Vec<String> {
+    let (coverage, links) = (&findings.coverage, &findings.own.gateway.metrics.links);
     let mut warnings = findings.warnings.clone();
     if coverage.cut_packets > 0 {
         warnings.push(format!(

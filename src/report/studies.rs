@@ -2,14 +2,14 @@
 
 use hitgate_core::gateway::Direction;
 use hitgate_core::side::Side;
-use hitgate_replay::{Effect, Findings, Variant};
+use hitgate_replay::{ReplayResult, RunResult, Variant};
 use prometheus::core::Metric;
 
 use super::text::{bytes, count, share, span};
 use super::view::Section;
 
 /// Saving against recall, for each profile that was tried.
-pub(super) fn comparison(findings: &Findings) -> Section {
+pub(super) fn comparison(findings: &ReplayResult) -> Section {
     let rows = findings.variants.iter().filter_map(|(variant, effect)| match variant {
         Variant::Profile(name) => Some(row((*name).to_owned(), effect)),
         _ => None,
@@ -18,19 +18,19 @@ pub(super) fn comparison(findings: &Findings) -> Section {
 }
 
 /// What only the page has room for.
-pub(super) fn all(findings: &Findings) -> [Section; 7] {
+pub(super) fn all(findings: &ReplayResult) -> [Section; 7] {
     [lifetimes, memories, traffic, ttls, repeats, locality, delays].map(|section| section(findings))
 }
 
 /// Of the queries from inside, the part that did not get out.
-pub(super) fn saving(effect: &Effect) -> (u64, u64) {
-    let figures = effect.gateway.cache.figures();
-    (figures.stopped().saturating_sub(figures.resent.get()), figures.queries.total())
+pub(super) fn saving(effect: &RunResult) -> (u64, u64) {
+    let metrics = effect.gateway.cache.metrics();
+    (metrics.stopped().saturating_sub(metrics.resent.get()), metrics.queries.total())
 }
 
 /// The upper bounds in seconds, each with the hits that came after the one before. The last has none.
-pub(super) fn hit_delays(findings: &Findings) -> Vec<(Option<f64>, u64)> {
-    let metric = findings.own.gateway.cache.figures().hit_delay.metric();
+pub(super) fn hit_delays(findings: &ReplayResult) -> Vec<(Option<f64>, u64)> {
+    let metric = findings.own.gateway.cache.metrics().hit_delay.metric();
     let histogram = metric.get_histogram();
     let bounded =
         histogram.get_bucket().iter().map(|bucket| (Some(bucket.upper_bound()), bucket.cumulative_count()));
@@ -38,7 +38,7 @@ pub(super) fn hit_delays(findings: &Findings) -> Vec<(Option<f64>, u64)> {
     cumulative.scan(0, |before, (bound, sum)| Some((bound, sum - std::mem::replace(before, sum)))).collect()
 }
 
-fn row(name: String, effect: &Effect) -> ([String; 3], f64) {
+fn row(name: String, effect: &RunResult) -> ([String; 3], f64) {
     let (saved, all) = saving(effect);
     (
         [name, share(saved, all), share(effect.recall.served, effect.recall.captured)],
@@ -46,22 +46,22 @@ fn row(name: String, effect: &Effect) -> ([String; 3], f64) {
     )
 }
 
-fn lifetimes(findings: &Findings) -> Section {
+fn lifetimes(findings: &ReplayResult) -> Section {
     let own = findings.own.gateway.cache.settings().lifetime.as_secs();
     sweep(findings, "Hit ratio by lifetime", own, span, |variant| {
         if let Variant::Lifetime(span) = variant { Some(span.as_secs()) } else { None }
     })
 }
 
-fn memories(findings: &Findings) -> Section {
-    let own = findings.own.gateway.cache.figures().memory_limit.get() as u64;
+fn memories(findings: &ReplayResult) -> Section {
+    let own = findings.own.gateway.cache.metrics().memory_limit.get() as u64;
     sweep(findings, "Hit ratio by memory", own, bytes, |variant| {
         if let Variant::Memory(bytes) = variant { Some(bytes) } else { None }
     })
 }
 
 fn sweep(
-    findings: &Findings,
+    findings: &ReplayResult,
     title: &'static str,
     own: u64,
     format: fn(u64) -> String,
@@ -80,7 +80,7 @@ fn sweep(
     )
 }
 
-fn traffic(findings: &Findings) -> Section {
+fn traffic(findings: &ReplayResult) -> Section {
     let sizes = &findings.traffic.message_bytes;
     let rows = Side::BOTH.into_iter().map(Direction::away_from).flat_map(|direction| {
         sizes[direction]
@@ -90,12 +90,12 @@ fn traffic(findings: &Findings) -> Section {
     Section::shares(["Traffic by message type", "Bytes", "Share"], bytes, rows)
 }
 
-fn ttls(findings: &Findings) -> Section {
+fn ttls(findings: &ReplayResult) -> Section {
     let rows = findings.traffic.ttls.iter().map(|(ttl, &queries)| (ttl.to_string(), queries));
     Section::shares(["TTL of queries from inside", "Count", "Share"], count, rows)
 }
 
-fn repeats(findings: &Findings) -> Section {
+fn repeats(findings: &ReplayResult) -> Section {
     let name = |least: u64| {
         if least == 1 { "once".to_owned() } else { format!("{least} to {} times", 2 * least - 1) }
     };
@@ -103,7 +103,7 @@ fn repeats(findings: &Findings) -> Section {
     Section::shares(["Searches by how often they came", "Count", "Share"], count, rows)
 }
 
-fn locality(findings: &Findings) -> Section {
+fn locality(findings: &ReplayResult) -> Section {
     let points = &findings.traffic.locality;
     let most = points.iter().map(|point| point.without_neighbor).fold(1.0, f64::max);
     let rows = points.iter().map(|point| {
@@ -117,7 +117,7 @@ fn locality(findings: &Findings) -> Section {
     Section::new(["Locality by number of servents", "Per neighbour", "Overall"], rows)
 }
 
-fn delays(findings: &Findings) -> Section {
+fn delays(findings: &ReplayResult) -> Section {
     let name = |bound: Option<f64>| bound.map_or("later".to_owned(), |seconds| format!("up to {seconds} s"));
     Section::shares(
         ["Delay of hits", "Count", "Share"],

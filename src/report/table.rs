@@ -1,11 +1,11 @@
 //! The report for a terminal.
 
 use comfy_table::{CellAlignment, Row, Table, presets};
-use hitgate_replay::Findings;
+use hitgate_replay::ReplayResult;
 
 use super::view::View;
 
-pub(crate) fn table(findings: &Findings) -> String {
+pub(crate) fn table(findings: &ReplayResult) -> String {
     tabulate(View::of(findings))
 }
 

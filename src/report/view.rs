@@ -3,9 +3,9 @@
 use hitgate_core::cache::Outcome;
 use hitgate_core::downloads;
 use hitgate_core::gateway::Direction;
+use hitgate_core::metrics::Counters;
 use hitgate_core::side::Side;
-use hitgate_core::tally::Counters;
-use hitgate_replay::Findings;
+use hitgate_replay::ReplayResult;
 
 use super::studies;
 use super::text::{bytes, count, inert, share, span};
@@ -53,7 +53,7 @@ impl Section {
 }
 
 impl View {
-    pub(super) fn of(findings: &Findings) -> Self {
+    pub(super) fn of(findings: &ReplayResult) -> Self {
         let sections = [studies::comparison, outcomes, downloads, messages, links, coverage, searches]
             .map(|section| section(findings));
         Self {
@@ -68,8 +68,8 @@ impl View {
     }
 }
 
-fn headlines(findings: &Findings) -> Vec<Headline> {
-    let (cache, links) = (findings.own.gateway.cache.figures(), &findings.own.gateway.figures);
+fn headlines(findings: &ReplayResult) -> Vec<Headline> {
+    let (cache, links) = (findings.own.gateway.cache.metrics(), &findings.own.gateway.metrics);
     let (queries, recall) = (cache.queries.total(), findings.own.recall);
     let saved_bytes = |name, counters: &Counters<Side>| {
         let whole = counters[Side::Inside].get();
@@ -112,7 +112,7 @@ fn headlines(findings: &Findings) -> Vec<Headline> {
     .collect()
 }
 
-fn outcomes(findings: &Findings) -> Section {
+fn outcomes(findings: &ReplayResult) -> Section {
     let meaning = |outcome| match outcome {
         Outcome::Hit => "answered from the cache",
         Outcome::Coalesced => "joined a query in flight",
@@ -121,14 +121,14 @@ fn outcomes(findings: &Findings) -> Section {
         Outcome::Unusable => "forwarded; its entry was too young",
         Outcome::Bypass => "forwarded; it cannot be cached",
     };
-    let queries = findings.own.gateway.cache.figures().queries.iter();
+    let queries = findings.own.gateway.cache.metrics().queries.iter();
     let rows = queries.map(|(outcome, counter)| {
         (format!("{}: {}", <&str>::from(outcome), meaning(outcome)), counter.get())
     });
     Section::shares(["Queries from inside", "Count", "Share"], count, rows)
 }
 
-fn downloads(findings: &Findings) -> Section {
+fn downloads(findings: &ReplayResult) -> Section {
     let requests = findings.downloads.requests.iter().filter(|(_, requests)| requests.get() > 0);
     let rows = requests.map(|(outcome, requests)| {
         [
@@ -140,8 +140,8 @@ fn downloads(findings: &Findings) -> Section {
     Section::without_bars(["Downloads with a store", "Requests", "Bytes"], rows)
 }
 
-fn messages(findings: &Findings) -> Section {
-    let messages = &findings.own.gateway.figures.messages;
+fn messages(findings: &ReplayResult) -> Section {
+    let messages = &findings.own.gateway.metrics.messages;
     let rows = messages[Direction::Outbound].iter().filter_map(|(kind, outbound)| {
         let (outbound, inbound) = (outbound.get(), messages[Direction::Inbound][kind].get());
         (outbound + inbound > 0).then(|| [<&str>::from(kind).to_owned(), count(outbound), count(inbound)])
@@ -149,18 +149,18 @@ fn messages(findings: &Findings) -> Section {
     Section::without_bars(["Messages", "Outbound", "Inbound"], rows)
 }
 
-fn links(findings: &Findings) -> Section {
+fn links(findings: &ReplayResult) -> Section {
     let rows = findings
         .own
         .gateway
-        .figures
+        .metrics
         .links
         .iter()
         .map(|(kind, counter)| (<&str>::from(kind).to_owned(), counter.get()));
     Section::shares(["Links", "Count", "Share"], count, rows)
 }
 
-fn coverage(findings: &Findings) -> Section {
+fn coverage(findings: &ReplayResult) -> Section {
     let coverage = &findings.coverage;
     let unread = coverage
         .unread_bytes
@@ -173,7 +173,7 @@ fn coverage(findings: &Findings) -> Section {
     )
 }
 
-fn searches(findings: &Findings) -> Section {
+fn searches(findings: &ReplayResult) -> Section {
     let rows = findings.searches.iter().flatten();
     let rows =
         rows.map(|search| [inert(&search.text), count(search.count.queries), count(search.count.saved)]);

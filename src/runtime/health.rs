@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hitgate_core::tally::Tally;
+use hitgate_core::metrics::Registry;
 use prometheus::IntGauge;
 
 /// Clones share one state.
@@ -15,8 +15,8 @@ pub(crate) struct Health {
 }
 
 impl Health {
-    pub(crate) fn new(tally: &Tally) -> Self {
-        let gauge = tally.gauge(
+    pub(crate) fn new(registry: &Registry) -> Self {
+        let gauge = registry.gauge(
             "hitgate_intercepting",
             "1 while the kernel rules are in place and their lease is renewed.",
         );

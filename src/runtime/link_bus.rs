@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
-use hitgate_core::cache::{Letter, LinkId, Mail};
+use hitgate_core::cache::{LinkEvent, LinkEventKind, LinkId};
 use hitgate_core::gateway::{Gateway, LinkKind};
 use hitgate_core::side::PerSide;
 use hitgate_core::time::Time;
@@ -23,12 +23,12 @@ pub(crate) struct LinkBus {
 }
 
 struct RegisteredLink {
-    events: Sender<Letter>,
-    facts: Arc<LinkFacts>,
+    events: Sender<LinkEventKind>,
+    stats: Arc<LinkStats>,
 }
 
 /// One open link, as an operator sees it.
-pub(crate) struct LinkFacts {
+pub(crate) struct LinkStats {
     pub(crate) ends: PerSide<SocketAddr>,
     pub(crate) opened: Time,
     pub(crate) kind: OnceLock<LinkKind>,
@@ -36,7 +36,7 @@ pub(crate) struct LinkFacts {
     pub(crate) saved: AtomicU64,
 }
 
-impl LinkFacts {
+impl LinkStats {
     pub(crate) fn new(ends: PerSide<SocketAddr>, opened: Time) -> Arc<Self> {
         Arc::new(Self {
             ends,
@@ -53,10 +53,10 @@ impl LinkBus {
         Arc::new(Self { links: DashMap::new(), next_id: AtomicU64::new(0), gateway })
     }
 
-    pub(crate) fn register(&self, facts: Arc<LinkFacts>) -> (LinkId, Receiver<Letter>) {
+    pub(crate) fn register(&self, stats: Arc<LinkStats>) -> (LinkId, Receiver<LinkEventKind>) {
         let id = LinkId(self.next_id.fetch_add(1, Relaxed));
         let (events, receiver) = mpsc::channel(CHANNEL_CAPACITY);
-        self.links.insert(id, RegisteredLink { events, facts });
+        self.links.insert(id, RegisteredLink { events, stats });
         (id, receiver)
     }
 
@@ -64,23 +64,23 @@ impl LinkBus {
         self.links.remove(&id);
     }
 
-    pub(crate) fn link_facts(&self) -> Vec<Arc<LinkFacts>> {
-        self.links.iter().map(|link| link.facts.clone()).collect()
+    pub(crate) fn link_stats(&self) -> Vec<Arc<LinkStats>> {
+        self.links.iter().map(|link| link.stats.clone()).collect()
     }
 
     /// Never waits. An event for a link that has closed is dropped.
-    pub(crate) fn send(&self, mail: Vec<Mail>) {
-        for Mail { to, letter } in mail {
+    pub(crate) fn send(&self, events: Vec<LinkEvent>) {
+        for LinkEvent { to, kind } in events {
             let Some(link) = self.links.get(&to) else { continue };
-            let Err(TrySendError::Full(letter)) = link.events.try_send(letter) else { continue };
-            let events = link.events.clone();
+            let Err(TrySendError::Full(kind)) = link.events.try_send(kind) else { continue };
+            let sender = link.events.clone();
             drop(link);
-            if let Letter::Hit(hit) = letter {
-                self.gateway.figures.undelivered_hits.inc_by(hit.askers.len() as u64);
+            if let LinkEventKind::CoalescedHit(hit) = kind {
+                self.gateway.metrics.undelivered_hits.inc_by(hit.requesters.len() as u64);
                 self.send(self.gateway.cache.on_undelivered(to, &hit));
             } else {
                 // A query depends on each of the other events, and only so many queries are ever kept back.
-                tokio::spawn(async move { events.send(letter).await.is_ok() });
+                tokio::spawn(async move { sender.send(kind).await.is_ok() });
             }
         }
     }

@@ -5,4 +5,4 @@ mod health;
 mod link_bus;
 
 pub(crate) use health::Health;
-pub(crate) use link_bus::{LinkBus, LinkFacts};
+pub(crate) use link_bus::{LinkBus, LinkStats};

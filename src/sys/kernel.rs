@@ -11,7 +11,7 @@ use tokio::process::Command;
 
 pub(crate) const NEEDS_PRIVILEGE: &str = "run hitgate as root, or give it CAP_NET_ADMIN as an ambient capability (AmbientCapabilities= in systemd)";
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -75,7 +75,7 @@ async fn run(program: &'static str, arguments: &str, input: &str) -> Result<Stri
     command.args(arguments.split(' ')).env("LC_ALL", "C").kill_on_drop(true);
     // In a group of its own, a Ctrl-C meant for the daemon does not cut a change short.
     command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let finished = tokio::time::timeout(PATIENCE, async {
+    let finished = tokio::time::timeout(COMMAND_TIMEOUT, async {
         let mut child = command.spawn()?;
         if let Some(mut stdin) = child.stdin.take() {
             // A program that stops reading says why in its exit status.

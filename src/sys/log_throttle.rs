@@ -6,9 +6,9 @@ use parking_lot::Mutex;
 
 /// Lets a warning that peers can cause into the log once a minute.
 #[derive(Default)]
-pub(crate) struct Sparingly(Mutex<Option<Instant>>);
+pub(crate) struct LogThrottle(Mutex<Option<Instant>>);
 
-impl Sparingly {
+impl LogThrottle {
     pub(crate) fn is_due(&self) -> bool {
         let mut last = self.0.lock();
         let is_due = last.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));

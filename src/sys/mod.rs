@@ -6,4 +6,4 @@ mod log_throttle;
 pub(crate) mod route;
 
 pub(crate) use clock::Clock;
-pub(crate) use log_throttle::Sparingly;
+pub(crate) use log_throttle::LogThrottle;

@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitgate_core::tally::Tally;
+use hitgate_core::metrics::Registry;
 use hitgate_wccp::group::{Group, Status};
 use hitgate_wccp::message::{Message, PORT, Refusal};
 use hitgate_wccp::router::Standing;
@@ -18,11 +18,11 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::Interception;
-use super::figures::{Figures, Ignored, Passage};
+use super::metrics::{Ignored, Metrics, Passage};
 use super::returning::ReturnRoutes;
 use super::tunnel::Tunnel;
 use crate::runtime::Health;
-use crate::sys::{Clock, Sparingly, route};
+use crate::sys::{Clock, LogThrottle, route};
 
 /// A change of health is noticed this soon.
 const HEALTH_CHECK: Duration = Duration::from_millis(200);
@@ -52,8 +52,8 @@ pub(crate) struct Driver {
     routes: ReturnRoutes,
     status: watch::Sender<Vec<Status>>,
     clock: Clock,
-    warnings: Sparingly,
-    figures: Arc<Figures>,
+    warnings: LogThrottle,
+    metrics: Arc<Metrics>,
 }
 
 impl Driver {
@@ -62,7 +62,7 @@ impl Driver {
         settings: &Settings,
         password: Option<Password>,
         interception: Interception,
-        tally: &Tally,
+        registry: &Registry,
     ) -> Result<Option<Self>, Error> {
         let paths = settings
             .routers
@@ -94,8 +94,8 @@ impl Driver {
             routes: ReturnRoutes::default(),
             status: watch::Sender::default(),
             clock,
-            warnings: Sparingly::default(),
-            figures: Arc::new(Figures::new(tally, &settings.routers)),
+            warnings: LogThrottle::default(),
+            metrics: Arc::new(Metrics::new(registry, &settings.routers)),
         }))
     }
 
@@ -110,9 +110,9 @@ impl Driver {
 
     /// Announces the cache while the daemon is intercepting, and says goodbye at `stop`.
     pub(crate) async fn run(mut self, health: Health, stop: impl Future<Output = ()>) {
-        let (routers, figures) = (self.status(), self.figures.clone());
+        let (routers, metrics) = (self.status(), self.metrics.clone());
         let tunnel =
-            self.tunnel.take().map(|tunnel| tokio::spawn(async move { tunnel.run(routers, &figures).await }));
+            self.tunnel.take().map(|tunnel| tokio::spawn(async move { tunnel.run(routers, &metrics).await }));
         let (mut stop, mut packet) = (pin!(stop), vec![0; 1 << 16]);
         loop {
             // Without its tunnel, the cache would swallow what it is sent.
@@ -123,7 +123,7 @@ impl Driver {
                 () = &mut stop => break,
                 () = sleep(due.fold(HEALTH_CHECK, Duration::min)) => {}
                 Ok((len, from)) = self.socket.recv_from(&mut packet) => {
-                    self.receive(from.ip(), &packet[..len]).unwrap_or_else(|reason| self.figures.ignored[reason].inc());
+                    self.receive(from.ip(), &packet[..len]).unwrap_or_else(|reason| self.metrics.ignored[reason].inc());
                 }
             }
         }
@@ -151,7 +151,7 @@ impl Driver {
             (group.service.is_dynamic, group.service.id) == (message.service.is_dynamic, message.service.id)
         });
         let is_of_use = group.is_some_and(|group| group.handle(self.clock.now(), router, &message));
-        is_of_use.then(|| self.figures.count(router, Passage::MessageReceived)).ok_or(Ignored::Unexpected)
+        is_of_use.then(|| self.metrics.count(router, Passage::MessageReceived)).ok_or(Ignored::Unexpected)
     }
 
     async fn act(&mut self, is_healthy: bool) {
@@ -160,7 +160,7 @@ impl Driver {
             self.groups.iter_mut().flat_map(|group| group.poll(now, is_healthy)).collect::<Vec<_>>()
         {
             match self.socket.send_to(&message.to_vec(self.password.as_ref()), (router, PORT)).await {
-                Ok(_) => self.figures.count(router, Passage::MessageSent),
+                Ok(_) => self.metrics.count(router, Passage::MessageSent),
                 Err(error) if self.warnings.is_due() => {
                     warn!("cannot send to the WCCP router {router}: {error}")
                 }
@@ -172,7 +172,7 @@ impl Driver {
         for (index, status) in
             current.iter().enumerate().filter(|&(index, status)| before.get(index) != Some(status))
         {
-            self.figures.show(status);
+            self.metrics.show(status);
             if before
                 .get(index)
                 .is_some_and(|old| (old.standing, old.is_overdue) != (status.standing, status.is_overdue))

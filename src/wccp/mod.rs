@@ -1,7 +1,7 @@
 //! Drives `hitgate-wccp`: the socket to the routers, the GRE tunnel, and the routes back. `docs/wccp.md` tells how to deploy it.
 
 mod driver;
-mod figures;
+mod metrics;
 mod returning;
 mod tunnel;
 

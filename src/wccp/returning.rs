@@ -60,11 +60,11 @@ fn steps(
                 .flat_map(|port| ["dport", "sport"].map(|end| format!(" ipproto 6 {end} {port}")))
                 .collect(),
         };
-        let rule = |selector| {
+        let rule = |matcher| {
             RoutingStep::new(
                 "-4",
                 "rule",
-                &format!("iif {device}{selector} fwmark 0/{mark:#x} lookup {table}"),
+                &format!("iif {device}{matcher} fwmark 0/{mark:#x} lookup {table}"),
             )
         };
         steps.extend(selectors.into_iter().map(rule));

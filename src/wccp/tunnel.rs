@@ -14,7 +14,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
-use super::figures::{Figures, Ignored, Passage};
+use super::metrics::{Ignored, Metrics, Passage};
 
 pub(super) const DEVICE: &str = "hitgate0";
 /// The kernel's check of source addresses fails on a device that has none.
@@ -54,19 +54,19 @@ impl Tunnel {
     }
 
     /// A packet that cannot be passed on is lost, as on any link.
-    pub(super) async fn run(mut self, routers: watch::Receiver<Vec<Status>>, figures: &Figures) -> ! {
+    pub(super) async fn run(mut self, routers: watch::Receiver<Vec<Status>>, metrics: &Metrics) -> ! {
         let (mut wrapped, mut declined) = (vec![0; 1 << 16], vec![0; 1 << 16]);
         loop {
             tokio::select! {
                 Ok(len) = self.gre.recv(&mut wrapped) => {
                     match self.unwrap(&wrapped[..len], &routers.borrow()) {
-                        Ok(router) => figures.count(router, Passage::GreReceived),
-                        Err(reason) => figures.ignored[reason].inc(),
+                        Ok(router) => metrics.count(router, Passage::GreReceived),
+                        Err(reason) => metrics.ignored[reason].inc(),
                     }
                 }
                 Ok(len) = self.device.recv(&mut declined) => {
                     let router = self.send_back(&declined[..len], &routers.borrow());
-                    router.into_iter().for_each(|router| figures.count(router, Passage::GreReturned));
+                    router.into_iter().for_each(|router| metrics.count(router, Passage::GreReturned));
                 }
                 else => tokio::time::sleep(std::time::Duration::from_millis(10)).await,
             }

@@ -13,7 +13,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::lab::{self, Daemon, Lab, Metrics, Namespace, PATIENCE, eventually};
+use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, Metrics, Namespace, eventually};
 use crate::peer::{Encoding, Pair, fresh_muid};
 use crate::servent::{Found, Servent, Settings};
 use crate::table::{percent, table};
@@ -79,14 +79,14 @@ fn tell_the_story(lab: &Lab, daemon: &Daemon<'_>) -> Result<()> {
     let askers = [asker(5)?, asker(6)?, asker(7)?];
     let is_linked =
         || neighbor.links() == 4 && askers.iter().chain([&further]).all(|servent| servent.links() == 1);
-    ensure!(eventually(PATIENCE, is_linked), "the servents did not link up");
+    ensure!(eventually(LAB_TIMEOUT, is_linked), "the servents did not link up");
 
     let tell = |asker: &Servent, text: &str, outcome: &str, why: &str| {
         let count = || Ok::<_, anyhow::Error>(daemon.metrics()?.sum("queries_total", &[outcome]));
         let (before, expected) = (count()?, if SONG.starts_with(text) { 2 } else { 0 });
         let search = asker.search(text);
         let is_done = || search.results().len() == expected && count().is_ok_and(|now| now == before + 1);
-        ensure!(eventually(PATIENCE, is_done), "the search for {text:?} did not go as it should");
+        ensure!(eventually(LAB_TIMEOUT, is_done), "the search for {text:?} did not go as it should");
         println!(
             "  {} searches for {:14} {expected} results, {why}",
             asker.address().ip(),

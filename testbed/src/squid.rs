@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::lab::{Lab, Namespace, PATIENCE, Process, eventually};
+use crate::lab::{LAB_TIMEOUT, Lab, Namespace, Process, eventually};
 
 const LOCAL: &str = "
 pid_filename none
@@ -34,6 +34,6 @@ pub fn start(lab: &Lab, host: &Namespace, settings: &str) -> Result<Process> {
     let process =
         host.spawn(Command::new("unshare").args(["--mount", "sh", "-c", &script]), File::create(&log)?)?;
     let listens = || host.enter(|| TcpStream::connect("127.0.0.1:3128")).is_ok_and(|dialled| dialled.is_ok());
-    ensure!(eventually(PATIENCE, listens), "Squid did not start: {}", fs::read_to_string(log)?);
+    ensure!(eventually(LAB_TIMEOUT, listens), "Squid did not start: {}", fs::read_to_string(log)?);
     Ok(process)
 }

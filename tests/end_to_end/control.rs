@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, thread};
 
 use hitgate_testbed::http::{Downloader, Source, hash_of, path_by_hash};
-use hitgate_testbed::lab::{Daemon, PATIENCE, Signal, eventually, inside, outside};
+use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, Signal, eventually, inside, outside};
 use hitgate_testbed::peer::{Encoding, Pair, fresh_muid};
 use hitgate_wire::{Hit, Message};
 use serde_json::{Value, json};
@@ -73,7 +73,7 @@ fn tail_gives_reasons_and_shows_search_text_only_on_request_and_never_raw() {
     search(&mut link, "secret\x1B[2J");
     for (flag, shown) in [("--json", None), ("--show-searches", Some(r#""secret\u{1b}[2J""#))] {
         let mut tail = ctl(&daemon, &["tail", "-n1", flag]).stdout(Stdio::piped()).spawn().unwrap();
-        assert!(eventually(PATIENCE, || !search(&mut link, "secret\x1B[2J")
+        assert!(eventually(LAB_TIMEOUT, || !search(&mut link, "secret\x1B[2J")
             && tail.try_wait().unwrap().is_some()));
         let line = BufReader::new(tail.wait_with_output().unwrap().stdout.as_slice())
             .lines()
@@ -136,7 +136,7 @@ fn a_reload_applies_what_it_can_names_what_it_cannot_and_refuses_a_mistake() {
     edit(&daemon, "9MiB", "1MiB");
     daemon.process.signal(Signal::HUP).unwrap();
     assert!(
-        eventually(PATIENCE, || daemon.metrics().unwrap().sum("cache_memory_limit_bytes", &[]) == 1 << 20)
+        eventually(LAB_TIMEOUT, || daemon.metrics().unwrap().sum("cache_memory_limit_bytes", &[]) == 1 << 20)
     );
     assert_eq!(daemon.metrics().unwrap().sum("cache_entries", &[]), 1);
 }
@@ -180,12 +180,12 @@ fn a_stopping_daemon_takes_no_new_link_and_lets_open_ones_end() {
     let mut daemon = start(&lab, "links.drain = '1h'");
     let mut open = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
     daemon.process.signal(Signal::TERM).unwrap();
-    assert!(eventually(PATIENCE, || daemon.log().contains("new connections go direct")));
+    assert!(eventually(LAB_TIMEOUT, || daemon.log().contains("new connections go direct")));
     assert!(
         !is_intercepted(&lab, inside(2), outside(2)) && search(&mut open, "a") && !search(&mut open, "a")
     );
     drop(open);
-    assert!(eventually(PATIENCE, || !daemon.process.is_running()));
+    assert!(eventually(LAB_TIMEOUT, || !daemon.process.is_running()));
     assert!(daemon.log().ends_with("stopped\n") && !lab.path("hitgate.sock").exists());
 }
 
@@ -216,7 +216,7 @@ fn a_failed_start_keeps_the_snapshot_and_an_observer_leaves_none() {
     start(&lab, &state).process.stop().unwrap();
     let mut failed =
         Daemon::launch(&lab, hitgate(), &format!("{state}\nadmin.listen = '192.0.2.1:9'")).unwrap();
-    assert!(eventually(PATIENCE, || !failed.process.is_running()));
+    assert!(eventually(LAB_TIMEOUT, || !failed.process.is_running()));
     assert_says(failed.log(), "192.0.2.1");
     assert!(snapshot.exists());
     start(&lab, &format!("{state}\ncache.mode = 'observe'")).process.stop().unwrap();

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
-use hitgate_testbed::lab::{INSIDE_NETWORKS, PATIENCE, eventually, inside, outside};
+use hitgate_testbed::lab::{INSIDE_NETWORKS, LAB_TIMEOUT, eventually, inside, outside};
 use hitgate_testbed::peer::Encoding;
 use serde_json::Value;
 
@@ -59,7 +59,7 @@ fn a_real_prometheus_answers_every_query_of_the_dashboard_and_the_rules() {
     let (mut link, mut number) = (lab.link(inside(2), outside(2), Encoding::Plain).unwrap(), 0);
     for query in queries {
         let mut said = String::new();
-        let has_a_value = eventually(2 * PATIENCE, || {
+        let has_a_value = eventually(2 * LAB_TIMEOUT, || {
             number += 1;
             search(&mut link, &(number / 2).to_string());
             let mut ask = Command::new("promtool");
@@ -113,7 +113,7 @@ fn the_package_holds_all_its_parts_and_its_unit_is_sound_and_hardened() {
 fn systemd_is_told_of_readiness_life_and_stopping() {
     let lab = lab();
     let systemd = UnixDatagram::bind(lab.path("notify")).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(LAB_TIMEOUT)).unwrap();
     let settings =
         format!("intercept.inside = {INSIDE_NETWORKS}\nadmin.control_socket = ''\nlinks.drain = '2h'");
     fs::write(lab.path("a.toml"), settings).unwrap();

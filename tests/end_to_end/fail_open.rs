@@ -1,6 +1,6 @@
 //! Whatever becomes of the daemon, new connections get through.
 
-use hitgate_testbed::lab::{PATIENCE, Signal, eventually, inside, inside6, outside, outside6};
+use hitgate_testbed::lab::{LAB_TIMEOUT, Signal, eventually, inside, inside6, outside, outside6};
 use hitgate_testbed::peer::Encoding;
 
 use crate::{MODES, is_intercepted, lab, start};
@@ -28,10 +28,10 @@ fn a_frozen_daemon_is_passed_once_its_lease_is_over() {
     for ((lab, _), daemon) in labs.iter().zip(&daemons) {
         let is_leased =
             || lab.gateway.run("nft list set inet hitgate leased_ports").unwrap().contains("6346");
-        assert!(eventually(PATIENCE, || !is_leased()));
+        assert!(eventually(LAB_TIMEOUT, || !is_leased()));
         assert!(!is_intercepted(lab, inside(2), outside(2)));
         daemon.process.signal(Signal::CONT).unwrap();
-        assert!(eventually(PATIENCE, is_leased));
+        assert!(eventually(LAB_TIMEOUT, is_leased));
         assert!(is_intercepted(lab, inside(2), outside(2)));
     }
 }

@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Read};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 
-use hitgate_testbed::lab::{Daemon, PATIENCE, eventually, inside, inside6, outside, outside6};
+use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, eventually, inside, inside6, outside, outside6};
 use hitgate_testbed::peer::{Encoding, Pair, fresh_muid};
 use hitgate_wire::{Hit, Message};
 
@@ -111,7 +111,7 @@ fn the_ready_rule_files_work_and_outlast_the_daemon() {
         let lab = lab();
         let settings = format!("intercept.mode = '{mode}'\nintercept.manage_rules = false");
         let daemon = Daemon::launch(&lab, hitgate(), &settings).unwrap();
-        assert!(eventually(PATIENCE, || daemon.log().contains("load what `hitgate rules` prints")));
+        assert!(eventually(LAB_TIMEOUT, || daemon.log().contains("load what `hitgate rules` prints")));
         assert!(!daemon.is_healthy());
 
         lab.gateway
@@ -134,7 +134,7 @@ fn rules_that_a_firewall_reload_flushed_come_back() {
     lab.gateway.run("nft flush ruleset").unwrap();
     let is_leased =
         || lab.gateway.run("nft list set inet hitgate leased_ports").is_ok_and(|set| set.contains("6346"));
-    assert!(eventually(PATIENCE, is_leased));
+    assert!(eventually(LAB_TIMEOUT, is_leased));
     assert!(is_intercepted(&lab, inside(2), outside(2)));
     assert_eq!(lab.gateway.run("ip rule | grep -c 6346").unwrap(), "1\n");
 }

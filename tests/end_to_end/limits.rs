@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 
-use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, eventually, inside, outside};
+use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, Lab, eventually, inside, outside};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 use hitgate_wire::Message;
 
@@ -23,7 +23,7 @@ fn an_address_at_its_limit_goes_direct_and_others_do_not() {
         let lab = lab();
         let daemon = start(&lab, &format!("intercept.mode = '{mode}'\nlinks.max_per_address = 2"));
         let _held = [(); 2].map(|()| lab.link(inside(2), outside(2), Encoding::Plain).unwrap());
-        assert!(eventually(PATIENCE, || set_holds(&lab, "crowded4", "10.1.0.2")));
+        assert!(eventually(LAB_TIMEOUT, || set_holds(&lab, "crowded4", "10.1.0.2")));
         assert!(!is_intercepted(&lab, inside(2), outside(2)));
         assert!(is_intercepted(&lab, inside(3), outside(2)));
         assert_says(daemon.log(), "max_per_address is reached");
@@ -35,10 +35,10 @@ fn a_full_daemon_is_passed_until_it_has_room() {
     let lab = lab();
     let _daemon = start(&lab, "links.max_total = 2");
     let held = [2, 3].map(|host| lab.link(inside(host), outside(2), Encoding::Plain).unwrap());
-    assert!(eventually(PATIENCE, || !set_holds(&lab, "leased_ports", "6346")));
+    assert!(eventually(LAB_TIMEOUT, || !set_holds(&lab, "leased_ports", "6346")));
     assert!(!is_intercepted(&lab, inside(4), outside(2)));
     drop(held);
-    assert!(eventually(PATIENCE, || set_holds(&lab, "leased_ports", "6346")));
+    assert!(eventually(LAB_TIMEOUT, || set_holds(&lab, "leased_ports", "6346")));
     assert!(is_intercepted(&lab, inside(4), outside(2)));
 }
 
@@ -75,7 +75,7 @@ fn a_query_that_the_neighbour_never_read_leaves_no_entry() {
     link.outside.sender.socket.peek(&mut [0]).unwrap();
     // Closing on unread bytes sends a reset.
     drop(link.outside);
-    assert!(eventually(PATIENCE, || failures(&daemon, "peer_reset") == 1));
+    assert!(eventually(LAB_TIMEOUT, || failures(&daemon, "peer_reset") == 1));
     assert!(search(&mut lab.link(inside(3), outside(2), Encoding::Plain).unwrap(), "jazz"));
 }
 
@@ -91,9 +91,9 @@ fn a_query_on_a_path_that_is_down_silences_no_other_link() {
     );
     lab.outside.run(&format!("nft '{outage}'")).unwrap();
     dead.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
-    assert!(eventually(PATIENCE, || daemon.metrics().unwrap().sum("queries_total", &["miss"]) == 1));
+    assert!(eventually(LAB_TIMEOUT, || daemon.metrics().unwrap().sum("queries_total", &["miss"]) == 1));
     assert!(search(&mut healthy, "jazz"));
     // The healthy link's own query is acknowledged in the end, and its silence is then served.
-    assert!(eventually(PATIENCE, || !search(&mut healthy, "jazz")));
+    assert!(eventually(LAB_TIMEOUT, || !search(&mut healthy, "jazz")));
     assert_eq!(daemon.metrics().unwrap().sum("cache_discards_total", &["incomplete"]), 1);
 }

@@ -5,7 +5,7 @@ use std::net::{Shutdown, TcpStream};
 use std::thread;
 use std::time::Duration;
 
-use hitgate_testbed::lab::{Lab, PATIENCE, eventually, inside, outside};
+use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, eventually, inside, outside};
 use hitgate_testbed::peer::carry;
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -75,9 +75,11 @@ fn a_reset_in_the_middle_leaves_nothing_for_the_next_tunnel() {
         sockopt::set_socket_linger(&near, Some(Duration::ZERO)).unwrap();
         drop(near);
     });
-    assert!(
-        eventually(PATIENCE, || daemon.metrics().unwrap().sum("link_failures_total", &["peer_reset"]) == 1)
-    );
+    assert!(eventually(LAB_TIMEOUT, || daemon
+        .metrics()
+        .unwrap()
+        .sum("link_failures_total", &["peer_reset"])
+        == 1));
     let (near, far) = tunnel(&lab, 3);
     thread::scope(|scope| {
         scope.spawn(|| pour(&bytes, &far));

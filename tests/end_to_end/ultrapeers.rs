@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::thread::{self, sleep};
 use std::time::Duration;
 
-use hitgate_testbed::lab::{self, Lab, Namespace, PATIENCE, eventually};
+use hitgate_testbed::lab::{self, LAB_TIMEOUT, Lab, Namespace, eventually};
 use hitgate_testbed::servent::{Role, Search, Servent, Settings};
 
 const USABLE_AFTER: Duration = Duration::from_secs(1);
@@ -58,7 +58,7 @@ fn start(side: &Namespace, mut settings: Settings, neighbors: &[&Servent]) -> Se
     let far_ends = || neighbors.iter().map(|neighbor| neighbor.links()).sum::<usize>();
     let expected = far_ends() + neighbors.len();
     let servent = side.enter(|| Servent::start(settings, |_| {})).unwrap().unwrap();
-    assert!(eventually(PATIENCE, || servent.links() == neighbors.len() && far_ends() == expected));
+    assert!(eventually(LAB_TIMEOUT, || servent.links() == neighbors.len() && far_ends() == expected));
     servent
 }
 
@@ -80,7 +80,7 @@ fn beside_a_twin(ttr: Duration, story: fn(&Site<'_>)) -> u64 {
 #[track_caller]
 fn find(leaf: &Servent, count: usize) -> Search {
     let search = leaf.search("jazz");
-    assert!(eventually(PATIENCE, || search.results().len() >= count), "{:?}", search.results());
+    assert!(eventually(LAB_TIMEOUT, || search.results().len() >= count), "{:?}", search.results());
     assert_eq!(leaf.strikes(), 0);
     search
 }

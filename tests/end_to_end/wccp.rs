@@ -4,7 +4,7 @@ use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Command;
 
-use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, Signal, eventually, inside, outside};
+use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, Lab, Signal, eventually, inside, outside};
 use hitgate_testbed::peer::{Encoding, carry};
 use hitgate_testbed::wccp::{CacheHost, Method, Offer, Router, Transport, check_round_trip, demo};
 use hitgate_wccp::element::Service;
@@ -22,7 +22,7 @@ fn site(offer: Offer, password: Option<&str>) -> (Lab, Router, CacheHost) {
 
 #[track_caller]
 fn await_redirection(router: &Router, daemon: &Daemon<'_>) {
-    assert!(eventually(PATIENCE, || router.cache_for(NEIGHBOR).is_some()), "{}", daemon.log());
+    assert!(eventually(LAB_TIMEOUT, || router.cache_for(NEIGHBOR).is_some()), "{}", daemon.log());
 }
 
 #[test]
@@ -93,11 +93,11 @@ fn a_frozen_cache_drops_out_and_rejoins() {
     let daemon = host.run(&lab, hitgate(), Offer::GRE, "").unwrap();
     await_redirection(&router, &daemon);
     daemon.process.signal(Signal::STOP).unwrap();
-    assert!(eventually(PATIENCE, || router.heard().is_empty()));
+    assert!(eventually(LAB_TIMEOUT, || router.heard().is_empty()));
     lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
     daemon.process.signal(Signal::CONT).unwrap();
     await_redirection(&router, &daemon);
-    assert!(eventually(PATIENCE, || daemon.metrics().unwrap().sum("wccp_share_ratio", &["1"]) == 2));
+    assert!(eventually(LAB_TIMEOUT, || daemon.metrics().unwrap().sum("wccp_share_ratio", &["1"]) == 2));
     assert_says(daemon.get("/status").unwrap(), r#""state": "member""#);
 }
 
@@ -108,7 +108,7 @@ fn a_restarted_cache_gets_its_buckets_again() {
         let mut daemon = host.run(&lab, hitgate(), Offer::GRE, "").unwrap();
         await_redirection(&router, &daemon);
         daemon.process.stop().unwrap();
-        assert!(eventually(PATIENCE, || router.heard().is_empty()));
+        assert!(eventually(LAB_TIMEOUT, || router.heard().is_empty()));
     }
 }
 
@@ -125,7 +125,7 @@ fn a_router_that_cannot_be_joined_gets_its_cause_logged() {
         ("sesame", "", "joined service 63"),
     ] {
         let daemon = host.run(&lab, hitgate(), Offer::GRE, &(password(word) + setting)).unwrap();
-        assert!(eventually(PATIENCE, || daemon.log().contains(said)), "{}", daemon.log());
+        assert!(eventually(LAB_TIMEOUT, || daemon.log().contains(said)), "{}", daemon.log());
         assert!(
             !daemon.log().contains("sesam")
                 && (router.cache_for(NEIGHBOR).is_none() || said.starts_with("joined"))
@@ -154,7 +154,7 @@ fn packets_of_strangers_and_malformed_ones_are_counted_and_ignored() {
     let ignored = || {
         ["stranger", "malformed"].map(|reason| daemon.metrics().unwrap().sum("wccp_ignored_total", &[reason]))
     };
-    assert!(eventually(PATIENCE, || ignored() == [2, 2]), "{:?}", ignored());
+    assert!(eventually(LAB_TIMEOUT, || ignored() == [2, 2]), "{:?}", ignored());
 }
 
 #[test]
@@ -201,7 +201,7 @@ fn tshark_reads_what_we_send_as_it_was_meant_and_replay_reads_the_gre() {
 
 #[test]
 fn our_router_understands_squids_announcement_and_its_password() {
-    let (lab, router, host) = site(Offer { interval: PATIENCE, ..Offer::GRE }, Some("sesame"));
+    let (lab, router, host) = site(Offer { interval: LAB_TIMEOUT, ..Offer::GRE }, Some("sesame"));
     let settings = format!(
         "http_port 3128\nwccp2_router {}\nwccp2_service dynamic 80 password=sesame\n\
          wccp2_service_info 80 protocol=tcp flags=dst_ip_hash priority=7 ports=6346,9346\n",
@@ -217,5 +217,5 @@ fn our_router_understands_squids_announcement_and_its_password() {
         flags,
         ports: [6346, 9346, 0, 0, 0, 0, 0, 0],
     };
-    assert!(eventually(PATIENCE, || router.heard() == [(host.address, service)]), "{:?}", router.heard());
+    assert!(eventually(LAB_TIMEOUT, || router.heard() == [(host.address, service)]), "{:?}", router.heard());
 }

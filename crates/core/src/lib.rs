@@ -16,14 +16,14 @@ pub mod downloads;
 pub mod fuzzing;
 pub mod gateway;
 pub mod link;
+pub mod metrics;
 pub mod model;
 pub mod placement;
 pub mod recall;
+pub mod rewrite;
 pub mod settings;
 pub mod side;
 pub mod sim;
-pub mod steering;
-pub mod tally;
 #[cfg(test)]
 mod tests;
 pub mod time;

@@ -29,38 +29,38 @@ pub struct Recall {
 }
 
 /// Queries go by a keyed digest of their neighbour and MUID.
-pub struct KeptBack {
+pub struct RecallTracker {
     /// Few of them ever have a result.
-    open: HashMap<u64, Option<Box<Fates>>, FixedState>,
+    open: HashMap<u64, Option<Box<ResultStates>>, FixedState>,
     /// Oldest first, with those that have been closed since.
     asked: VecDeque<(Time, u64)>,
-    fates_bytes: usize,
+    states_bytes: usize,
     hasher: RandomState,
     pub recall: Recall,
 }
 
 #[derive(Default)]
-struct Fates(HashMap<u64, Fate>);
+struct ResultStates(HashMap<u64, ResultState>);
 
 #[derive(Clone, Copy)]
-enum Fate {
+enum ResultState {
     Served,
     /// It came this often, and the cache has not given it so far.
     Missed(u32),
 }
 
-impl Fates {
+impl ResultStates {
     fn bytes(&self) -> usize {
         128 + 20 * self.0.capacity()
     }
 }
 
-impl KeptBack {
+impl RecallTracker {
     pub fn new() -> Self {
         Self {
             open: HashMap::default(),
             asked: VecDeque::new(),
-            fates_bytes: 0,
+            states_bytes: 0,
             hasher: RandomState::new(),
             recall: Recall::default(),
         }
@@ -89,7 +89,7 @@ impl KeptBack {
 
     pub fn note_served(&mut self, neighbor: Neighbor, hit: &Frame<'_>) {
         self.note(neighbor, hit, |fate, recall| {
-            if let Fate::Missed(times) = std::mem::replace(fate, Fate::Served) {
+            if let ResultState::Missed(times) = std::mem::replace(fate, ResultState::Served) {
                 recall.served += u64::from(times);
             }
         });
@@ -100,8 +100,8 @@ impl KeptBack {
         self.note(neighbor, hit, |fate, recall| {
             recall.captured += 1;
             match fate {
-                Fate::Served => recall.served += 1,
-                Fate::Missed(times) => *times = times.saturating_add(1),
+                ResultState::Served => recall.served += 1,
+                ResultState::Missed(times) => *times = times.saturating_add(1),
             }
         })
     }
@@ -110,20 +110,20 @@ impl KeptBack {
         &mut self,
         neighbor: Neighbor,
         frame: &Frame<'_>,
-        count: impl Fn(&mut Fate, &mut Recall),
+        count: impl Fn(&mut ResultState, &mut Recall),
     ) -> bool {
         let key = self.key(neighbor, frame.muid);
-        let Some(fates) = self.open.get_mut(&key) else { return false };
-        self.fates_bytes -= fates.as_ref().map_or(0, |fates| fates.bytes());
-        let fates = fates.get_or_insert_default();
+        let Some(states) = self.open.get_mut(&key) else { return false };
+        self.states_bytes -= states.as_ref().map_or(0, |states| states.bytes());
+        let states = states.get_or_insert_default();
         if let Some(hit) = Hit::parse(frame.payload) {
             for result in &hit.results {
                 // An index changes when a servent rescans its files, and the result is still the same to a user.
                 let identity = self.hasher.hash_one((hit.servent, hit.source.ip(), result.name, result.size));
-                count(fates.0.entry(identity).or_insert(Fate::Missed(0)), &mut self.recall);
+                count(states.0.entry(identity).or_insert(ResultState::Missed(0)), &mut self.recall);
             }
         }
-        self.fates_bytes += fates.bytes();
+        self.states_bytes += states.bytes();
         self.forget_while(|_| false);
         true
     }
@@ -137,13 +137,13 @@ impl KeptBack {
     }
 
     fn forget(&mut self, key: u64) {
-        self.fates_bytes -= self.open.remove(&key).flatten().map_or(0, |fates| fates.bytes());
+        self.states_bytes -= self.open.remove(&key).flatten().map_or(0, |states| states.bytes());
     }
 
     /// Also while it holds too much.
     fn forget_while(&mut self, is_over: impl Fn(Time) -> bool) {
         while let Some(&(asked_at, key)) = self.asked.front()
-            && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.fates_bytes > MAX_BYTES)
+            && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.states_bytes > MAX_BYTES)
         {
             self.asked.pop_front();
             self.forget(key);

@@ -7,23 +7,23 @@ use std::time::Duration;
 
 use hitgate_wire::{Frame, Message};
 
-use crate::cache::{Callers, LinkId, Mail};
+use crate::cache::{Concurrency, LinkEvent, LinkId};
 use crate::gateway::{CoreSettings, Gateway, LinkKind};
 use crate::link::{Link, Probe};
+use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
-use crate::tally::Tally;
 use crate::time::Time;
 
 /// A gateway whose links carry whole messages and never stall.
 pub struct VirtualGateway {
     gateway: Arc<Gateway>,
     links: HashMap<u64, Link>,
-    mail: Vec<Mail>,
+    events: Vec<LinkEvent>,
     output: Vec<(u64, Side, Message)>,
 }
 
 /// The three steps of a 0.6 handshake that agrees on plain frames.
-pub struct Handshake {
+pub struct HandshakeSteps {
     pub dialler: Side,
     pub steps: [String; 3],
 }
@@ -34,8 +34,8 @@ impl Probe for Unobserved {}
 
 impl VirtualGateway {
     pub fn new(settings: &str) -> anyhow::Result<Self> {
-        let gateway = CoreSettings::from_toml(settings)?.gateway(Callers::One, &Tally::default());
-        Ok(Self { gateway, links: HashMap::new(), mail: Vec::new(), output: Vec::new() })
+        let gateway = CoreSettings::from_toml(settings)?.gateway(Concurrency::One, &Registry::default());
+        Ok(Self { gateway, links: HashMap::new(), events: Vec::new(), output: Vec::new() })
     }
 
     /// Opens a link whose ends name no role.
@@ -52,7 +52,7 @@ impl VirtualGateway {
         id: u64,
         inside: SocketAddr,
         outside: SocketAddr,
-        handshake: &Handshake,
+        handshake: &HandshakeSteps,
     ) {
         let (now, dialler) = (Time::START + now, handshake.dialler);
         let mut link = Link::new(self.gateway.clone(), LinkId(id), PerSide { inside, outside }, dialler);
@@ -67,22 +67,22 @@ impl VirtualGateway {
     }
 
     pub fn close(&mut self, now: Duration, id: u64) {
-        self.mail.extend(self.links.remove(&id).into_iter().flat_map(|link| link.close(Time::START + now)));
-        self.deliver_mail(Time::START + now);
+        self.events.extend(self.links.remove(&id).into_iter().flat_map(|link| link.close(Time::START + now)));
+        self.dispatch_events(Time::START + now);
     }
 
     pub fn send(&mut self, now: Duration, id: u64, from: Side, message: &Message) {
         if let Some(link) = self.links.get_mut(&id) {
             link.receive(Time::START + now, from, message.to_vec().into());
             self.advance(Time::START + now, id);
-            self.deliver_mail(Time::START + now);
+            self.dispatch_events(Time::START + now);
         }
     }
 
     /// What the daemon does once a second.
     pub fn expire(&mut self, now: Duration) {
-        self.mail.extend(self.gateway.cache.expire(Time::START + now));
-        self.deliver_mail(Time::START + now);
+        self.events.extend(self.gateway.cache.expire(Time::START + now));
+        self.dispatch_events(Time::START + now);
     }
 
     /// What has left the gateway since the last call: on which link, and to which side.
@@ -90,14 +90,14 @@ impl VirtualGateway {
         std::mem::take(&mut self.output)
     }
 
-    fn deliver_mail(&mut self, now: Time) {
-        while !self.mail.is_empty() {
-            for Mail { to, letter } in std::mem::take(&mut self.mail) {
+    fn dispatch_events(&mut self, now: Time) {
+        while !self.events.is_empty() {
+            for LinkEvent { to, kind } in std::mem::take(&mut self.events) {
                 self.links
                     .get_mut(&to.0)
                     .into_iter()
-                    .zip([letter])
-                    .for_each(|(link, letter)| link.deliver(now, letter, &mut Unobserved));
+                    .zip([kind])
+                    .for_each(|(link, kind)| link.handle_event(now, kind, &mut Unobserved));
                 self.advance(now, to.0);
             }
         }
@@ -106,7 +106,7 @@ impl VirtualGateway {
     fn advance(&mut self, now: Time, id: u64) {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.advance(now, &mut Unobserved).expect("a message is a whole frame within the limit");
-        self.mail.extend(link.take_mail());
+        self.events.extend(link.take_events());
         for to in Side::BOTH {
             let mut len = 0;
             for mut chunk in link.output(to) {

@@ -1,7 +1,7 @@
 //! How much of a capture could be read, and why the rest could not.
 
 use hitgate_core::gateway::LinkKind;
-use hitgate_core::tally::Series;
+use hitgate_core::metrics::Series;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]

@@ -11,10 +11,10 @@ use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
 use lru::LruCache;
 
-use super::context::Bench;
-use super::conversation::Conversation;
+use super::context::RunContext;
 use super::reassembly::Reassembly;
 use super::segment::Segment;
+use super::stream_pair::StreamPair;
 
 const MAX_FLOWS: usize = 100_000;
 const MAX_WAITING_BYTES: usize = 64 << 20;
@@ -50,7 +50,7 @@ pub(super) struct Flows {
 
 struct Flow {
     streams: PerSide<Reassembly>,
-    conversation: Conversation,
+    stream_pair: StreamPair,
     began: Time,
     last_seen: Time,
     is_closed: bool,
@@ -68,90 +68,90 @@ impl Flows {
         }
     }
 
-    pub(super) fn push(&mut self, segment: &Segment<'_>, bench: &mut Bench) {
+    pub(super) fn push(&mut self, segment: &Segment<'_>, ctx: &mut RunContext) {
         let key = FlowKey(segment.from.min(segment.to), segment.from.max(segment.to));
         let belongs_to_known =
-            self.table.get(&key).is_some_and(|flow| !flow.is_replaced_by(bench.now, segment));
+            self.table.get(&key).is_some_and(|flow| !flow.is_replaced_by(ctx.now, segment));
         if !belongs_to_known {
             if !segment.syn && segment.len() == 0 {
                 return;
             }
-            self.remove(key, bench);
-            self.open(key, segment, bench);
+            self.remove(key, ctx);
+            self.open(key, segment, ctx);
         }
         let is_crowded = self.waiting_bytes > MAX_WAITING_BYTES;
         self.change(key, |flow| {
-            flow.push(segment, bench);
+            flow.push(segment, ctx);
             if is_crowded {
-                flow.skip_holes(Time::NEVER, bench);
+                flow.skip_holes(Time::NEVER, ctx);
             }
         });
-        self.deliver_mail(bench);
+        self.dispatch_events(ctx);
     }
 
     /// Gives up on holes and connections that have waited too long.
-    pub(super) fn tick(&mut self, bench: &mut Bench) {
+    pub(super) fn tick(&mut self, ctx: &mut RunContext) {
         for key in self.with_holes.clone() {
-            self.change(key, |flow| flow.skip_holes(bench.now, bench));
+            self.change(key, |flow| flow.skip_holes(ctx.now, ctx));
         }
         for _ in 0..self.table.len() {
             let Some((&key, flow)) = self.table.peek_lru() else { break };
-            match bench.now.since(flow.last_seen) {
+            match ctx.now.since(flow.last_seen) {
                 idle if idle < IDLE_LIMIT => break,
-                idle if idle < READABLE_IDLE_LIMIT && flow.conversation.is_readable() => {
+                idle if idle < READABLE_IDLE_LIMIT && flow.stream_pair.is_readable() => {
                     self.table.promote(&key);
                 }
-                _ => self.remove(key, bench),
+                _ => self.remove(key, ctx),
             }
         }
-        self.deliver_mail(bench);
+        self.dispatch_events(ctx);
     }
 
     /// The capture ends here, but its links did not, so no query is sent again on their account.
-    pub(super) fn finish(mut self, bench: &mut Bench) {
+    pub(super) fn finish(mut self, ctx: &mut RunContext) {
         for key in self.with_holes.clone() {
-            self.change(key, |flow| flow.skip_holes(Time::NEVER, bench));
+            self.change(key, |flow| flow.skip_holes(Time::NEVER, ctx));
         }
-        self.deliver_mail(bench);
-        self.table.iter_mut().for_each(|(_, flow)| flow.conversation.close(bench));
+        self.dispatch_events(ctx);
+        self.table.iter_mut().for_each(|(_, flow)| flow.stream_pair.close(ctx));
     }
 
-    fn deliver_mail(&mut self, bench: &mut Bench) {
-        while let Some(mail) = bench.mail.pop_front() {
-            if let Some(flow) = self.keys.get(&mail.to).and_then(|key| self.table.peek_mut(key)) {
-                flow.conversation.deliver(mail.letter, bench);
+    fn dispatch_events(&mut self, ctx: &mut RunContext) {
+        while let Some(events) = ctx.events.pop_front() {
+            if let Some(flow) = self.keys.get(&events.to).and_then(|key| self.table.peek_mut(key)) {
+                flow.stream_pair.handle_event(events.kind, ctx);
             }
         }
     }
 
-    fn open(&mut self, key: FlowKey, first: &Segment<'_>, bench: &mut Bench) {
+    fn open(&mut self, key: FlowKey, first: &Segment<'_>, ctx: &mut RunContext) {
         if self.table.len() >= MAX_FLOWS {
-            self.make_room(bench);
+            self.make_room(ctx);
         }
         let id = LinkId(self.next_id);
         self.next_id += 1;
-        let conversation = Conversation::new(id, first, &self.settings);
-        let (began, last_seen) = (bench.now, bench.now);
+        let stream_pair = StreamPair::new(id, first, &self.settings);
+        let (began, last_seen) = (ctx.now, ctx.now);
         self.table
-            .put(key, Flow { streams: PerSide::default(), conversation, began, last_seen, is_closed: false });
+            .put(key, Flow { streams: PerSide::default(), stream_pair, began, last_seen, is_closed: false });
         self.keys.insert(id, key);
     }
 
     /// A port scan must not push out the links, so they are passed over a few times.
-    fn make_room(&mut self, bench: &mut Bench) {
+    fn make_room(&mut self, ctx: &mut RunContext) {
         for chances in (0..64).rev() {
             let Some((&key, flow)) = self.table.peek_lru() else { return };
-            if chances == 0 || !flow.conversation.is_readable() {
-                return self.remove(key, bench);
+            if chances == 0 || !flow.stream_pair.is_readable() {
+                return self.remove(key, ctx);
             }
             self.table.promote(&key);
         }
     }
 
-    fn remove(&mut self, key: FlowKey, bench: &mut Bench) {
-        self.change(key, |flow| flow.close(bench));
+    fn remove(&mut self, key: FlowKey, ctx: &mut RunContext) {
+        self.change(key, |flow| flow.close(ctx));
         if let Some(flow) = self.table.pop(&key) {
-            self.keys.remove(&flow.conversation.id());
+            self.keys.remove(&flow.stream_pair.id());
         }
     }
 
@@ -171,7 +171,7 @@ impl Flows {
 
 impl Flow {
     fn sender(&self, segment: &Segment<'_>) -> Side {
-        if segment.from == self.conversation.ends.inside { Side::Inside } else { Side::Outside }
+        if segment.from == self.stream_pair.ends.inside { Side::Inside } else { Side::Outside }
     }
 
     /// Whether the segment opens a new connection between the same ports.
@@ -184,8 +184,8 @@ impl Flow {
         segment.syn && (self.is_closed || !is_same_syn)
     }
 
-    fn push(&mut self, segment: &Segment<'_>, bench: &mut Bench) {
-        self.last_seen = bench.now;
+    fn push(&mut self, segment: &Segment<'_>, ctx: &mut RunContext) {
+        self.last_seen = ctx.now;
         if self.is_closed {
             return;
         }
@@ -194,29 +194,29 @@ impl Flow {
             self.streams[from.other()].note_ack(ack);
         }
         if segment.rst {
-            self.skip_holes(Time::NEVER, bench);
-            self.conversation.note_reset(from);
-            return self.close(bench);
+            self.skip_holes(Time::NEVER, ctx);
+            self.stream_pair.note_reset(from);
+            return self.close(ctx);
         }
         if segment.len() > 0 && !self.streams[from.other()].has_begun() {
-            self.conversation.note_one_way(from);
+            self.stream_pair.note_one_way(from);
         }
-        self.streams[from].push(bench.now, segment, &mut |piece| self.conversation.take(from, piece, bench));
+        self.streams[from].push(ctx.now, segment, &mut |piece| self.stream_pair.take(from, piece, ctx));
         if self.streams.inside.has_ended() && self.streams.outside.has_ended() {
-            self.close(bench);
+            self.close(ctx);
         }
     }
 
-    fn skip_holes(&mut self, deadline: Time, bench: &mut Bench) {
+    fn skip_holes(&mut self, deadline: Time, ctx: &mut RunContext) {
         for from in Side::BOTH {
             self.streams[from]
-                .skip_overdue_holes(deadline, &mut |piece| self.conversation.take(from, piece, bench));
+                .skip_overdue_holes(deadline, &mut |piece| self.stream_pair.take(from, piece, ctx));
         }
     }
 
-    fn close(&mut self, bench: &mut Bench) {
-        self.skip_holes(Time::NEVER, bench);
-        self.conversation.close(bench);
+    fn close(&mut self, ctx: &mut RunContext) {
+        self.skip_holes(Time::NEVER, ctx);
+        self.stream_pair.close(ctx);
         self.is_closed = true;
     }
 

@@ -8,19 +8,19 @@
 mod capture;
 mod clock;
 mod context;
-mod conversation;
 mod coverage;
 mod flows;
-mod hunter;
 mod observer;
 mod reassembly;
+mod resync;
+mod run;
 mod searches;
 mod segment;
+mod stream_pair;
 mod study;
 #[cfg(test)]
 mod tests;
 mod transfers;
-mod trial;
 mod unpack;
 mod variants;
 
@@ -35,23 +35,23 @@ use hitgate_core::downloads;
 use hitgate_core::gateway::CoreSettings;
 use hitgate_core::time::Time;
 use hitgate_core::timeline::Timeline;
-pub use observer::Sighted;
+pub use observer::CapturedMessage;
+pub use run::RunResult;
 pub use searches::Search;
-pub use trial::Effect;
 pub use variants::Variant;
 
 use self::capture::Packet;
 use self::clock::Clock;
-use self::context::Bench;
+use self::context::RunContext;
 use self::observer::Observer;
+use self::run::Run;
 use self::searches::Searches;
 use self::segment::{NoSegment, Segment};
 use self::study::{Study, Traffic};
-use self::trial::Trial;
 
 pub struct Replay {
-    own: Trial,
-    variants: Vec<(Variant, Trial)>,
+    own: Run,
+    variants: Vec<(Variant, Run)>,
     clock: Clock,
     unknown_linktypes: BTreeSet<i32>,
     warnings: Vec<String>,
@@ -66,14 +66,14 @@ pub struct Extras {
 }
 
 /// All that a replay found.
-pub struct Findings {
-    pub own: Effect,
-    pub variants: Vec<(Variant, Effect)>,
+pub struct ReplayResult {
+    pub own: RunResult,
+    pub variants: Vec<(Variant, RunResult)>,
     pub duration: Duration,
     pub coverage: Coverage,
     pub traffic: Traffic,
     /// What a store would have made of the downloads.
-    pub downloads: downloads::Figures,
+    pub downloads: downloads::Metrics,
     pub timeline: Timeline,
     pub searches: Option<Vec<Search>>,
     /// What was wrong with the files.
@@ -90,9 +90,9 @@ impl Replay {
         let profiles = variants::profiles(config).filter(|_| extras.profiles);
         let variants = profiles.chain(variants::sweeps(config).into_iter().filter(|_| extras.sweeps));
         Self {
-            own: Trial::new(config, observer),
+            own: Run::new(config, observer),
             variants: variants
-                .map(|(variant, config)| (variant, Trial::new(&config, Observer::new())))
+                .map(|(variant, config)| (variant, Run::new(&config, Observer::new())))
                 .collect(),
             clock: Clock::default(),
             unknown_linktypes: BTreeSet::new(),
@@ -120,7 +120,7 @@ impl Replay {
         for trial in [&mut self.own].into_iter().chain(self.variants.iter_mut().map(|(_, trial)| trial)) {
             trial.push(now, segment.as_ref().ok());
         }
-        let coverage = &mut self.own.bench.coverage;
+        let coverage = &mut self.own.ctx.coverage;
         coverage.packets += 1;
         let lost_tcp_bytes = match &segment {
             Ok(segment) => segment.cut_off > 0,
@@ -141,7 +141,7 @@ impl Replay {
         }
     }
 
-    pub fn finish(mut self) -> Findings {
+    pub fn finish(mut self) -> ReplayResult {
         if !self.unknown_linktypes.is_empty() {
             self.warnings.push(format!(
                 "packets of link type {:?} were skipped; Ethernet, raw IP, loopback and Linux cooked captures can be read",
@@ -154,14 +154,14 @@ impl Replay {
                 "the capture's clock steps back (steps: {times}); time was taken to go on from there"
             ));
         }
-        let (own, Bench { now, observer, ledger, coverage, .. }) = self.own.finish();
-        Findings {
+        let (own, RunContext { now, observer, store, coverage, .. }) = self.own.finish();
+        ReplayResult {
             own,
             variants: self.variants.into_iter().map(|(variant, trial)| (variant, trial.finish().0)).collect(),
             duration: now.since(Time::START),
             coverage,
             traffic: observer.study.unwrap_or_default().finish(),
-            downloads: ledger.figures,
+            downloads: store.metrics,
             timeline: observer.timeline,
             searches: observer.searches.map(Searches::finish),
             warnings: self.warnings,
@@ -173,21 +173,21 @@ impl Replay {
 pub fn read_messages(
     capture: Capture,
     settings: &CoreSettings,
-    visit: &mut dyn FnMut(Sighted) -> anyhow::Result<()>,
+    visit: &mut dyn FnMut(CapturedMessage) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let mut replay = Replay::new(settings, Extras::default());
-    replay.own.bench.observer.sighted = Some(Vec::new());
+    replay.own.ctx.observer.captured = Some(Vec::new());
     let mut visited = Ok(());
     // As in a replay, what came before any damage counts.
     let _ = capture.read(|packet| {
         replay.push(&packet);
         visited = replay
             .own
-            .bench
+            .ctx
             .observer
-            .sighted
+            .captured
             .iter_mut()
-            .flat_map(|sighted| sighted.drain(..))
+            .flat_map(|captured| captured.drain(..))
             .try_for_each(&mut *visit);
         if visited.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     });

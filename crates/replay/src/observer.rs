@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hitgate_core::cache::{Neighbor, Reason};
 use hitgate_core::link::Probe;
-use hitgate_core::recall::KeptBack;
+use hitgate_core::recall::RecallTracker;
 use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
 use hitgate_core::timeline::Timeline;
@@ -13,18 +13,18 @@ use hitgate_wire::{Frame, Invalidation, Message, Query};
 
 use super::searches::Searches;
 use super::study::Study;
-use super::transfers::Ledger;
+use super::transfers::SimulatedStore;
 
 pub(super) struct Observer {
-    pub(super) kept_back: KeptBack,
+    pub(super) recall_tracker: RecallTracker,
     pub(super) timeline: Timeline,
     pub(super) searches: Option<Searches>,
     pub(super) study: Option<Study>,
-    pub(super) sighted: Option<Vec<Sighted>>,
+    pub(super) captured: Option<Vec<CapturedMessage>>,
 }
 
 /// A message on a link, or without one the link's end.
-pub struct Sighted {
+pub struct CapturedMessage {
     pub at: Duration,
     pub servent: SocketAddr,
     pub neighbor: SocketAddr,
@@ -34,18 +34,18 @@ pub struct Sighted {
 impl Observer {
     pub(super) fn new() -> Self {
         Self {
-            kept_back: KeptBack::new(),
+            recall_tracker: RecallTracker::new(),
             timeline: Timeline::new(),
             searches: None,
             study: None,
-            sighted: None,
+            captured: None,
         }
     }
 
     pub(super) fn note(&mut self, now: Time, ends: PerSide<SocketAddr>, message: Option<(Side, &Frame<'_>)>) {
-        if let Some(sighted) = &mut self.sighted {
+        if let Some(captured) = &mut self.captured {
             let message = message.map(|(from, &frame)| (from, frame.into()));
-            sighted.push(Sighted {
+            captured.push(CapturedMessage {
                 at: now.since(Time::START),
                 servent: ends.inside,
                 neighbor: ends.outside,
@@ -58,15 +58,15 @@ impl Observer {
         &'a mut self,
         now: Time,
         ends: PerSide<SocketAddr>,
-        ledger: &'a mut Ledger,
+        store: &'a mut SimulatedStore,
     ) -> impl Probe {
-        Observing { observer: self, ledger, now, ends, neighbor: Neighbor(ends.outside) }
+        Observing { observer: self, store, now, ends, neighbor: Neighbor(ends.outside) }
     }
 }
 
 struct Observing<'a> {
     observer: &'a mut Observer,
-    ledger: &'a mut Ledger,
+    store: &'a mut SimulatedStore,
     now: Time,
     ends: PerSide<SocketAddr>,
     neighbor: Neighbor,
@@ -79,9 +79,9 @@ impl Probe for Observing<'_> {
     }
 
     fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
-        let Observer { kept_back, timeline, searches, .. } = self.observer;
+        let Observer { recall_tracker, timeline, searches, .. } = self.observer;
         let outcome = reason.outcome();
-        kept_back.note_outcome(self.now, self.neighbor, query.muid, outcome);
+        recall_tracker.note_outcome(self.now, self.neighbor, query.muid, outcome);
         timeline.add(self.now, outcome.stops_at_gateway());
         if let Some(searches) = searches
             && let Some(query) = Query::parse(query.payload)
@@ -91,18 +91,18 @@ impl Probe for Observing<'_> {
     }
 
     fn resent(&mut self, query: &Frame<'_>) {
-        self.observer.kept_back.close(self.neighbor, query.muid);
+        self.observer.recall_tracker.close(self.neighbor, query.muid);
     }
 
     fn served(&mut self, hit: &Frame<'_>) {
-        self.observer.kept_back.note_served(self.neighbor, hit);
+        self.observer.recall_tracker.note_served(self.neighbor, hit);
     }
 
     fn invalidated(&mut self, notice: &Invalidation<'_>) {
-        self.ledger.catalog.purge(notice);
+        self.store.catalog.purge(notice);
     }
 
     fn intercepts(&mut self, hit: &Frame<'_>) -> bool {
-        self.observer.kept_back.note_captured(self.neighbor, hit)
+        self.observer.recall_tracker.note_captured(self.neighbor, hit)
     }
 }

@@ -10,8 +10,8 @@ use hitgate_core::time::Time;
 use super::segment::Segment;
 
 /// The receiver acknowledged the hole, so only the capture's own disorder could still fill it.
-const PATIENCE_ONCE_ACKED: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(30);
+const ACKED_HOLE_TIMEOUT: Duration = Duration::from_secs(1);
+const HOLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_WAITING_BYTES: usize = 8 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -94,7 +94,7 @@ impl Reassembly {
 
     pub(super) fn skip_overdue_holes(&mut self, now: Time, take: &mut impl FnMut(Piece<'_>)) {
         self.drain(take, |stream, start, came_at| {
-            now.since(came_at) >= if stream.acked >= start { PATIENCE_ONCE_ACKED } else { PATIENCE }
+            now.since(came_at) >= if stream.acked >= start { ACKED_HOLE_TIMEOUT } else { HOLE_TIMEOUT }
         });
     }
 

@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use foldhash::quality::FixedState;
 use hitgate_core::gateway::Direction;
+use hitgate_core::metrics::Series;
 use hitgate_core::side::{PerSide, Side};
-use hitgate_core::tally::Series;
 use hitgate_wire::{Frame, Kind};
 use serde::Serialize;
 

@@ -8,8 +8,8 @@ use proptest::prelude::*;
 
 use super::clock::Clock;
 use super::coverage::Unread;
-use super::hunter::Hunter;
 use super::reassembly::{Piece, Reassembly};
+use super::resync::FrameResync;
 use super::segment::Segment;
 
 fn segment(seq: u32, payload: &[u8]) -> Segment<'_> {
@@ -91,8 +91,8 @@ proptest! {
     #[test]
     fn the_hunter_finds_the_first_whole_frame_after_noise(noise in vec(any::<u8>(), 0..3000), text in "[a-z ]{1,30}") {
         let frames = [Message::query(Muid([7; 16]), &text).to_vec(), Message::query(Muid([7; 16]), &text).to_vec()].concat();
-        let mut hunter = Hunter::new(Unread::OtherTraffic);
-        prop_assert_eq!(hunter.feed(&noise), None);
-        prop_assert_eq!(hunter.feed(&frames), Some(frames));
+        let mut resync = FrameResync::new(Unread::OtherTraffic);
+        prop_assert_eq!(resync.feed(&noise), None);
+        prop_assert_eq!(resync.feed(&frames), Some(frames));
     }
 }

@@ -6,25 +6,25 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use hitgate_core::downloads::catalog::{Catalog, ListingKey, Lookup, Place};
+use hitgate_core::downloads::catalog::{Catalog, FileSlot, Lookup, SourceKey};
 use hitgate_core::downloads::http::{Framing, Reply, Request};
-use hitgate_core::downloads::{Figures, Outcome};
+use hitgate_core::downloads::{Metrics, Outcome};
 use hitgate_core::time::Time;
-use hitgate_wire::{Head, HeadReader, Progress};
+use hitgate_wire::{HeaderBlock, HeaderReader, Progress};
 
 const MAX_PIPELINED: usize = 8;
 
 /// The store that a replay pretends to have.
-pub(super) struct Ledger {
+pub(super) struct SimulatedStore {
     pub(super) catalog: Catalog,
-    pub(super) figures: Figures,
+    pub(super) metrics: Metrics,
 }
 
 /// The requests and replies of one HTTP connection. Each method returns `None` once they cannot be followed.
 pub(super) struct Transfers {
     source: SocketAddr,
-    request_head: HeadReader,
-    reply_head: HeadReader,
+    request_head: HeaderReader,
+    reply_head: HeaderReader,
     unanswered: VecDeque<Request>,
     body: Option<Body>,
 }
@@ -33,7 +33,7 @@ struct Body {
     outcome: Outcome,
     left: u64,
     /// Where its next byte belongs.
-    stored: Option<(Place, u64)>,
+    stored: Option<(FileSlot, u64)>,
 }
 
 impl Transfers {
@@ -46,8 +46,8 @@ impl Transfers {
     pub(super) fn new(source: SocketAddr) -> Self {
         Self {
             source,
-            request_head: HeadReader::default(),
-            reply_head: HeadReader::default(),
+            request_head: HeaderReader::default(),
+            reply_head: HeaderReader::default(),
             unanswered: VecDeque::new(),
             body: None,
         }
@@ -62,20 +62,25 @@ impl Transfers {
         Some(())
     }
 
-    pub(super) fn take_replies(&mut self, now: Time, mut data: &[u8], ledger: &mut Ledger) -> Option<()> {
+    pub(super) fn take_replies(
+        &mut self,
+        now: Time,
+        mut data: &[u8],
+        store: &mut SimulatedStore,
+    ) -> Option<()> {
         loop {
-            data = &data[self.pass_body(data.len() as u64, ledger) as usize..];
+            data = &data[self.pass_body(data.len() as u64, store) as usize..];
             let Some(head) = next_head(&mut self.reply_head, &mut data)? else { return Some(()) };
             let request = self.unanswered.pop_front()?;
-            let body = self.judge(now, &request, &Reply::parse(head)?, &mut ledger.catalog);
-            ledger.figures.requests[body.outcome].inc();
+            let body = self.judge(now, &request, &Reply::parse(head)?, &mut store.catalog);
+            store.metrics.requests[body.outcome].inc();
             self.body = Some(body);
         }
     }
 
     /// Bytes of a body need not have been captured to be counted.
-    pub(super) fn skip_replies(&mut self, len: u64, ledger: &mut Ledger) -> Option<()> {
-        (self.pass_body(len, ledger) == len).then_some(())
+    pub(super) fn skip_replies(&mut self, len: u64, store: &mut SimulatedStore) -> Option<()> {
+        (self.pass_body(len, store) == len).then_some(())
     }
 
     fn judge(&self, now: Time, request: &Request, reply: &Reply, catalog: &mut Catalog) -> Body {
@@ -85,7 +90,7 @@ impl Transfers {
             if let Lookup::Held(offer) = catalog.look_up(now, self.source, resource, wanted) {
                 return Some((Outcome::Hit, offer.place, content.span.start));
             }
-            let place = catalog.admit(now, ListingKey::new(self.source, resource), &content)?;
+            let place = catalog.admit(now, SourceKey::new(self.source, resource), &content)?;
             let outcome =
                 if catalog.holds(place, &content.span) { Outcome::Revalidated } else { Outcome::Miss };
             Some((outcome, place, content.span.start))
@@ -97,11 +102,11 @@ impl Transfers {
     }
 
     /// Tells how many of `len` bytes belong to the current body.
-    fn pass_body(&mut self, len: u64, Ledger { catalog, figures }: &mut Ledger) -> u64 {
+    fn pass_body(&mut self, len: u64, SimulatedStore { catalog, metrics }: &mut SimulatedStore) -> u64 {
         let Some(body) = self.body.as_mut().filter(|body| body.left > 0 && len > 0) else { return 0 };
         let len = len.min(body.left);
         body.left -= len;
-        figures.bytes[body.outcome].inc_by(len);
+        metrics.bytes[body.outcome].inc_by(len);
         if let Some((place, position)) = &mut body.stored {
             let span = *position..*position + len;
             *position = span.end;
@@ -117,7 +122,7 @@ impl Transfers {
 }
 
 /// Moves `data` past what it reads.
-fn next_head(reader: &mut HeadReader, data: &mut &[u8]) -> Option<Option<Head>> {
+fn next_head(reader: &mut HeaderReader, data: &mut &[u8]) -> Option<Option<HeaderBlock>> {
     match reader.feed(data) {
         Progress::Complete { head, used } => {
             *data = &data[used..];

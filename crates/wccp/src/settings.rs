@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use hitgate_core::settings::{Unworkable, de};
+use hitgate_core::settings::{InvalidSetting, de};
 use serde::Deserialize;
 
 use super::element::Service;
@@ -65,8 +65,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub fn validate(&self, ports: &[u16]) -> Result<(), Unworkable> {
-        let require = |holds, key, problem: &str| Unworkable::unless(holds, ("wccp", key), problem);
+    pub fn validate(&self, ports: &[u16]) -> Result<(), InvalidSetting> {
+        let require = |holds, key, problem: &str| InvalidSetting::unless(holds, ("wccp", key), problem);
         require(self.routers.len() <= 32, "routers", "a service group has at most 32 routers")?;
         require(
             self.routers.is_empty() || ports.len() <= 8,

@@ -129,8 +129,12 @@ fn extension_areas() -> impl Iterator<Item = Vec<u8>> {
 }
 
 pub fn queries() -> Vec<Vec<u8>> {
-    let kinds = [(Terms::PLAIN, "free jazz"), (Terms::MinSpeed(56), "kazoo"), (Terms::Flags(0x8400), "\\")];
-    let query = |(area, (terms, text)): (Vec<u8>, (Terms, &str))| {
+    let kinds = [
+        (SpeedOrFlags::PLAIN, "free jazz"),
+        (SpeedOrFlags::MinSpeed(56), "kazoo"),
+        (SpeedOrFlags::Flags(0x8400), "\\"),
+    ];
+    let query = |(area, (terms, text)): (Vec<u8>, (SpeedOrFlags, &str))| {
         Query { terms, text: text.as_bytes(), extensions: Extensions(&area) }.to_vec()
     };
     let notice = Invalidation { origin: ORIGIN, version: 3, name: b"jazz.ogg" };

@@ -11,24 +11,24 @@ const CONNECT: &[u8] = b"GNUTELLA CONNECT/";
 
 /// What the first bytes of a connection show it to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Opening {
+pub enum Protocol {
     Gnutella,
     Tls,
     Http,
     Other,
 }
 
-impl Opening {
+impl Protocol {
     /// No more bytes than this are ever needed.
     pub const LONGEST: usize = CONNECT.len();
 
     /// `None` while more bytes could still change the answer.
     pub fn sniff(start: &[u8]) -> Option<Self> {
-        const SIGNATURES: [(&[u8], Opening); 4] = [
-            (CONNECT, Opening::Gnutella),
-            (b"\x16", Opening::Tls),
-            (b"GET ", Opening::Http),
-            (b"HEAD ", Opening::Http),
+        const SIGNATURES: [(&[u8], Protocol); 4] = [
+            (CONNECT, Protocol::Gnutella),
+            (b"\x16", Protocol::Tls),
+            (b"GET ", Protocol::Http),
+            (b"HEAD ", Protocol::Http),
         ];
         match SIGNATURES.iter().find(|(signature, _)| could_start_with(start, signature)) {
             Some(&(signature, opening)) => (start.len() >= signature.len()).then_some(opening),
@@ -43,7 +43,7 @@ fn could_start_with(start: &[u8], signature: &[u8]) -> bool {
 
 /// Collects one head, up to its empty line, from a stream that may be cut anywhere.
 #[derive(Debug, Default)]
-pub struct HeadReader {
+pub struct HeaderReader {
     text: Vec<u8>,
 }
 
@@ -52,13 +52,13 @@ pub enum Progress {
     Incomplete,
     /// The head ended after `used` bytes of the last input.
     Complete {
-        head: Head,
+        head: HeaderBlock,
         used: usize,
     },
     TooLong,
 }
 
-impl HeadReader {
+impl HeaderReader {
     const LIMIT: usize = 64 * 1024;
 
     pub fn feed(&mut self, input: &[u8]) -> Progress {
@@ -70,7 +70,10 @@ impl HeadReader {
             self.text.extend_from_slice(line);
             used += line.len();
             if self.text.ends_with(b"\n\n") || self.text.ends_with(b"\n\r\n") {
-                return Progress::Complete { head: Head::parse(&std::mem::take(&mut self.text)), used };
+                return Progress::Complete {
+                    head: HeaderBlock::parse(&std::mem::take(&mut self.text)),
+                    used,
+                };
             }
         }
         Progress::Incomplete
@@ -89,7 +92,7 @@ impl HeadReader {
 
 /// One step of a handshake or of HTTP: a first line and its headers.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Head {
+pub struct HeaderBlock {
     first_line: Vec<u8>,
     headers: Vec<(Vec<u8>, Vec<u8>)>,
 }
@@ -109,7 +112,7 @@ pub enum Role {
     Ultrapeer,
 }
 
-impl Head {
+impl HeaderBlock {
     fn parse(text: &[u8]) -> Self {
         let mut lines = text.split(|&byte| byte == b'\n');
         // Its start stays, as a head that is still incomplete is judged by that.

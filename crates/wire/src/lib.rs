@@ -28,7 +28,7 @@ use std::ffi::CStr;
 pub use extensions::Extensions;
 pub use frame::{Frame, Kind, Oversized};
 pub use ggep::{Field, Ggep};
-pub use handshake::{Encoding, Head, HeadReader, Opening, Progress, Role};
+pub use handshake::{Encoding, HeaderBlock, HeaderReader, Progress, Protocol, Role};
 pub use hit::{Hit, HitResult, Trailer};
 pub use ids::{Muid, ServentId, Ttl};
 pub use invalidation::{FileVersion, Invalidation};
@@ -36,7 +36,7 @@ pub use message::Message;
 use nom::Parser;
 use nom::bytes::complete::take;
 pub use qrp::RouteTable;
-pub use query::{Query, Terms};
+pub use query::{Query, SpeedOrFlags};
 pub use urn::Sha1;
 pub use vendor::QueryStatus;
 

@@ -2,7 +2,9 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use super::{Extensions, Frame, Hit, HitResult, Invalidation, Muid, Query, ServentId, Terms, Trailer, Ttl};
+use super::{
+    Extensions, Frame, Hit, HitResult, Invalidation, Muid, Query, ServentId, SpeedOrFlags, Trailer, Ttl,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
@@ -20,7 +22,8 @@ impl Message {
     }
 
     pub fn query(muid: Muid, text: impl AsRef<[u8]>) -> Self {
-        let query = Query { terms: Terms::PLAIN, text: text.as_ref(), extensions: Extensions::default() };
+        let query =
+            Query { terms: SpeedOrFlags::PLAIN, text: text.as_ref(), extensions: Extensions::default() };
         Self::new(muid, Frame::QUERY, query.to_vec())
     }
 

@@ -11,7 +11,7 @@ const OUT_OF_BAND_FIELDS: [&str; 2] = ["SO", "6"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Query<'a> {
-    pub terms: Terms,
+    pub terms: SpeedOrFlags,
     /// Bytes, and not always UTF-8. Empty or a lone backslash in a query by URN.
     pub text: &'a [u8],
     pub extensions: Extensions<'a>,
@@ -20,7 +20,7 @@ pub struct Query<'a> {
 impl<'a> Query<'a> {
     pub fn parse(payload: &'a [u8]) -> Option<Self> {
         let (rest, (terms, text)) = (array, nul_terminated).parse(payload).ok()?;
-        Some(Self { terms: Terms::from_bytes(terms), text, extensions: Extensions(rest) })
+        Some(Self { terms: SpeedOrFlags::from_bytes(terms), text, extensions: Extensions(rest) })
     }
 
     pub fn to_vec(&self) -> Vec<u8> {
@@ -30,14 +30,14 @@ impl<'a> Query<'a> {
     /// The slowest source that the asker wants to hear of, in kbit/s.
     pub fn min_speed(&self) -> u16 {
         match self.terms {
-            Terms::MinSpeed(speed) => speed,
-            Terms::Flags(_) | Terms::SwappedFlags(_) => 0,
+            SpeedOrFlags::MinSpeed(speed) => speed,
+            SpeedOrFlags::Flags(_) | SpeedOrFlags::SwappedFlags(_) => 0,
         }
     }
 
     /// Whether hits are to come by UDP, past the link that carries the query.
     pub fn is_out_of_band(&self) -> bool {
-        self.terms.flags().is_some_and(|flags| flags & Terms::OUT_OF_BAND != 0)
+        self.terms.flags().is_some_and(|flags| flags & SpeedOrFlags::OUT_OF_BAND != 0)
             || OUT_OF_BAND_FIELDS.iter().any(|id| self.extensions.ggep(id).is_some())
     }
 
@@ -45,11 +45,11 @@ impl<'a> Query<'a> {
     ///
     /// LimeWire adds metadata to every out-of-band hit, and to other hits only on request, so that request is made.
     pub fn in_band(&self) -> Vec<u8> {
-        let in_band = |flags: u16| flags & !Terms::OUT_OF_BAND | Terms::WANTS_XML;
+        let in_band = |flags: u16| flags & !SpeedOrFlags::OUT_OF_BAND | SpeedOrFlags::WANTS_XML;
         let terms = match self.terms {
-            Terms::Flags(flags) => Terms::Flags(in_band(flags)),
-            Terms::SwappedFlags(flags) => Terms::SwappedFlags(in_band(flags)),
-            Terms::MinSpeed(_) => self.terms,
+            SpeedOrFlags::Flags(flags) => SpeedOrFlags::Flags(in_band(flags)),
+            SpeedOrFlags::SwappedFlags(flags) => SpeedOrFlags::SwappedFlags(in_band(flags)),
+            SpeedOrFlags::MinSpeed(_) => self.terms,
         };
         let extensions = self.extensions.without_ggep(&OUT_OF_BAND_FIELDS);
         Query { terms, text: self.text, extensions: Extensions(&extensions) }.to_vec()
@@ -74,7 +74,7 @@ impl<'a> Query<'a> {
 
 /// The first two bytes of a query, which changed their meaning over the years.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Terms {
+pub enum SpeedOrFlags {
     /// Big-endian, with bit 15 set.
     Flags(u16),
     /// Little-endian, in kbit/s.
@@ -83,7 +83,7 @@ pub enum Terms {
     SwappedFlags(u16),
 }
 
-impl Terms {
+impl SpeedOrFlags {
     /// Flags with nothing set but the bit that marks them as flags.
     pub const PLAIN: Self = Self::Flags(Self::ARE_FLAGS);
     const ARE_FLAGS: u16 = 0x8000;

@@ -21,8 +21,8 @@ fn deflated_block(data: &[u8]) -> Vec<u8> {
     block
 }
 
-fn head(text: &str) -> Head {
-    match HeadReader::default().feed(text.as_bytes()) {
+fn head(text: &str) -> HeaderBlock {
+    match HeaderReader::default().feed(text.as_bytes()) {
         Progress::Complete { head, .. } => head,
         other => panic!("{other:?}"),
     }
@@ -107,7 +107,7 @@ fn a_hash_is_found_in_each_of_its_spellings() {
 fn a_query_that_is_brought_in_band_does_not_come_to_ask_for_a_hash() {
     let broken = [&b"\xC3\x01H\x55\x01"[..], &[0xAB; 19], &[0]].concat();
     let area = [broken, Ggep::encode(&[("A", b""), ("SO", b"")]), b"@".to_vec()].concat();
-    let query = Query { terms: Terms::PLAIN, text: b"", extensions: Extensions(&area) };
+    let query = Query { terms: SpeedOrFlags::PLAIN, text: b"", extensions: Extensions(&area) };
     assert_eq!((query.sha1(), query.is_out_of_band()), (None, true));
     assert_eq!(query.in_band()[2..], query.to_vec()[2..]);
 }
@@ -162,7 +162,7 @@ fn heads_are_read_as_loosely_as_they_are_written() {
 
 #[test]
 fn a_reply_that_would_be_given_up_in_pieces_is_none_when_it_comes_whole() {
-    let mut reader = HeadReader::default();
+    let mut reader = HeaderReader::default();
     assert_eq!((reader.feed(b" GNU"), reader.could_be_reply()), (Progress::Incomplete, false));
     assert_eq!(head(" GNUTELLA/0.6 200 OK\r\n\r\n").status(), None);
     assert!(!head("\tGNUTELLA OK\n\n").is_old_accept());
@@ -233,7 +233,7 @@ proptest! {
             prop_assert!(bytes.starts_with(&notice.to_vec()));
         }
         Trailer(&bytes).names_push_proxy();
-        if let Progress::Complete { head, .. } = HeadReader::default().feed(&bytes) {
+        if let Progress::Complete { head, .. } = HeaderReader::default().feed(&bytes) {
             _ = (head.status(), head.encoding());
         }
     }
@@ -243,7 +243,7 @@ proptest! {
         let text = lines.concat() + &end;
         let stream = text.clone() + "\nwhat follows";
         let (first, second) = stream.as_bytes().split_at(cut.index(text.len()));
-        let mut reader = HeadReader::default();
+        let mut reader = HeaderReader::default();
         prop_assert_eq!(reader.feed(first), Progress::Incomplete);
         prop_assert_eq!(reader.feed(second), Progress::Complete { head: head(&text), used: text.len() - first.len() });
     }

@@ -159,7 +159,7 @@ impl Arguments {
 
 impl Answer {
     /// Each is a name, a value and what it means.
-    fn figures(&self) -> Vec<[String; 3]> {
+    fn metrics(&self) -> Vec<[String; 3]> {
         let needed = self.sizing.map(|Sizing { target, nodes_needed }| {
             let nodes = nodes_needed.map_or("out of reach".to_owned(), |nodes| count(nodes.into()));
             ("Nodes needed", nodes, format!("for a hit probability of {target}"))
@@ -173,20 +173,20 @@ impl Answer {
                 "of all requests hit".to_owned(),
             ),
         ];
-        let figures = needed.into_iter().chain(probabilities);
-        figures.map(|(name, value, meaning)| [name.to_owned(), value, meaning]).collect()
+        let metrics = needed.into_iter().chain(probabilities);
+        metrics.map(|(name, value, meaning)| [name.to_owned(), value, meaning]).collect()
     }
 }
 
 fn summary(answer: &Answer) -> String {
-    grid(answer.figures().into_iter(), &[1])
+    grid(answer.metrics().into_iter(), &[1])
 }
 
 fn table(sweep: &Sweep, answers: &[Answer]) -> String {
     let mut rows: Vec<Vec<String>> = Vec::new();
     for (&value, answer) in sweep.values.iter().zip(answers) {
         let (names, values): (Vec<_>, Vec<_>) =
-            answer.figures().into_iter().map(|[name, value, _]| (name, value)).unzip();
+            answer.metrics().into_iter().map(|[name, value, _]| (name, value)).unzip();
         if rows.is_empty() {
             rows.push([vec![sweep.parameter.to_string()], names].concat());
         }

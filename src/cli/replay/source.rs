@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use hitgate_replay::{Capture, Findings, Refusal, Replay};
+use hitgate_replay::{Capture, Refusal, Replay, ReplayResult};
 use indicatif::ProgressBar;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,7 +22,7 @@ pub(super) fn replay_all(
     mut replay: Replay,
     sources: &[Source],
     progress: &ProgressBar,
-) -> Result<Findings, Error> {
+) -> Result<ReplayResult, Error> {
     for source in in_order_of_time(&mut replay, sources)? {
         let capture = source.open(progress).map_err(|refusal| Error(source.clone(), refusal))?;
         replay.read(source, capture);

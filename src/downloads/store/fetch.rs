@@ -9,24 +9,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hitgate_core::downloads::catalog::{FileId, ListingKey, Offer, Place};
-use hitgate_core::downloads::http::{Content, Reply, Wanted};
+use hitgate_core::downloads::catalog::{CachedObject, FileId, FileSlot, SourceKey};
+use hitgate_core::downloads::http::{Content, RangeSpec, Reply};
 use hitgate_core::time::Time;
 use hitgate_wire::Sha1;
 use sha1::Digest;
 use tokio::sync::watch;
 use tracing::warn;
 
-use super::{Reading, State, Store};
+use super::{State, Store, StoreReader};
 
 /// Hashing a file up to this long takes less than waking another thread for it.
 const HASHED_AT_ONCE: u64 = 64 << 10;
 
 /// A fetch as others see it.
-pub(super) struct Flight {
-    wanted: Wanted,
+pub(super) struct InFlight {
+    wanted: RangeSpec,
     /// Where its reply goes and which bytes it has, once it has come.
-    reply: Option<(Place, Range<u64>)>,
+    reply: Option<(FileSlot, Range<u64>)>,
     progress: watch::Receiver<Progress>,
 }
 
@@ -34,12 +34,16 @@ pub(super) struct Flight {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Progress(pub(super) u64);
 
-impl Flight {
-    pub(super) fn may_bring(&self, wanted: Wanted) -> bool {
+impl InFlight {
+    pub(super) fn may_bring(&self, wanted: RangeSpec) -> bool {
         self.reply.is_none() && self.wanted.includes(wanted)
     }
 
-    pub(super) fn bringing(&self, offer: &Offer, wanted: Wanted) -> Option<watch::Receiver<Progress>> {
+    pub(super) fn bringing(
+        &self,
+        offer: &CachedObject,
+        wanted: RangeSpec,
+    ) -> Option<watch::Receiver<Progress>> {
         let ((place, span), wanted) = (self.reply.as_ref()?, wanted.within(offer.size));
         // A follower that starts far ahead would wait for bytes that it was promised.
         let has_reached = (span.start..=self.progress.borrow().0).contains(&wanted.start);
@@ -50,38 +54,38 @@ impl Flight {
 /// Others wait for it until it is dropped.
 pub(in crate::downloads) struct Fetch {
     store: Arc<Store>,
-    id: (ListingKey, u64),
+    id: (SourceKey, u64),
     asked_at: Time,
     progress: watch::Sender<Progress>,
 }
 
 impl Fetch {
-    pub(super) fn announce(store: &Arc<Store>, state: &mut State, key: ListingKey, wanted: Wanted) -> Self {
+    pub(super) fn announce(store: &Arc<Store>, state: &mut State, key: SourceKey, wanted: RangeSpec) -> Self {
         let (progress, watched) = watch::channel(Progress::default());
         state.next_flight += 1;
         let id = (key, state.next_flight);
-        state.flights.insert(id, Flight { wanted, reply: None, progress: watched });
+        state.flights.insert(id, InFlight { wanted, reply: None, progress: watched });
         Self { store: store.clone(), id, asked_at: store.clock.now(), progress }
     }
 
-    pub(in crate::downloads) fn key(&self) -> ListingKey {
+    pub(in crate::downloads) fn key(&self) -> SourceKey {
         self.id.0
     }
 
     /// The source said "not modified". `None` if the stale copy cannot be served after all.
     pub(in crate::downloads) async fn confirm(
         self,
-        mut stale: Offer,
+        mut stale: CachedObject,
         reply: &Reply,
-        wanted: Wanted,
-    ) -> Option<Reading> {
+        wanted: RangeSpec,
+    ) -> Option<StoreReader> {
         let store = self.store.clone();
         stale.time_to_refresh = Some(self.renew(&stale, reply)?);
-        Reading::open(&store, stale, wanted, None).await
+        StoreReader::open(&store, stale, wanted, None).await
     }
 
     /// Holds a reply without a body against the stale copy. Returns the copy's new time to refresh, if it stands.
-    pub(in crate::downloads) fn renew(self, stale: &Offer, reply: &Reply) -> Option<Duration> {
+    pub(in crate::downloads) fn renew(self, stale: &CachedObject, reply: &Reply) -> Option<Duration> {
         let State { catalog, flights, .. } = &mut *self.store.state.lock();
         let stamp = reply.stamp();
         let stands = if reply.status == 304 {
@@ -92,19 +96,19 @@ impl Fetch {
         if stands && flights.contains_key(&self.id) {
             return catalog.confirm(self.asked_at, self.key(), stale.place, reply.stated_ttr());
         }
-        catalog.refute(self.key(), stale.stamp.versions_behind(&stamp));
+        catalog.invalidate(self.key(), stale.stamp.versions_behind(&stamp));
         self.store.wake_keeper();
         None
     }
 
     /// The source no longer has what it was asked for.
-    pub(in crate::downloads) fn refute(self) {
-        self.store.state.lock().catalog.refute(self.key(), 1);
+    pub(in crate::downloads) fn invalidate(self) {
+        self.store.state.lock().catalog.invalidate(self.key(), 1);
         self.store.wake_keeper();
     }
 
     /// `None` if the reply is not to be stored.
-    pub(in crate::downloads) fn admit(self, content: &Content) -> Option<Filling> {
+    pub(in crate::downloads) fn admit(self, content: &Content) -> Option<StoreWriter> {
         let place = {
             let State { catalog, flights, .. } = &mut *self.store.state.lock();
             let flight = flights.get_mut(&self.id)?;
@@ -114,14 +118,14 @@ impl Fetch {
             place
         };
         self.store.news.notify_waiters();
-        let mut filling = Filling::new(&self.store, place, content.span.start);
+        let mut filling = StoreWriter::new(&self.store, place, content.span.start);
         filling.shared = Some(self);
         Some(filling)
     }
 
     /// The same for a name from another gateway. It stays fresh for no longer than it would have there,
     /// and no request follows it before it has been checked.
-    pub(in crate::downloads) fn take_over(self, content: &Content) -> Option<Filling> {
+    pub(in crate::downloads) fn take_over(self, content: &Content) -> Option<StoreWriter> {
         let (key, fresh_until) = (self.key(), self.asked_at + content.stated_ttr.unwrap_or_default());
         let mut filling = self.admit(content)?;
         filling.store.state.lock().catalog.shorten(key, fresh_until);
@@ -138,17 +142,17 @@ impl Drop for Fetch {
 }
 
 /// Stores a body as it passes.
-pub(in crate::downloads) struct Filling {
+pub(in crate::downloads) struct StoreWriter {
     store: Arc<Store>,
-    place: Place,
+    place: FileSlot,
     position: u64,
     file: Option<Arc<File>>,
     held_up: Duration,
     shared: Option<Fetch>,
 }
 
-impl Filling {
-    pub(super) fn new(store: &Arc<Store>, place: Place, position: u64) -> Self {
+impl StoreWriter {
+    pub(super) fn new(store: &Arc<Store>, place: FileSlot, position: u64) -> Self {
         Self { store: store.clone(), place, position, file: None, held_up: Duration::ZERO, shared: None }
     }
 
@@ -162,12 +166,18 @@ impl Filling {
     }
 
     /// The store's own copy of the body, if it has the whole file. The servent then needs its slot at the source no more.
-    pub(in crate::downloads) async fn already_held(&self, content: &Content) -> Option<Reading> {
+    pub(in crate::downloads) async fn already_held(&self, content: &Content) -> Option<StoreReader> {
         let is_held = self.store.state.lock().catalog.holds(self.place, &(0..content.size));
         let Content { span, size, hash, stamp, .. } = content.clone();
-        let offer =
-            is_held.then_some(Offer { place: self.place, size, hash, stamp, time_to_refresh: None })?;
-        Reading::open(&self.store, offer, Wanted::Span { start: span.start, end: span.end }, None).await
+        let offer = is_held.then_some(CachedObject {
+            place: self.place,
+            size,
+            hash,
+            stamp,
+            time_to_refresh: None,
+        })?;
+        StoreReader::open(&self.store, offer, RangeSpec::Span { start: span.start, end: span.end }, None)
+            .await
     }
 
     /// `None` once the file takes no more.
@@ -196,7 +206,7 @@ impl Filling {
     }
 }
 
-impl Drop for Filling {
+impl Drop for StoreWriter {
     fn drop(&mut self) {
         self.store.save_soon(self.place.file);
     }
@@ -206,7 +216,7 @@ impl Store {
     /// Blocks. `None` if the file takes no more.
     fn write(
         self: &Arc<Self>,
-        place: Place,
+        place: FileSlot,
         file: Option<Arc<File>>,
         span: &Range<u64>,
         piece: &[u8],

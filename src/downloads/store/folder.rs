@@ -39,14 +39,14 @@ pub(super) struct Folder {
     _lock: File,
 }
 
-pub(super) struct Stock {
+pub(super) struct LoadedIndex {
     pub(super) records: Vec<Record>,
     pub(super) last_id: FileId,
 }
 
 impl Folder {
     /// Also clears away what a crash left.
-    pub(super) fn open(dir: &Path) -> Result<(Self, Index, Stock), Error> {
+    pub(super) fn open(dir: &Path) -> Result<(Self, Index, LoadedIndex), Error> {
         make_folder(dir)?;
         let lock = File::open(dir)?;
         match flock(&lock, FlockOperation::NonBlockingLockExclusive) {
@@ -73,7 +73,7 @@ impl Folder {
         let mut records: Vec<Record> = contents.records.into_values().collect();
         records.retain(|record| folder.bears_out(record) && strays.remove(&record.id));
         strays.into_iter().try_for_each(|id| folder.remove(id))?;
-        Ok((folder, index, Stock { records, last_id }))
+        Ok((folder, index, LoadedIndex { records, last_id }))
     }
 
     pub(super) fn read(&self, id: FileId) -> io::Result<File> {

@@ -4,11 +4,11 @@
 
 use std::sync::LazyLock;
 
-use hitgate_core::downloads::Figures;
+use hitgate_core::downloads::Metrics;
 use hitgate_core::downloads::catalog::{Catalog, FileId, Record};
 use hitgate_core::fuzzing::first_line;
 use hitgate_core::gateway::CoreSettings;
-use hitgate_core::tally::Tally;
+use hitgate_core::metrics::Registry;
 use hitgate_wire::fuzzing::Target;
 
 use super::index;
@@ -30,9 +30,9 @@ fn index(input: &[u8]) -> Option<()> {
     assert_eq!((&again.records, again.damaged_lines), (&records, 0));
 
     const MAX_SIZE: u64 = 1 << 20;
-    static FIGURES: LazyLock<Figures> = LazyLock::new(|| Figures::new(&Tally::default()));
+    static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics::new(&Registry::default()));
     let ids: Vec<FileId> = records.keys().copied().collect();
-    let mut catalog = Catalog::new(MAX_SIZE, CoreSettings::default().policy(), &FIGURES);
+    let mut catalog = Catalog::new(MAX_SIZE, CoreSettings::default().policy(), &METRICS);
     catalog.restore(records.into_values().filter(|record| !record.awaits_verdict()).collect(), *ids.last()?);
     assert!(ids.iter().filter_map(|&id| catalog.get(id)).map(Record::footprint).sum::<u64>() <= MAX_SIZE);
     ids.into_iter().for_each(|id| catalog.remove(id));

@@ -8,7 +8,7 @@ mod folder;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod index;
-mod keeper;
+mod index_writer;
 mod parcels;
 mod reading;
 #[cfg(test)]
@@ -23,28 +23,28 @@ use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
-pub(super) use fetch::{Fetch, Filling};
-use hitgate_core::cache::Selection;
+pub(super) use fetch::{Fetch, StoreWriter};
+use hitgate_core::cache::PurgeFilter;
 use hitgate_core::consistency::Finding;
-use hitgate_core::downloads::catalog::{Catalog, FileId, ListingKey, Lookup, Offer};
-use hitgate_core::downloads::http::{Digest, Resource, Wanted};
-use hitgate_core::downloads::{Figures, StoreFigures};
+use hitgate_core::downloads::catalog::{CachedObject, Catalog, FileId, Lookup, SourceKey};
+use hitgate_core::downloads::http::{Digest, RangeSpec, Resource};
+use hitgate_core::downloads::{Metrics, StoreMetrics};
 use hitgate_wire::Invalidation;
 use parking_lot::Mutex;
-pub(super) use reading::Reading;
+pub(super) use reading::StoreReader;
 use rustix::io::Errno;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{info, warn};
 
-use self::fetch::{Flight, Progress};
+use self::fetch::{InFlight, Progress};
 use self::folder::Folder;
-use crate::sys::{Clock, Sparingly};
+use crate::sys::{Clock, LogThrottle};
 
 /// How long a request waits for another's reply, or for a hash to be checked, before it goes out itself.
 const WAIT_FOR_OTHERS: Duration = Duration::from_secs(5);
 /// A disk that takes longer than this over one piece has failed.
-const DISK_PATIENCE: Duration = Duration::from_secs(10);
+const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use {} for the download store: {problem}", .dir.display())]
@@ -58,39 +58,39 @@ pub(super) struct Store {
     folder: Folder,
     /// Told when a fetch gets its reply or ends, and when a hash has been checked.
     news: Notify,
-    keeper: SyncSender<()>,
+    index_writer: SyncSender<()>,
     sums_names: AtomicBool,
     clock: Clock,
-    warnings: Sparingly,
-    figures: StoreFigures,
+    warnings: LogThrottle,
+    metrics: StoreMetrics,
 }
 
 struct State {
     catalog: Catalog,
-    flights: BTreeMap<(ListingKey, u64), Flight>,
+    flights: BTreeMap<(SourceKey, u64), InFlight>,
     next_flight: u64,
     unsaved: BTreeSet<FileId>,
 }
 
 pub(super) enum Plan {
-    Serve(Reading),
+    Serve(StoreReader),
     /// Ask the source; on condition that it has changed, if there is a stale copy.
-    Fetch(Fetch, Option<Offer>),
+    Fetch(Fetch, Option<CachedObject>),
 }
 
 enum Step {
-    Serve(Offer, Option<watch::Receiver<Progress>>),
-    Fetch(Fetch, Option<Offer>),
+    Serve(CachedObject, Option<watch::Receiver<Progress>>),
+    Fetch(Fetch, Option<CachedObject>),
     Wait,
 }
 
 impl Store {
-    pub(super) fn open(dir: &Path, mut catalog: Catalog, figures: &Figures) -> Result<Arc<Self>, Error> {
+    pub(super) fn open(dir: &Path, mut catalog: Catalog, metrics: &Metrics) -> Result<Arc<Self>, Error> {
         let failed = |problem| Error { dir: dir.to_owned(), problem };
         let (folder, index, stock) = Folder::open(dir).map_err(failed)?;
         catalog.restore(stock.records, stock.last_id);
         info!("the download store in {} holds {} files", dir.display(), catalog.len());
-        let (keeper, bell) = sync_channel(1);
+        let (index_writer, wakeup) = sync_channel(1);
         let store = Arc::new(Self {
             state: Mutex::new(State {
                 catalog,
@@ -100,16 +100,18 @@ impl Store {
             }),
             folder,
             news: Notify::new(),
-            keeper,
+            index_writer,
             sums_names: AtomicBool::new(false),
             clock: Clock::start(),
-            warnings: Sparingly::default(),
-            figures: figures.store.clone(),
+            warnings: LogThrottle::default(),
+            metrics: metrics.store.clone(),
         });
         store.empty_trash();
         let weak = Arc::downgrade(&store);
         let thread = std::thread::Builder::new().name("store".into());
-        thread.spawn(move || keeper::keep(&weak, index, &bell)).map_err(|error| failed(error.into()))?;
+        thread
+            .spawn(move || index_writer::keep(&weak, index, &wakeup))
+            .map_err(|error| failed(error.into()))?;
         Ok(store)
     }
 
@@ -117,7 +119,7 @@ impl Store {
         self: &Arc<Self>,
         source: SocketAddr,
         resource: Resource,
-        wanted: Wanted,
+        wanted: RangeSpec,
     ) -> Plan {
         let deadline = Instant::now() + WAIT_FOR_OTHERS;
         let mut awaited = None;
@@ -126,7 +128,7 @@ impl Store {
             match self.step(source, resource, wanted, &mut awaited, Instant::now() < deadline) {
                 Step::Wait => _ = timeout_at(deadline, news).await,
                 Step::Fetch(fetch, stale) => return Plan::Fetch(fetch, stale),
-                Step::Serve(offer, leader) => match Reading::open(self, offer, wanted, leader).await {
+                Step::Serve(offer, leader) => match StoreReader::open(self, offer, wanted, leader).await {
                     Some(reading) => return Plan::Serve(reading),
                     None => return Plan::Fetch(self.fetch(source, resource, wanted), None),
                 },
@@ -135,13 +137,18 @@ impl Store {
     }
 
     /// Announces a request that is about to go to its source.
-    pub(super) fn fetch(self: &Arc<Self>, source: SocketAddr, resource: Resource, wanted: Wanted) -> Fetch {
-        Fetch::announce(self, &mut self.state.lock(), ListingKey::new(source, resource), wanted)
+    pub(super) fn fetch(
+        self: &Arc<Self>,
+        source: SocketAddr,
+        resource: Resource,
+        wanted: RangeSpec,
+    ) -> Fetch {
+        Fetch::announce(self, &mut self.state.lock(), SourceKey::new(source, resource), wanted)
     }
 
     /// Returns the number of files dropped. They have left the disk by then.
-    pub(super) fn purge_selected(&self, selection: Selection<'_>) -> usize {
-        let purged = self.state.lock().catalog.remove_selected(selection);
+    pub(super) fn purge_matching(&self, filter: PurgeFilter<'_>) -> usize {
+        let purged = self.state.lock().catalog.remove_selected(filter);
         self.empty_trash();
         purged
     }
@@ -152,7 +159,7 @@ impl Store {
         let purged = state.catalog.purge(notice);
         // What is on its way may be the old version.
         let name = Digest::of_name(notice.name);
-        let flights = state.flights.range((ListingKey::first_of(name), 0)..).map(|(&id, _)| id);
+        let flights = state.flights.range((SourceKey::first_of(name), 0)..).map(|(&id, _)| id);
         for id in flights.take_while(|(key, _)| key.name == Some(name)).collect::<Vec<_>>() {
             state.flights.remove(&id);
         }
@@ -162,24 +169,24 @@ impl Store {
 
     /// How many names INVALIDATIONs have dropped so far.
     pub(super) fn purges(&self) -> u64 {
-        self.figures.purges.get()
+        self.metrics.purges.get()
     }
 
-    pub(super) fn doubt_names(&self) {
-        self.state.lock().catalog.doubt_names(self.clock.now());
+    pub(super) fn mark_names_stale(&self) {
+        self.state.lock().catalog.mark_names_stale(self.clock.now());
     }
 
-    pub(super) fn offer(&self, key: ListingKey) -> Option<Offer> {
+    pub(super) fn offer(&self, key: SourceKey) -> Option<CachedObject> {
         self.state.lock().catalog.offer(self.clock.now(), key)
     }
 
     /// Announces a request that brings no bytes.
-    pub(super) fn poll(self: &Arc<Self>, key: ListingKey) -> Fetch {
-        Fetch::announce(self, &mut self.state.lock(), key, Wanted::Last(0))
+    pub(super) fn poll(self: &Arc<Self>, key: SourceKey) -> Fetch {
+        Fetch::announce(self, &mut self.state.lock(), key, RangeSpec::Last(0))
     }
 
     pub(super) fn note_unreachable(&self) {
-        self.figures.polls[Finding::Unreachable].inc();
+        self.metrics.polls[Finding::Unreachable].inc();
     }
 
     /// One lock covers the look and the announcement, so that of simultaneous requests exactly one goes out.
@@ -187,11 +194,11 @@ impl Store {
         self: &Arc<Self>,
         source: SocketAddr,
         resource: Resource,
-        wanted: Wanted,
+        wanted: RangeSpec,
         awaited: &mut Option<u64>,
         may_wait: bool,
     ) -> Step {
-        let (key, mut state) = (ListingKey::new(source, resource), self.state.lock());
+        let (key, mut state) = (SourceKey::new(source, resource), self.state.lock());
         let found = state.catalog.look_up(self.clock.now(), source, resource, wanted);
         let mut flights = state.flights.range((key, 0)..=(key, u64::MAX));
         let stale = match found {
@@ -208,7 +215,7 @@ impl Store {
         };
         // Only one reply is waited for. If that was no use, as with a place in a queue, the next will be none either.
         let is_promising =
-            |id, flight: &Flight| flight.may_bring(wanted) && awaited.is_none_or(|first| first == id);
+            |id, flight: &InFlight| flight.may_bring(wanted) && awaited.is_none_or(|first| first == id);
         if let Some((&(_, id), _)) = flights.find(|&(&(_, id), flight)| may_wait && is_promising(id, flight))
         {
             *awaited = Some(id);
@@ -224,7 +231,7 @@ impl Store {
         work: impl FnOnce(&Arc<Self>) -> io::Result<R> + Send + 'static,
     ) -> Option<R> {
         let store = self.clone();
-        let done = timeout(DISK_PATIENCE, tokio::task::spawn_blocking(move || work(&store))).await;
+        let done = timeout(DISK_TIMEOUT, tokio::task::spawn_blocking(move || work(&store))).await;
         let done: io::Result<R> = async { done?? }.await;
         done.inspect_err(|error| self.fail(Some(file), error)).ok()
     }
@@ -243,7 +250,7 @@ impl Store {
                 }
             }
         }
-        self.figures.disk_errors.inc();
+        self.metrics.disk_errors.inc();
         if self.warnings.is_due() {
             warn!("the download store cannot use its disk, so downloads pass through uncached: {error}");
         }
@@ -256,7 +263,7 @@ impl Store {
 
     fn wake_keeper(&self) {
         // If the channel is full, the keeper has been woken already.
-        let _ = self.keeper.try_send(());
+        let _ = self.index_writer.try_send(());
     }
 
     /// Blocks.

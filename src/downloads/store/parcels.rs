@@ -6,15 +6,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use hitgate_core::downloads::catalog::{FileId, Lookup, Offer, Parcel, Subject};
-use hitgate_core::downloads::http::{Content, Resource, Wanted};
+use hitgate_core::downloads::catalog::{CachedObject, FileId, FileMeta, Lookup, ObjectKey};
+use hitgate_core::downloads::http::{Content, RangeSpec, Resource};
 use hitgate_wire::Sha1;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Fetch, Filling, Reading, Store};
+use super::{Fetch, Store, StoreReader, StoreWriter};
 
 /// Enough to hash many gigabytes.
-const VERDICT_PATIENCE: Duration = Duration::from_secs(60);
+const HASH_CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Store {
     /// From now on a whole file that has no hash gets a checksum.
@@ -27,27 +27,27 @@ impl Store {
         self: &Arc<Self>,
         source: SocketAddr,
         resource: Resource,
-        wanted: Wanted,
-    ) -> Option<Reading> {
+        wanted: RangeSpec,
+    ) -> Option<StoreReader> {
         let found = self.state.lock().catalog.look_up(self.clock.now(), source, resource, wanted);
         let Lookup::Held(offer) = found else { return None };
-        Reading::open(self, offer, wanted, None).await
+        StoreReader::open(self, offer, wanted, None).await
     }
 
     /// `None` if it is not to be stored.
-    pub(in crate::downloads) fn admit_copy(self: &Arc<Self>, content: &Content) -> Option<Filling> {
+    pub(in crate::downloads) fn admit_copy(self: &Arc<Self>, content: &Content) -> Option<StoreWriter> {
         let place = self.state.lock().catalog.admit_copy(self.clock.now(), content)?;
-        Some(Filling::new(self, place, content.span.start))
+        Some(StoreWriter::new(self, place, content.span.start))
     }
 
     /// `None` if the store has it already, or does not take it.
-    pub(in crate::downloads) fn admit_parcel(self: &Arc<Self>, parcel: &Parcel) -> Option<Filling> {
+    pub(in crate::downloads) fn admit_parcel(self: &Arc<Self>, parcel: &FileMeta) -> Option<StoreWriter> {
         let is_here = self.state.lock().catalog.file_of(parcel.subject).is_some_and(|own| own.is_whole());
         match parcel.subject {
             _ if is_here || parcel.size == 0 => None,
-            Subject::Hash(_) => self.admit_copy(&parcel.content()),
-            Subject::Name(key) => {
-                let fetch = Fetch::announce(self, &mut self.state.lock(), key, Wanted::Whole);
+            ObjectKey::Hash(_) => self.admit_copy(&parcel.content()),
+            ObjectKey::Name(key) => {
+                let fetch = Fetch::announce(self, &mut self.state.lock(), key, RangeSpec::Whole);
                 let filling = fetch.take_over(&parcel.content())?;
                 // The name is all that it needs if it has the file by its hash.
                 (!self.is_whole(filling.file())).then_some(filling)
@@ -55,12 +55,12 @@ impl Store {
         }
     }
 
-    pub(in crate::downloads) fn parcels(&self, file: FileId) -> Vec<(Parcel, Offer)> {
+    pub(in crate::downloads) fn parcels(&self, file: FileId) -> Vec<(FileMeta, CachedObject)> {
         self.state.lock().catalog.parcels(self.clock.now(), file)
     }
 
-    pub(in crate::downloads) async fn unpack(self: &Arc<Self>, offer: Offer) -> Option<Reading> {
-        Reading::open(self, offer, Wanted::Whole, None).await
+    pub(in crate::downloads) async fn unpack(self: &Arc<Self>, offer: CachedObject) -> Option<StoreReader> {
+        StoreReader::open(self, offer, RangeSpec::Whole, None).await
     }
 
     pub(in crate::downloads) fn most_worthy_first(&self) -> Vec<FileId> {
@@ -77,7 +77,7 @@ impl Store {
 
     /// Waits while a whole file is being hashed. False if it did not match, or is gone otherwise.
     pub(in crate::downloads) async fn settled(&self, file: FileId) -> bool {
-        let deadline = Instant::now() + VERDICT_PATIENCE;
+        let deadline = Instant::now() + HASH_CHECK_TIMEOUT;
         loop {
             let news = self.news.notified();
             match self.state.lock().catalog.get(file) {
@@ -101,7 +101,7 @@ impl Store {
     }
 
     /// Hashes a whole file again, and drops it if the disk has changed it.
-    pub(in crate::downloads) async fn recheck(self: &Arc<Self>, subject: Subject) {
+    pub(in crate::downloads) async fn recheck(self: &Arc<Self>, subject: ObjectKey) {
         let hashed = self.state.lock().catalog.file_of(subject).and_then(|own| own.sha1().map(|_| own.id));
         if let (Some(file), store) = (hashed, self.clone()) {
             // It fails only while the daemon ends.

@@ -10,8 +10,8 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitgate_core::downloads::catalog::Offer;
-use hitgate_core::downloads::http::{Request, Wanted};
+use hitgate_core::downloads::catalog::CachedObject;
+use hitgate_core::downloads::http::{RangeSpec, Request};
 use hitgate_wire::Sha1;
 use rustix::io::{ReadWriteFlags, preadv2};
 use tokio::sync::watch;
@@ -25,12 +25,12 @@ const PIECE_LEN: u64 = 256 << 10;
 /// The most that is sent before other tasks get their turn.
 const BURST_LEN: u64 = 2 << 20;
 /// A fetch that brings nothing for this long is left to itself.
-const LEADER_PATIENCE: Duration = Duration::from_secs(5);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(in crate::downloads) struct Reading {
+pub(in crate::downloads) struct StoreReader {
     store: Arc<Store>,
-    offer: Offer,
-    wanted: Wanted,
+    offer: CachedObject,
+    wanted: RangeSpec,
     /// What is still to be read.
     rest: Range<u64>,
     file: Option<Arc<File>>,
@@ -38,12 +38,12 @@ pub(in crate::downloads) struct Reading {
     purges_before: u64,
 }
 
-impl Reading {
+impl StoreReader {
     /// `None` if the disk does not have what the catalog promised. No byte of a reply has been sent then.
     pub(super) async fn open(
         store: &Arc<Store>,
-        offer: Offer,
-        wanted: Wanted,
+        offer: CachedObject,
+        wanted: RangeSpec,
         leader: Option<watch::Receiver<Progress>>,
     ) -> Option<Self> {
         let (rest, purges_before) = (wanted.within(offer.size), store.purges());
@@ -65,17 +65,17 @@ impl Reading {
 
     /// Turns to the whole file, if that is true for ever and no longer than `most`. Returns its size.
     pub(in crate::downloads) fn widen(&mut self, most: u64) -> Option<u64> {
-        let Offer { size, time_to_refresh, .. } = self.offer;
+        let CachedObject { size, time_to_refresh, .. } = self.offer;
         (time_to_refresh.is_none() && size <= most).then(|| {
-            (self.wanted, self.rest) = (Wanted::Whole, 0..size);
+            (self.wanted, self.rest) = (RangeSpec::Whole, 0..size);
             size
         })
     }
 
     pub(in crate::downloads) fn head(&self, request: &Request) -> String {
-        let (Offer { size, hash, stamp, time_to_refresh, .. }, span) = (&self.offer, &self.rest);
+        let (CachedObject { size, hash, stamp, time_to_refresh, .. }, span) = (&self.offer, &self.rest);
         let mut head = match self.wanted {
-            Wanted::Whole => "HTTP/1.1 200 OK\r\n".to_owned(),
+            RangeSpec::Whole => "HTTP/1.1 200 OK\r\n".to_owned(),
             _ if span.is_empty() => {
                 format!("HTTP/1.1 416 Requested Range Not Satisfiable\r\nContent-Range: bytes */{size}\r\n")
             }
@@ -135,7 +135,7 @@ impl Reading {
             }
         }
         Ok((!self.rest.is_empty()).then(|| {
-            let Offer { size, hash, stamp, .. } = self.offer.clone();
+            let CachedObject { size, hash, stamp, .. } = self.offer.clone();
             Body {
                 rest: self.rest.clone(),
                 size,
@@ -155,7 +155,7 @@ impl Reading {
         }
         if let Some(leader) = &mut self.leader {
             let ahead = leader.wait_for(|progress| progress.0 > start);
-            end = end.min(timeout(LEADER_PATIENCE, ahead).await.ok()?.ok()?.0);
+            end = end.min(timeout(LEADER_TIMEOUT, ahead).await.ok()?.ok()?.0);
         }
         Some((self.file(end).await?, start..end))
     }

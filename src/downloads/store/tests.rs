@@ -1,12 +1,12 @@
 use std::fs;
 
 use hitgate_core::gateway::CoreSettings;
-use hitgate_core::tally::Tally;
+use hitgate_core::metrics::Registry;
 use hitgate_wire::Sha1;
 use tempfile::TempDir;
 
 use super::*;
-use crate::downloads::Peer;
+use crate::downloads::BufferedConn;
 use crate::downloads::body::Recipient;
 
 /// A store as format 1 has it: "hello" by its hash, and the first two bytes of a name. It must open in every release.
@@ -23,8 +23,8 @@ fn stored(change: impl Fn(&str, &str) -> String) -> TempDir {
 }
 
 fn open(dir: &TempDir) -> Result<Arc<Store>, String> {
-    let figures = Figures::new(&Tally::default());
-    Store::open(dir.path(), Catalog::new(1 << 20, CoreSettings::default().policy(), &figures), &figures)
+    let metrics = Metrics::new(&Registry::default());
+    Store::open(dir.path(), Catalog::new(1 << 20, CoreSettings::default().policy(), &metrics), &metrics)
         .map_err(|error| error.to_string())
 }
 
@@ -37,13 +37,13 @@ async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
     let dir = stored(|_, content| content.to_owned());
     let (store, source) = (open(&dir).unwrap(), "198.18.0.3:6346".parse().unwrap());
     let hello = Resource::Hash(Sha1::from_urn(b"urn:sha1:VL2MMHO4YXUKFWV63YHTWSBM3GXKSQ2N").unwrap());
-    let Plan::Serve(mut reading) = store.plan(source, hello, Wanted::Whole).await else { panic!() };
-    let (mut near, mut far) = Peer::pair().await;
+    let Plan::Serve(mut reading) = store.plan(source, hello, RangeSpec::Whole).await else { panic!() };
+    let (mut near, mut far) = BufferedConn::pair().await;
     assert!(reading.send(b"> ", Recipient::Member(&mut near)).await.unwrap().is_none());
     assert_eq!(far.exactly(15).await.unwrap(), "> \0\0\0\0\0\0\0\x05hello");
 
     let name = Resource::Name { name: Digest::of_name(b"a"), target: Digest::of(b"/get/1/a") };
-    let Plan::Fetch(_, Some(stale)) = store.plan(source, name, Wanted::Span { start: 0, end: 2 }).await
+    let Plan::Fetch(_, Some(stale)) = store.plan(source, name, RangeSpec::Span { start: 0, end: 2 }).await
     else {
         panic!()
     };

@@ -19,7 +19,7 @@ use rand_chacha::ChaCha8Rng;
 use super::figure::{Figure, MIB, Samples, Target};
 use super::{Bench, Contender, column, interleave};
 use crate::http::{Downloader, Source, path_by_hash};
-use crate::lab::{self, Daemon, GNUTELLA_PORT, Lab, PATIENCE, Process, eventually};
+use crate::lab::{self, Daemon, GNUTELLA_PORT, LAB_TIMEOUT, Lab, Process, eventually};
 use crate::squid;
 
 const CONNECTIONS: usize = 8;
@@ -169,7 +169,7 @@ fn nginx(lab: &Lab) -> Result<Process> {
     command.args(["--pid", "--kill-child", "nginx", "-e", "stderr", "-c", "nginx.conf", "-p"]).arg(dir);
     let mut process = lab.gateway.spawn(&command, File::create(&log)?)?;
     let listens = || lab.gateway.run(&format!("ss -Hlt sport = {LISTEN_PORT} | grep -q .")).is_ok();
-    eventually(PATIENCE, || listens() || !process.is_running());
+    eventually(LAB_TIMEOUT, || listens() || !process.is_running());
     ensure!(listens(), "nginx did not start: {}", fs::read_to_string(log)?);
     Ok(process)
 }

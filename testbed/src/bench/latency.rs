@@ -16,7 +16,7 @@ use super::figure::{Figure, Samples, Target};
 use super::load::misses;
 use super::proxy::{self, Proxy};
 use super::{Bench, Contender, column, interleave};
-use crate::lab::{self, Lab, PATIENCE};
+use crate::lab::{self, LAB_TIMEOUT, Lab};
 use crate::peer::{Encoding, Pair};
 use crate::workload::exponential;
 
@@ -67,7 +67,7 @@ fn delays(mut links: Vec<Link>, count: usize) -> Result<Samples> {
     let (mut random, mut queries) = (ChaCha8Rng::seed_from_u64(1), misses().take(count));
     let (mut due, mut delays) = (Instant::now(), Vec::with_capacity(count));
     while delays.len() < count {
-        ensure!(due.elapsed() < PATIENCE, "{} of {count} queries arrived", delays.len());
+        ensure!(due.elapsed() < LAB_TIMEOUT, "{} of {count} queries arrived", delays.len());
         if Instant::now() >= due
             && let Some(query) = queries.next()
         {

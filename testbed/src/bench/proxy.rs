@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 
 use super::{Bench, Contender};
-use crate::lab::{self, Daemon, GNUTELLA_PORT, INSIDE_NETWORKS, Lab, PATIENCE, Process, eventually};
+use crate::lab::{self, Daemon, GNUTELLA_PORT, INSIDE_NETWORKS, LAB_TIMEOUT, Lab, Process, eventually};
 
 /// Where hitgate's rules hand connections over.
 pub(super) const LISTEN_PORT: u16 = 16346;
@@ -55,7 +55,7 @@ impl<'a> Proxy<'a> {
             .gateway
             .spawn(Command::new("haproxy").args(["-db", "-f"]).arg(settings), File::create(&log)?)?;
         let listens = || lab.gateway.run(&format!("ss -Hlt sport = {LISTEN_PORT} | grep -q .")).is_ok();
-        eventually(PATIENCE, || listens() || !process.is_running());
+        eventually(LAB_TIMEOUT, || listens() || !process.is_running());
         ensure!(listens(), "HAProxy did not start: {}", fs::read_to_string(log)?);
         divert(bench, lab)?;
         Ok(Self::Haproxy(process))

@@ -10,7 +10,7 @@ use super::figure::{Figure, Target};
 use super::load::{HURRIED, Load, misses};
 use super::tunnel::pour;
 use super::{Bench, interleave, proxy};
-use crate::lab::{self, Daemon, Lab, PATIENCE, Signal, eventually};
+use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, Signal, eventually};
 use crate::peer::{Encoding, Pair};
 
 #[derive(Clone, Copy)]
@@ -55,7 +55,7 @@ fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
         // It is written when the daemon has let go of its links, so what it could hold up is a new one.
         Chore::Snapshot => {
             daemon.process.signal(Signal::TERM)?;
-            ensure!(eventually(PATIENCE, || !daemon.is_healthy()), "the daemon did not stop");
+            ensure!(eventually(LAB_TIMEOUT, || !daemon.is_healthy()), "the daemon did not stop");
             lab.connect(lab::inside(2), lab::outside(2))?
         }
         _ => proxy::connect(&lab, 0)?,
@@ -83,7 +83,7 @@ fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
                 ensure!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
             }
             Chore::Snapshot => {
-                eventually(PATIENCE, || !daemon.process.is_running());
+                eventually(LAB_TIMEOUT, || !daemon.process.is_running());
                 ensure!(
                     lab.path("state/cache.snapshot").exists(),
                     "no snapshot was saved:\n{}",
@@ -93,7 +93,7 @@ fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
             }
         }
         let is_done = || daemon.metrics().is_ok_and(|now| now.sum("cache_entries", &[]) < count as u64 / 4);
-        ensure!(eventually(PATIENCE, is_done), "the entries stayed:\n{}", daemon.log());
+        ensure!(eventually(LAB_TIMEOUT, is_done), "the entries stayed:\n{}", daemon.log());
         Ok(())
     })?;
     Ok(longest.as_secs_f64() * 1000.0)

@@ -10,7 +10,7 @@ use hitgate_wire::{Invalidation, Message, ServentId};
 
 use super::{Engine, Search, Site, under_load};
 use crate::http::{Downloader, Source, path_by_hash};
-use crate::lab::{GNUTELLA_PORT, Lab, PATIENCE, Signal, outside};
+use crate::lab::{GNUTELLA_PORT, LAB_TIMEOUT, Lab, Signal, outside};
 use crate::peer::{Pair, fresh_muid};
 
 const SONG: &str = "free jazz.ogg";
@@ -95,7 +95,7 @@ fn purge(sites: &[Site<'_>], links: &mut [Pair]) -> Result<()> {
         links[1].send_in(&[Message::invalidation(fresh_muid(), &notice)])?;
         for site in [&sites[0], &sites[2]] {
             while site.count("cluster_purges_total", &["received"])? < version.into() {
-                ensure!(sent.elapsed() < PATIENCE, "a purge did not arrive");
+                ensure!(sent.elapsed() < LAB_TIMEOUT, "a purge did not arrive");
             }
         }
         times.push(sent.elapsed());

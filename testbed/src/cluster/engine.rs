@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::lab::{Lab, PATIENCE, Process, eventually};
+use crate::lab::{LAB_TIMEOUT, Lab, Process, eventually};
 
 pub const HOST: &str = "198.18.0.200";
 
@@ -32,7 +32,7 @@ impl<'a> Engine<'a> {
         let mut engine = Self { process: lab.outside.spawn(&server, File::create(&log)?)?, lab, port, log };
         let listens =
             || lab.outside.enter(|| TcpStream::connect((HOST, port))).is_ok_and(|dialled| dialled.is_ok());
-        eventually(PATIENCE, || listens() || !engine.process.is_running());
+        eventually(LAB_TIMEOUT, || listens() || !engine.process.is_running());
         ensure!(listens(), "the engine did not start:\n{}", engine.log());
         Ok(engine)
     }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use hitgate_wire::{Hit, Message};
 
 use super::HOST;
-use crate::lab::{Daemon, Lab, PATIENCE, eventually, outside};
+use crate::lab::{Daemon, LAB_TIMEOUT, Lab, eventually, outside};
 use crate::peer::{Encoding, Pair, fresh_muid};
 
 /// A loaded machine must not turn a hit into a miss, so the deadline and the lease are far above their defaults.
@@ -63,7 +63,8 @@ impl<'a> Site<'a> {
     }
 
     pub fn await_count(&self, metric: &str, labels: &[&str], wanted: u64) -> Result<()> {
-        let has_come = eventually(PATIENCE, || self.count(metric, labels).is_ok_and(|count| count == wanted));
+        let has_come =
+            eventually(LAB_TIMEOUT, || self.count(metric, labels).is_ok_and(|count| count == wanted));
         ensure!(
             has_come,
             "{metric} {labels:?} of gateway {} is {}, not {wanted}:\n{}",
@@ -100,7 +101,7 @@ impl<'a> Site<'a> {
         let before = self.count("cluster_entries_total", &["sent"])?;
         ensure!(self.search(link, text, files)? == Search::WentOut, "{text:?} did not go out");
         let is_sent = || self.count("cluster_entries_total", &["sent"]).is_ok_and(|sent| sent > before);
-        ensure!(eventually(PATIENCE, is_sent), "{text:?} was not shared:\n{}", self.daemon.log());
+        ensure!(eventually(LAB_TIMEOUT, is_sent), "{text:?} was not shared:\n{}", self.daemon.log());
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{INSIDE_NETWORKS, Lab, Namespace, PATIENCE, Process, eventually};
+use super::{INSIDE_NETWORKS, LAB_TIMEOUT, Lab, Namespace, Process, eventually};
 
 pub struct Daemon<'a> {
     pub process: Process,
@@ -45,7 +45,7 @@ impl<'a> Daemon<'a> {
     }
 
     pub fn once_healthy(mut self) -> Result<Self> {
-        eventually(PATIENCE, || self.is_healthy() || !self.process.is_running());
+        eventually(LAB_TIMEOUT, || self.is_healthy() || !self.process.is_running());
         ensure!(self.is_healthy(), "the daemon did not get healthy:\n{}", self.log());
         Ok(self)
     }
@@ -61,7 +61,7 @@ impl<'a> Daemon<'a> {
     /// The body of a successful reply from the admin port.
     pub fn get(&self, path: &str) -> Result<String> {
         let mut admin = self.namespace.enter(|| TcpStream::connect("127.0.0.1:9347"))??;
-        admin.set_read_timeout(Some(PATIENCE))?;
+        admin.set_read_timeout(Some(LAB_TIMEOUT))?;
         admin.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
         let mut reply = String::new();
         admin.read_to_string(&mut reply)?;

@@ -25,7 +25,7 @@ use tempfile::TempDir;
 use crate::peer::{Encoding, Pair};
 
 /// How long anything in a lab may take before it counts as stuck.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const LAB_TIMEOUT: Duration = Duration::from_secs(20);
 pub const INSIDE_NETWORKS: &str = r#"["10.1.0.0/24", "fd00:1::/64"]"#;
 pub const GNUTELLA_PORT: u16 = 6346;
 
@@ -120,7 +120,7 @@ impl Lab {
             return Ok(listener.try_clone()?);
         }
         let listener = self.outside.enter(|| TcpListener::bind(address))??;
-        SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+        SockRef::from(&listener).set_read_timeout(Some(LAB_TIMEOUT))?;
         listeners.insert(address, listener.try_clone()?);
         Ok(listener)
     }
@@ -129,7 +129,7 @@ impl Lab {
         let socket = self.inside.enter(|| Socket::new(Domain::for_address(to), Type::STREAM, None))??;
         socket.bind(&SocketAddr::new(from, 0).into())?;
         socket
-            .connect_timeout(&to.into(), PATIENCE)
+            .connect_timeout(&to.into(), LAB_TIMEOUT)
             .with_context(|| format!("cannot connect from {from} to {to}"))?;
         tuned(socket.into())
     }
@@ -164,7 +164,7 @@ impl Lab {
             .arg(filter);
         let mut process = self.gateway.spawn(&tcpdump, File::create(&log)?)?;
         let said = || fs::read_to_string(&log).unwrap_or_default();
-        eventually(PATIENCE, || said().contains("listening on") || !process.is_running());
+        eventually(LAB_TIMEOUT, || said().contains("listening on") || !process.is_running());
         ensure!(process.is_running(), "tcpdump did not start: {}", said());
         Ok(process)
     }
@@ -197,8 +197,8 @@ fn join(
 
 fn tuned(stream: TcpStream) -> Result<TcpStream> {
     stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(LAB_TIMEOUT))?;
+    stream.set_write_timeout(Some(LAB_TIMEOUT))?;
     Ok(stream)
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hitgate_core::side::Side;
-use hitgate_core::sim::{Handshake, VirtualGateway};
+use hitgate_core::sim::{HandshakeSteps, VirtualGateway};
 use hitgate_wire::Message;
 
 use super::packet::{Body, Packet};
@@ -45,7 +45,7 @@ impl<'a> Border<'a> {
             [Side::Inside, Side::Outside].map(|side| encoding::address(self.end(link, side)).into());
         let side = self.side_of(dialler);
         let Some(gateway) = self.gateway_on(link) else { return };
-        let handshake = Handshake { dialler: side, steps: encoding::handshake(world, link) };
+        let handshake = HandshakeSteps { dialler: side, steps: encoding::handshake(world, link) };
         gateway.open_with_handshake(now, link.into(), inside, outside, &handshake);
         if world.is_leaf(dialler) {
             for message in encoding::route_table(world, dialler) {

@@ -1,6 +1,6 @@
 //! The simulation's messages, which become bytes only where they pass the gateway.
 
-use hitgate_wire::Terms;
+use hitgate_wire::SpeedOrFlags;
 
 use super::world::Node;
 use crate::servent::QueryStatus;
@@ -20,11 +20,11 @@ pub(super) struct Packet {
 
 #[derive(Clone, Copy)]
 pub(super) enum Body {
-    Query { ttl: u8, terms: Terms },
+    Query { ttl: u8, terms: SpeedOrFlags },
     Hit { source: Node, is_served: bool },
     Status(QueryStatus),
 }
 
-pub(super) fn is_out_of_band(terms: Terms) -> bool {
-    matches!(terms, Terms::Flags(flags) if flags & OUT_OF_BAND != 0)
+pub(super) fn is_out_of_band(terms: SpeedOrFlags) -> bool {
+    matches!(terms, SpeedOrFlags::Flags(flags) if flags & OUT_OF_BAND != 0)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitgate_wire::Terms;
+use hitgate_wire::SpeedOrFlags;
 use rand::distr::weighted::WeightedIndex;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -62,7 +62,7 @@ pub(super) struct Search {
     pub(super) asker: Node,
     pub(super) file: u32,
     pub(super) spelling: u8,
-    pub(super) terms: Terms,
+    pub(super) terms: SpeedOrFlags,
     /// `None` in a flat network, where closing a search sends nothing.
     pub(super) open_for: Option<Duration>,
 }
@@ -258,12 +258,12 @@ impl Author {
                 0
             },
             terms: match self.world.mode {
-                Mode::Flat => Terms::MinSpeed(0),
-                Mode::Ultrapeer if random.random_bool(WITHOUT_FLAGS) => Terms::MinSpeed(MIN_SPEED),
+                Mode::Flat => SpeedOrFlags::MinSpeed(0),
+                Mode::Ultrapeer if random.random_bool(WITHOUT_FLAGS) => SpeedOrFlags::MinSpeed(MIN_SPEED),
                 Mode::Ultrapeer if random.random_bool(OUT_OF_BAND) => {
-                    Terms::Flags(FLAGS | packet::OUT_OF_BAND)
+                    SpeedOrFlags::Flags(FLAGS | packet::OUT_OF_BAND)
                 }
-                Mode::Ultrapeer => Terms::Flags(FLAGS),
+                Mode::Ultrapeer => SpeedOrFlags::Flags(FLAGS),
             },
             open_for: None,
         };

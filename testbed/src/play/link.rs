@@ -10,7 +10,7 @@ use hitgate_core::side::Side;
 use hitgate_wire::{Frame, Message, Muid};
 use parking_lot::Mutex;
 
-use crate::lab::PATIENCE;
+use crate::lab::LAB_TIMEOUT;
 use crate::peer::{End, Pair, Receiver, Sender, fresh_muid};
 
 /// Hits of older queries are sent whatever became of those.
@@ -72,7 +72,7 @@ impl PlayedLink {
     pub(super) fn drain(&mut self) -> Result<()> {
         for from in [Side::Inside, Side::Outside] {
             self.send(from, self.last.clone())?;
-            self.drained.recv_timeout(PATIENCE).context("a link is stuck")?;
+            self.drained.recv_timeout(LAB_TIMEOUT).context("a link is stuck")?;
         }
         Ok(())
     }

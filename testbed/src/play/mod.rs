@@ -14,7 +14,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 use hitgate_core::gateway::CoreSettings;
 use hitgate_core::sim::faster;
-use hitgate_replay::{Capture, Sighted, read_messages};
+use hitgate_replay::{Capture, CapturedMessage, read_messages};
 
 use self::link::PlayedLink;
 use crate::lab::{self, Daemon, Lab};
@@ -47,7 +47,7 @@ pub fn run(hitgate: &Path, Arguments { capture, speed, config }: &Arguments) -> 
     let mut player = Player::new(&lab, *speed)?;
     let open = || Capture::open(File::open(capture)?);
     let packets = open().with_context(|| format!("cannot replay {}", capture.display()))?;
-    read_messages(packets, &CoreSettings::from_toml(&settings)?, &mut |sighted| player.play(sighted))?;
+    read_messages(packets, &CoreSettings::from_toml(&settings)?, &mut |captured| player.play(captured))?;
     player.links.values_mut().try_for_each(PlayedLink::drain)?;
     let (live, took) = (daemon.metrics()?, player.start.elapsed());
 
@@ -109,7 +109,7 @@ impl<'a> Player<'a> {
         })
     }
 
-    fn play(&mut self, Sighted { at, servent, neighbor, message }: Sighted) -> Result<()> {
+    fn play(&mut self, CapturedMessage { at, servent, neighbor, message }: CapturedMessage) -> Result<()> {
         let due = at.div_f64(self.speed);
         thread::sleep(due.saturating_sub(self.start.elapsed()));
         self.lag = self.lag.max(self.start.elapsed().saturating_sub(due));

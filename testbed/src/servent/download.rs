@@ -15,7 +15,7 @@ use super::stamp::{Stamp, origin_of};
 use super::{Core, Found, State};
 use crate::http::{Head, hash_of};
 
-const BODY_PATIENCE: Duration = Duration::from_secs(300);
+const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 
 struct Reply {
     head: Head,
@@ -120,7 +120,7 @@ impl Reply {
         let len = len.with_context(|| format!("{from} gave no length"))?;
         ensure!(len <= MAX_FILE_SIZE, "the file has {len} bytes, and the limit is {MAX_FILE_SIZE}");
         let mut body = vec![0; len as usize];
-        Timed::new(socket, BODY_PATIENCE)
+        Timed::new(socket, BODY_TIMEOUT)
             .read_exact(&mut body)
             .with_context(|| format!("{from} broke off"))?;
         Ok(body)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 use std::time::Instant;
 
-use hitgate_wire::{Message, Query, Terms};
+use hitgate_wire::{Message, Query, SpeedOrFlags};
 
 use super::identity::Identity;
 use super::{Fingerprint, RepeatFilter, Role};
@@ -40,7 +40,7 @@ impl Neighbor {
 
     /// An ultrapeer drops a speed of 0, and a repeat.
     pub(super) fn passes_ultrapeer_filters(&mut self, message: &Message, query: &Query<'_>) -> bool {
-        if query.terms == Terms::MinSpeed(0) {
+        if query.terms == SpeedOrFlags::MinSpeed(0) {
             return false;
         }
         // Queries for different hashes may all have an empty text.

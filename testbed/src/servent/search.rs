@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use hitgate_wire::{
-    Extensions, FileVersion, Frame, Hit, HitResult, Message, Query, ServentId, Sha1, Terms, Trailer,
+    Extensions, FileVersion, Frame, Hit, HitResult, Message, Query, ServentId, Sha1, SpeedOrFlags, Trailer,
 };
 use parking_lot::Mutex;
 
@@ -19,7 +19,7 @@ const MAX_RESULTS_GIVEN: usize = 50;
 const MAX_WORDS: usize = 32;
 const MAX_NAME_KEPT: usize = 512;
 /// The flags that say "these are flags" and "leaf-guided".
-const LEAF_GUIDED: Terms = Terms::Flags(0x9000);
+const LEAF_GUIDED: SpeedOrFlags = SpeedOrFlags::Flags(0x9000);
 
 /// Dropping it closes the search.
 pub struct Search(Arc<Gathered>);
@@ -66,7 +66,7 @@ impl Gathered {
 impl Core {
     pub(super) fn search(&self, words: &str) -> Search {
         let gathered = Arc::new(Gathered { asked_at: SystemTime::now(), results: Mutex::default() });
-        let terms = if self.settings.role == Role::Leaf { LEAF_GUIDED } else { Terms::PLAIN };
+        let terms = if self.settings.role == Role::Leaf { LEAF_GUIDED } else { SpeedOrFlags::PLAIN };
         let query = Query { terms, text: words.as_bytes(), extensions: Extensions::default() };
         let mut overlay = self.overlay.lock();
         let muid =

@@ -15,7 +15,7 @@ use crate::http::Head;
 const MAX_CONNECTIONS: usize = 64;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a handshake, an HTTP head, or one write.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const IO_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Sockets {
     pub(super) address: SocketAddrV4,
@@ -62,7 +62,7 @@ impl Sockets {
 
     fn admit(&self, socket: TcpStream, limit: usize) -> Result<Arc<TcpStream>> {
         socket.set_nodelay(true)?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_write_timeout(Some(IO_TIMEOUT))?;
         let mut open = self.open.lock();
         let open = open.as_mut().context("the servent has stopped")?;
         open.retain(|socket| socket.strong_count() > 0);
@@ -103,7 +103,7 @@ pub(super) struct Timed<'a> {
 impl<'a> Timed<'a> {
     /// It reads no byte ahead, so what follows a head stays in the socket.
     pub(super) fn head(socket: &'a TcpStream) -> io::Result<Head> {
-        Head::read(&mut io::BufReader::with_capacity(1, Self::new(socket, PATIENCE)))
+        Head::read(&mut io::BufReader::with_capacity(1, Self::new(socket, IO_TIMEOUT)))
     }
 
     pub(super) fn new(socket: &'a TcpStream, patience: Duration) -> Self {

@@ -13,7 +13,7 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 
 use super::links::{MIRROR, address};
 use super::load::Load;
-use super::{PATIENCE, usage};
+use super::{STALL_TIMEOUT, usage};
 use crate::lab::{Daemon, Lab, Process, Signal, eventually, inside};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,7 +75,7 @@ impl<'a> Gateway<'a> {
         }?;
         ensure!(self.daemon.process.is_running(), "the daemon has ended");
         ensure!(!self.daemon.log().contains("panicked"), "the daemon has panicked");
-        ensure!(eventually(PATIENCE, || self.daemon.is_healthy()), "the daemon did not recover");
+        ensure!(eventually(STALL_TIMEOUT, || self.daemon.is_healthy()), "the daemon did not recover");
         Ok(())
     }
 
@@ -94,7 +94,7 @@ impl<'a> Gateway<'a> {
         let has_lost = || {
             self.lab.gateway.run("nft list table ip loss").is_ok_and(|table| !table.contains("packets 0 "))
         };
-        ensure!(eventually(PATIENCE, has_lost), "no packet was lost");
+        ensure!(eventually(STALL_TIMEOUT, has_lost), "no packet was lost");
         namespaces.iter().try_for_each(|namespace| namespace.run("nft delete table ip loss").map(drop))
     }
 
@@ -105,7 +105,8 @@ impl<'a> Gateway<'a> {
         let usual = prlimit(pid, Resource::Nofile, Rlimit { current, maximum })?;
         let crowd: Vec<_> = (0..60).map(|_| self.lab.dial(inside(99), address(MIRROR))).collect();
         sleep(span);
-        let was_felt = eventually(PATIENCE, || self.daemon.log()[logged..].contains("Too many open files"));
+        let was_felt =
+            eventually(STALL_TIMEOUT, || self.daemon.log()[logged..].contains("Too many open files"));
         prlimit(pid, Resource::Nofile, usual)?;
         drop(crowd);
         ensure!(was_felt, "the daemon never said that it had run out");
@@ -119,7 +120,7 @@ impl<'a> Gateway<'a> {
         let (path, before, start) = (self.disk.path.join("filler"), errors()?, Instant::now());
         let mut filler = File::create(&path)?;
         while !load.is_over() && (start.elapsed() < span || errors()? == before) {
-            ensure!(start.elapsed() < PATIENCE, "the daemon never met the end of the disk");
+            ensure!(start.elapsed() < STALL_TIMEOUT, "the daemon never met the end of the disk");
             // It takes again whatever the daemon frees.
             while filler.write_all(&[1; 4096]).is_ok() {}
             sleep(Duration::from_millis(50));
@@ -138,7 +139,7 @@ impl<'a> Gateway<'a> {
                 sleep(Duration::from_millis(200));
                 reloaded.is_ok() && self.daemon.log()[logged..].lines().any(|line| line.starts_with(year))
             };
-            ensure!(eventually(PATIENCE, shows), "the daemon's clock did not jump");
+            ensure!(eventually(STALL_TIMEOUT, shows), "the daemon's clock did not jump");
         }
         set_clock(self.lab, "+0")
     }
@@ -153,7 +154,7 @@ impl<'a> Gateway<'a> {
     fn kill(&mut self, downtime: Duration) -> Result<()> {
         ensure!(!self.daemon.log().contains("panicked"), "the daemon has panicked");
         self.daemon.process.signal(Signal::KILL)?;
-        ensure!(eventually(PATIENCE, || !self.daemon.process.is_running()), "the daemon did not die");
+        ensure!(eventually(STALL_TIMEOUT, || !self.daemon.process.is_running()), "the daemon did not die");
         sleep(downtime);
         self.daemon = Daemon::start(self.lab, &self.launcher, &self.settings)?;
         Ok(())
@@ -175,7 +176,7 @@ impl Disk {
         command.args(["--mount", "sh", "-c", script]).arg(&folder);
         let mut holder = lab.gateway.spawn(&command, File::create(&log)?)?;
         let path = PathBuf::from(format!("/proc/{}/root{}", holder.id(), folder.display()));
-        eventually(PATIENCE, || path.join("mounted").exists() || !holder.is_running());
+        eventually(STALL_TIMEOUT, || path.join("mounted").exists() || !holder.is_running());
         ensure!(holder.is_running(), "cannot mount a tmpfs: {}", fs::read_to_string(log)?);
         Ok(Self { path, _holder: holder })
     }

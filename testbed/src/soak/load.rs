@@ -13,7 +13,7 @@ use rand_chacha::ChaCha8Rng;
 use socket2::SockRef;
 
 use super::downloads::{self, Library};
-use super::{PATIENCE, links};
+use super::{STALL_TIMEOUT, links};
 use crate::lab::{Lab, inside};
 
 pub(super) struct Load<'a> {
@@ -210,7 +210,7 @@ impl Servent<'_> {
 
 pub(super) fn patient(socket: TcpStream) -> io::Result<TcpStream> {
     socket.set_nodelay(true)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
-    socket.set_write_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(STALL_TIMEOUT))?;
+    socket.set_write_timeout(Some(STALL_TIMEOUT))?;
     Ok(socket)
 }

@@ -24,7 +24,7 @@ use crate::lab::Lab;
 use crate::table::table;
 
 /// Generous, so that a busy machine is not taken for a fault.
-const PATIENCE: Duration = Duration::from_secs(90);
+const STALL_TIMEOUT: Duration = Duration::from_secs(90);
 
 #[derive(clap::Args)]
 pub struct Arguments {

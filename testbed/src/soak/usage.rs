@@ -6,7 +6,7 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
-use super::PATIENCE;
+use super::STALL_TIMEOUT;
 use crate::lab::eventually;
 use crate::table::table;
 
@@ -75,7 +75,7 @@ impl Gauge {
         };
         let idle = self.idle_descriptors;
         ensure!(
-            eventually(PATIENCE, is_at_rest),
+            eventually(STALL_TIMEOUT, is_at_rest),
             "the daemon began with {idle} descriptors, and keeps {:?}",
             open()
         );

@@ -9,7 +9,7 @@ use hitgate_wire::{Hit, Message};
 
 use super::{CacheHost, Offer, Router};
 use crate::http::{Downloader, Source, path_by_hash};
-use crate::lab::{self, Daemon, Lab, PATIENCE, eventually};
+use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, eventually};
 use crate::peer::{Encoding, fresh_muid};
 
 pub fn run(hitgate: &Path, offer: Offer) -> Result<()> {
@@ -17,7 +17,7 @@ pub fn run(hitgate: &Path, offer: Offer) -> Result<()> {
     println!(
         "A router joins inside and outside. It offers {forwarding:?} forwarding, {returning:?} return and {assignment:?} assignment."
     );
-    let (lab, patience) = (Lab::new()?, PATIENCE + 8 * interval);
+    let (lab, patience) = (Lab::new()?, LAB_TIMEOUT + 8 * interval);
     let router = Router::start(&lab, offer, None)?;
     let hosts = [CacheHost::attach(&lab, 1)?, CacheHost::attach(&lab, 2)?];
     let start = |host: usize| {

@@ -20,9 +20,9 @@ fn a_change_on_disk_invalidates_a_copy_two_hops_away() {
 
     fs::write(dirs[0].path().join("next"), "second\n").unwrap();
     fs::rename(dirs[0].path().join("next"), dirs[0].path().join("own").join(NAME)).unwrap();
-    assert!(news.recv_timeout(PATIENCE).unwrap().starts_with("field notes.txt is out of date"));
+    assert!(news.recv_timeout(LAB_TIMEOUT).unwrap().starts_with("field notes.txt is out of date"));
     let search = middle.search(NAME);
-    assert!(eventually(PATIENCE, || !search.results().is_empty()));
+    assert!(eventually(LAB_TIMEOUT, || !search.results().is_empty()));
     sleep(Duration::from_millis(200));
     assert_eq!(Vec::from_iter(search.results().iter().map(|found| found.source)), [origin.address()]);
 
@@ -37,10 +37,10 @@ fn polls_renew_a_copy_and_then_find_it_changed_or_removed() {
     let (origin, _) = start(pull_only(settings(dirs[0].path(), &[])));
     let (asker, news) = start(pull_only(settings(dirs[1].path(), &[&origin])));
     asker.download(&find(&asker, 1)[0]).unwrap();
-    assert!(eventually(PATIENCE, || asker.polls() > 0));
+    assert!(eventually(LAB_TIMEOUT, || asker.polls() > 0));
     await_state(&asker, State::Valid);
     assert_eq!(origin.modify(NAME).unwrap(), 2);
-    news.recv_timeout(PATIENCE).unwrap();
+    news.recv_timeout(LAB_TIMEOUT).unwrap();
     assert_eq!((asker.state_of(NAME), origin.bytes_uploaded()), (Some(State::Invalid), 6));
 
     assert_eq!(asker.refresh(NAME).unwrap(), 2);
@@ -53,7 +53,7 @@ fn a_copy_is_expired_while_its_origin_is_away_and_finds_it_at_a_new_address() {
     let dirs = [folder_with_a_file(), folder()];
     let (asker, _) = start(pull_only(settings(dirs[1].path(), &[])));
     let (origin, _) = start(pull_only(settings(dirs[0].path(), &[&asker])));
-    assert!(eventually(PATIENCE, || asker.links() == 1));
+    assert!(eventually(LAB_TIMEOUT, || asker.links() == 1));
     asker.download(&find(&asker, 1)[0]).unwrap();
     drop(origin);
     await_state(&asker, State::Expired);

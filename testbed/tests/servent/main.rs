@@ -9,7 +9,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver};
 
-use hitgate_testbed::lab::{PATIENCE, eventually};
+use hitgate_testbed::lab::{LAB_TIMEOUT, eventually};
 use hitgate_testbed::servent::{Found, Servent, Settings, State};
 use tempfile::TempDir;
 
@@ -28,7 +28,7 @@ fn settings(dir: &Path, neighbors: &[&Servent]) -> Settings {
 fn start(settings: Settings) -> (Servent, Receiver<String>) {
     let ((tell, news), links) = (mpsc::channel(), settings.neighbors.len());
     let servent = Servent::start(settings, move |line| drop(tell.send(line.to_owned()))).unwrap();
-    assert!(eventually(PATIENCE, || servent.links() >= links));
+    assert!(eventually(LAB_TIMEOUT, || servent.links() >= links));
     (servent, news)
 }
 
@@ -46,11 +46,11 @@ fn folder_with_a_file() -> TempDir {
 #[track_caller]
 fn find(asker: &Servent, count: usize) -> Vec<Found> {
     let search = asker.search("NOTES field");
-    assert!(eventually(PATIENCE, || search.results().len() == count), "{:?}", search.results());
+    assert!(eventually(LAB_TIMEOUT, || search.results().len() == count), "{:?}", search.results());
     search.results()
 }
 
 #[track_caller]
 fn await_state(servent: &Servent, state: State) {
-    assert!(eventually(PATIENCE, || servent.state_of(NAME) == Some(state)), "{:?}", servent.list());
+    assert!(eventually(LAB_TIMEOUT, || servent.state_of(NAME) == Some(state)), "{:?}", servent.list());
 }

@@ -16,7 +16,7 @@ fn a_person_searches_downloads_and_lists() {
     let (origin, _) = start(settings(dirs[0].path(), &[]));
     let mut servent =
         launch(dirs[1].path(), &format!("listen = '127.0.0.1:0'\nneighbors = ['{}']", origin.address()));
-    assert!(eventually(PATIENCE, || origin.links() == 1));
+    assert!(eventually(LAB_TIMEOUT, || origin.links() == 1));
     let typed =
         format!("search notes\ndownload 0\ndownload 1\nmodify {NAME}\nrefresh {NAME}\nlist\n\x1B[2J\nquit\n");
     servent.stdin.take().unwrap().write_all(typed.as_bytes()).unwrap();

@@ -9,7 +9,7 @@ use super::*;
 
 pub(super) fn connect(servent: &Servent) -> TcpStream {
     let socket = TcpStream::connect(servent.address()).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(LAB_TIMEOUT)).unwrap();
     socket
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use hitgate_testbed::http::Head;
 use hitgate_testbed::peer::{Encoding, End, fresh_muid};
 use hitgate_testbed::servent::{QueryStatus, Role};
-use hitgate_wire::{Extensions, Frame, Hit, Message, Muid, Query, ServentId, Terms, Trailer, Ttl};
+use hitgate_wire::{Extensions, Frame, Hit, Message, Muid, Query, ServentId, SpeedOrFlags, Trailer, Ttl};
 
 use super::protocol::{connect, exchange};
 use super::*;
@@ -78,7 +78,7 @@ fn an_ultrapeer_drops_a_speed_of_zero() {
     let ultrapeer = start_as(Role::Ultrapeer, &dir, &[]);
     let asked = [0, 1].map(|speed| {
         let query =
-            Query { terms: Terms::MinSpeed(speed), text: b"notes", extensions: Extensions::default() };
+            Query { terms: SpeedOrFlags::MinSpeed(speed), text: b"notes", extensions: Extensions::default() };
         Message::new(fresh_muid(), Frame::QUERY, query.to_vec())
     });
     assert_eq!(muids(&exchange(&mut link(&ultrapeer, Role::Leaf), &asked)), [asked[1].muid]);
@@ -168,7 +168,7 @@ fn a_leaf_gathers_the_parts_that_its_ultrapeers_return() {
     let ultrapeers = [0, 1].map(|index| start_as(Role::Ultrapeer, &dirs[index], &[]));
     let _source = start_as(Role::Leaf, &dirs[2], &[&ultrapeers[1]]);
     let asker = start_as(Role::Leaf, &dirs[3], &[&ultrapeers[0], &ultrapeers[1]]);
-    assert!(eventually(PATIENCE, || ultrapeers[1].links() == 2));
+    assert!(eventually(LAB_TIMEOUT, || ultrapeers[1].links() == 2));
     find(&asker, 2);
     assert_eq!(asker.strikes(), 0);
 }
@@ -191,7 +191,7 @@ fn five_foreign_hits_with_hops_zero_end_the_link_and_ban_the_address() {
     assert_eq!((leaf.strikes(), leaf.links()), (4, 1));
 
     neighbor.sender.send([&other_id]).unwrap();
-    assert!(eventually(PATIENCE, || leaf.links() == 0));
+    assert!(eventually(LAB_TIMEOUT, || leaf.links() == 0));
     assert!(neighbor.receiver.receive().is_err());
     assert_eq!(greet(&leaf, Role::Ultrapeer).1.second_word(), "403");
 }

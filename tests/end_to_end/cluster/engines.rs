@@ -3,7 +3,7 @@
 use std::fs;
 
 use hitgate_testbed::cluster::{Engine, HOST, Search, Site};
-use hitgate_testbed::lab::{Lab, PATIENCE, eventually};
+use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, eventually};
 
 use super::{ctl, sites};
 use crate::{hitgate, lab};
@@ -73,7 +73,7 @@ fn one_server_and_a_wrong_password() {
     let files = gateways.split_once('\n').unwrap().1;
     let c =
         Site::start(&third, 3, hitgate(), &format!("{files}cluster.url = 'rediss://:guess@{HOST}'")).unwrap();
-    assert!(eventually(PATIENCE, || c.daemon.log().contains("check the password")), "{}", c.daemon.log());
+    assert!(eventually(LAB_TIMEOUT, || c.daemon.log().contains("check the password")), "{}", c.daemon.log());
     assert!(!c.daemon.log().contains("guess"));
 }
 
@@ -88,7 +88,7 @@ fn a_cluster_of_three_servers() {
     let ask =
         |server: &Engine<'_>, what: &str| server.ask(&format!("{client} -a {PASSWORD} {what}")).unwrap();
     ask(&servers[0], &format!("--cluster create {HOST}:7001 {HOST}:7002 {HOST}:7003 --cluster-yes"));
-    assert!(eventually(PATIENCE, || servers
+    assert!(eventually(LAB_TIMEOUT, || servers
         .iter()
         .all(|one| ask(one, "cluster info").contains("cluster_state:ok"))));
     let sites =

@@ -1,7 +1,7 @@
 use hitgate_testbed::cluster::Search::{self, WentOut};
 use hitgate_testbed::cluster::{Engine, Site, under_load};
 use hitgate_testbed::http::{Downloader, Source, hash_of, path_by_hash};
-use hitgate_testbed::lab::{GNUTELLA_PORT, Lab, PATIENCE, Signal, eventually, outside};
+use hitgate_testbed::lab::{GNUTELLA_PORT, LAB_TIMEOUT, Lab, Signal, eventually, outside};
 
 use super::{ctl, sites};
 use crate::{assert_says, hitgate, lab};
@@ -107,7 +107,7 @@ fn a_gateway_starts_without_its_engine_and_may_be_told_to_serve_alone() {
     let mut link = a.link().unwrap();
     let searches = [(); 2].map(|()| a.search(&mut link, "jazz", &["jazz.ogg"]).unwrap());
     assert_eq!(searches, [WentOut, Search::answered(["jazz.ogg"])]);
-    assert!(eventually(PATIENCE, || a
+    assert!(eventually(LAB_TIMEOUT, || a
         .daemon
         .log()
         .contains("going on alone, without the engine at 198.18.0.200:6379")));

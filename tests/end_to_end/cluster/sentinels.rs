@@ -1,7 +1,7 @@
 //! The servers and sentinels that `deploy/valkey/` ships, and what they survive.
 
 use hitgate_testbed::cluster::{Engine, HOST, Site};
-use hitgate_testbed::lab::{Lab, PATIENCE, Signal, eventually};
+use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, Signal, eventually};
 
 use super::engines::{PASSWORD, assert_act_as_one, secured, with_password};
 use super::sites;
@@ -31,7 +31,7 @@ impl<'a> Deployment<'a> {
         });
         // A sentinel looks for replicas at its start, and then only every ten seconds.
         let replication = format!("{client_arguments} -a {PASSWORD} info replication");
-        assert!(eventually(PATIENCE, || servers[0].ask(&replication).unwrap().contains("good_slaves:2")));
+        assert!(eventually(LAB_TIMEOUT, || servers[0].ask(&replication).unwrap().contains("good_slaves:2")));
         let shipped = include_str!("../../../deploy/valkey/sentinel.conf")
             .replace("10.1.0.5 6379", &format!("{HOST} {PRIMARY_PORT}"));
         let sentinels = [26379, 26380, 26381].map(|port| {
@@ -40,7 +40,7 @@ impl<'a> Deployment<'a> {
         });
         for sentinel in &sentinels {
             let view = || sentinel.ask(&format!("{client_arguments} info sentinel")).unwrap();
-            assert!(eventually(PATIENCE, || view().contains("slaves=2,sentinels=3")), "{}", view());
+            assert!(eventually(LAB_TIMEOUT, || view().contains("slaves=2,sentinels=3")), "{}", view());
         }
         // The first sentinel that is listed is dead.
         let url = format!("rediss+sentinel://{HOST}:1,{HOST},{HOST}:26380,{HOST}:26381/hitgate");
@@ -59,7 +59,7 @@ impl<'a> Deployment<'a> {
     /// An election that the sentinels have to repeat takes 20 s more.
     fn await_promotion(&self) {
         let is_promoted = || [1, 2].iter().any(|&server| self.ask(server, "role").starts_with("master"));
-        assert!(eventually(3 * PATIENCE, is_promoted), "{}", self.sentinels[1].log());
+        assert!(eventually(3 * LAB_TIMEOUT, is_promoted), "{}", self.sentinels[1].log());
     }
 
     fn lose_machine(&self, number: usize) {
@@ -94,7 +94,7 @@ fn the_shipped_set_up_survives_the_loss_of_a_replica() {
     let lab = lab();
     let (deployment, branches) = (Deployment::start(&lab), lab.branches().unwrap());
     deployment.lose_machine(2);
-    assert!(eventually(PATIENCE, || deployment.ask(0, "info replication").contains("connected_slaves:1")));
+    assert!(eventually(LAB_TIMEOUT, || deployment.ask(0, "info replication").contains("connected_slaves:1")));
     assert_act_as_one(&sites(&branches, &deployment.gateway_settings), &["jazz"]);
 }
 
@@ -118,7 +118,7 @@ fn a_primary_in_a_partition_renews_no_lease_by_the_time_it_is_replaced() {
 
     let has_both_leases = |server| deployment.ask(server, "zcard {hitgate}:members").trim() == "2";
     await_cut_off(&sites, 0);
-    assert!(eventually(PATIENCE, || has_both_leases(1) && has_both_leases(2)));
+    assert!(eventually(LAB_TIMEOUT, || has_both_leases(1) && has_both_leases(2)));
     assert_act_as_one(&sites, &["jazz"]);
 }
 

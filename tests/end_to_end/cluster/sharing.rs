@@ -2,7 +2,7 @@ use std::net::Shutdown;
 
 use hitgate_testbed::cluster::Search::{self, WentOut};
 use hitgate_testbed::cluster::{Engine, Site};
-use hitgate_testbed::lab::{PATIENCE, Signal, eventually, outside};
+use hitgate_testbed::lab::{LAB_TIMEOUT, Signal, eventually, outside};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 use hitgate_wire::{Frame, Hit, Message};
 
@@ -81,7 +81,7 @@ fn late_hits_reach_the_other_gateways() {
     a.await_count("cluster_entries_total", &["sent"], 1).unwrap();
     assert_eq!(b.search(&mut from_b, "jazz", &[]).unwrap(), Search::answered([]));
     from_a.send_in(&[query.answered_by(&Hit::listing(["late.ogg"]))]).unwrap();
-    assert!(eventually(PATIENCE, || b.search(&mut from_b, "jazz", &[]).unwrap()
+    assert!(eventually(LAB_TIMEOUT, || b.search(&mut from_b, "jazz", &[]).unwrap()
         == Search::answered(["late.ogg"])));
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use hitgate_testbed::cluster::{Engine, HOST, Site};
-use hitgate_testbed::lab::{Lab, PATIENCE, eventually};
+use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, eventually};
 
 use super::sites;
 use crate::lab;
@@ -13,7 +13,7 @@ fn start_node(lab: &Lab, port: u16) -> Engine<'_> {
 }
 
 fn await_cluster(node: &Engine<'_>) {
-    assert!(eventually(PATIENCE, || node.ask("cluster info").unwrap().contains("cluster_state:ok")));
+    assert!(eventually(LAB_TIMEOUT, || node.ask("cluster info").unwrap().contains("cluster_state:ok")));
 }
 
 fn channels(node: &Engine<'_>) -> BTreeSet<String> {
@@ -40,7 +40,7 @@ fn subscriptions_follow_their_slots() {
     await_cluster(&old);
     await_cluster(&new);
     let [old_id, new_id] = [&old, &new].map(|node| node.ask("cluster myid").unwrap().trim().to_owned());
-    assert!(eventually(PATIENCE, || old.ask("cluster nodes").unwrap().contains(&new_id)));
+    assert!(eventually(LAB_TIMEOUT, || old.ask("cluster nodes").unwrap().contains(&new_id)));
     let _site = subscriber(&branches);
 
     let subscribed = channels(&old);
@@ -54,7 +54,7 @@ fn subscriptions_follow_their_slots() {
         for node in [&new, &old] {
             node.ask(&format!("cluster setslot {slot} node {new_id}")).unwrap();
         }
-        assert!(eventually(PATIENCE, || channels(&new).contains(channel)), "{channel} did not follow");
+        assert!(eventually(LAB_TIMEOUT, || channels(&new).contains(channel)), "{channel} did not follow");
     }
     assert_eq!(channels(&new), subscribed);
 }
@@ -69,5 +69,5 @@ fn subscriptions_of_several_slots_return_after_a_broken_connection() {
 
     let subscribed = channels(&node);
     assert_eq!(node.ask("client kill type pubsub").unwrap().trim(), "1");
-    assert!(eventually(PATIENCE, || channels(&node) == subscribed), "{:?}", channels(&node));
+    assert!(eventually(LAB_TIMEOUT, || channels(&node) == subscribed), "{:?}", channels(&node));
 }

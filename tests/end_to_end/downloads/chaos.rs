@@ -80,7 +80,7 @@ fn no_byte_is_delivered_that_is_neither_the_asked_sources_nor_the_verified_files
                 scope.spawn(move || (0..30).map(|_| download(lab, files, &mut random)).sum::<usize>())
             });
             let kill_after = random.random_range(40..150);
-            eventually(PATIENCE, || {
+            eventually(LAB_TIMEOUT, || {
                 clients.iter().all(|client| client.is_finished())
                     || daemon.metrics().unwrap().sum("download_requests_total", &[]) >= kill_after
             });

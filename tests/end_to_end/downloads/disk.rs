@@ -60,7 +60,7 @@ fn a_file_that_the_disk_loses_before_or_during_a_hit_comes_from_the_source() {
     assert_downloads(&lab, 2, &file);
     // A hit would leave the file open, and so keep it.
     let index = || fs::read_to_string(lab.path("store/index")).unwrap();
-    assert!(eventually(PATIENCE, || index().contains(r#""is_verified":true"#)));
+    assert!(eventually(LAB_TIMEOUT, || index().contains(r#""is_verified":true"#)));
     on_stored_files(&["-delete"]);
     assert_downloads(&lab, 2, &file);
     await_stored(&lab, &file);

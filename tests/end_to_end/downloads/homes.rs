@@ -66,12 +66,12 @@ fn hashed_files(site: &Site<'_>) -> usize {
 
 #[track_caller]
 fn await_hashed(site: &Site<'_>, files: usize) {
-    assert!(eventually(PATIENCE, || hashed_files(site) == files));
+    assert!(eventually(LAB_TIMEOUT, || hashed_files(site) == files));
 }
 
 /// The gateway that holds the only file, and another.
 fn holder_and_other<'a>(sites: &'a [Site<'a>; 2]) -> [&'a Site<'a>; 2] {
-    assert!(eventually(PATIENCE, || sites.iter().any(|site| hashed_files(site) == 1)));
+    assert!(eventually(LAB_TIMEOUT, || sites.iter().any(|site| hashed_files(site) == 1)));
     if hashed_files(&sites[0]) == 1 { [&sites[0], &sites[1]] } else { [&sites[1], &sites[0]] }
 }
 
@@ -230,7 +230,7 @@ fn a_gateway_that_is_cut_off_has_its_names_confirmed() {
         (0..2).for_each(|_| assert_gets(&site, NAME, b"one", None));
         origin.share(NAME, &b"two"[..]);
         site.cut_off(true).unwrap();
-        assert!(eventually(PATIENCE, || client(&site).get(NAME, None).unwrap() == b"two"));
+        assert!(eventually(LAB_TIMEOUT, || client(&site).get(NAME, None).unwrap() == b"two"));
     });
 }
 
@@ -265,7 +265,7 @@ fn a_slow_home_is_left_but_a_slow_source_is_waited_for() {
         thread::scope(|scope| {
             origin.behaviour().pause = Duration::from_secs(4);
             scope.spawn(|| assert_downloads(&third, &slow));
-            assert!(eventually(PATIENCE, || count(&third, "download_requests_total", &["miss"]) == 1));
+            assert!(eventually(LAB_TIMEOUT, || count(&third, "download_requests_total", &["miss"]) == 1));
             origin.behaviour().pause = Duration::ZERO;
             let (path, mut downloader) = (path_by_hash(&relayed), client(&second));
             let ((_, mut body), mut arrived) = (downloader.ask(&path, None).unwrap(), Vec::new());

@@ -11,7 +11,7 @@ mod upstream;
 use std::net::SocketAddr;
 
 use hitgate_testbed::http::{Downloader, Source, path_by_hash};
-use hitgate_testbed::lab::{Daemon, Lab, PATIENCE, eventually, inside, outside};
+use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, Lab, eventually, inside, outside};
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -48,7 +48,7 @@ fn requests(daemon: &Daemon<'_>, outcome: &str) -> u64 {
 /// Waits until the file is served for a source that does not exist.
 #[track_caller]
 fn await_stored(lab: &Lab, file: &[u8]) {
-    assert!(eventually(PATIENCE, || client(lab, 99)
+    assert!(eventually(LAB_TIMEOUT, || client(lab, 99)
         .get(&path_by_hash(file), None)
         .is_ok_and(|got| got == file)));
 }

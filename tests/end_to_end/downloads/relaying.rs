@@ -15,7 +15,7 @@ fn connect(lab: &Lab, first: &[u8]) -> (TcpStream, TcpStream) {
     let mut near = lab.dial(inside(2), (outside(2), 9346).into()).unwrap();
     near.write_all(first).unwrap();
     let (mut far, mut arrived) = (listener.accept().unwrap().0, vec![0; first.len()]);
-    far.set_read_timeout(Some(PATIENCE)).unwrap();
+    far.set_read_timeout(Some(LAB_TIMEOUT)).unwrap();
     far.read_exact(&mut arrived).unwrap();
     assert_eq!(arrived, first);
     (near, far)

@@ -107,7 +107,7 @@ fn an_eager_gateway_polls_by_itself_and_serves_nothing_that_is_possibly_stale() 
     );
     let await_poll = |finding| {
         assert!(
-            eventually(PATIENCE, || daemon.metrics().unwrap().sum("store_polls_total", &[finding]) > 0),
+            eventually(LAB_TIMEOUT, || daemon.metrics().unwrap().sum("store_polls_total", &[finding]) > 0),
             "{finding}"
         )
     };

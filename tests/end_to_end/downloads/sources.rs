@@ -53,7 +53,7 @@ fn the_polls_of_a_source_share_one_connection() {
     let lab = lab();
     let (_daemon, origin) = (start_eager(&lab), source(&lab, 2, &[]));
     download_names(&lab, &origin, outside(2), 10);
-    assert!(eventually(PATIENCE, || polls(&origin) >= 20));
+    assert!(eventually(LAB_TIMEOUT, || polls(&origin) >= 20));
     assert_eq!(origin.connections(), 2, "the servent has one, and the gateway the other");
 }
 
@@ -74,7 +74,7 @@ fn polls_keep_to_the_budget_of_a_source_that_closes_and_wait_for_retry_after() {
 
     // The polls of a third source show that those of the others have been due.
     download_names(&lab, &plain, outside(4), 1);
-    assert!(eventually(PATIENCE, || polls(&plain) >= 2));
+    assert!(eventually(LAB_TIMEOUT, || polls(&plain) >= 2));
     assert_eq!(polls(&busy), polls_before);
     assert!((2..=4).contains(&closing.connections()), "{} connections", closing.connections());
 }

@@ -87,7 +87,7 @@ impl MuidKey {
 
 /// Stands for a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Route(u32);
+pub struct NeighborHash(u32);
 
 /// Stands for a file name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -146,8 +146,8 @@ impl Digester {
         self
     }
 
-    pub(super) fn route(self) -> Route {
-        Route(self.0.finish() as u32)
+    pub(super) fn route(self) -> NeighborHash {
+        NeighborHash(self.0.finish() as u32)
     }
 
     /// Still without its TTL.

@@ -5,18 +5,18 @@ use std::collections::BTreeSet;
 use hitgate_wire::{Hit, Ttl};
 
 use super::digest::{Digester, EntryKey, MuidKey, NameKey};
-use super::entry::{Asker, CachedHit, Entry, ShelfLife};
-use super::refresh::History;
-use super::shards::Weighed;
-use super::sighting::Lead;
-use super::table::Table;
+use super::entry::{CachedHit, Entry, Expiry, Requester};
+use super::lru_table::LruTable;
+use super::muid::EntryRef;
+use super::refresh::TtrHistory;
+use super::shards::MemoryUsage;
 use crate::time::Time;
 
 pub(super) struct Entries {
-    table: Table<EntryKey, Entry>,
+    table: LruTable<EntryKey, Entry>,
     names: BTreeSet<(NameKey, EntryKey)>,
     /// Oldest first.
-    pub(super) histories: Table<EntryKey, History>,
+    pub(super) histories: LruTable<EntryKey, TtrHistory>,
     heap_bytes: usize,
     digester: Digester,
 }
@@ -24,9 +24,9 @@ pub(super) struct Entries {
 impl Entries {
     pub(super) fn new(digester: Digester) -> Self {
         Self {
-            table: Table::default(),
+            table: LruTable::default(),
             names: BTreeSet::new(),
-            histories: Table::default(),
+            histories: LruTable::default(),
             heap_bytes: 0,
             digester,
         }
@@ -36,8 +36,8 @@ impl Entries {
         self.table.len()
     }
 
-    pub(super) fn fetch(&self, key: EntryKey) {
-        self.table.fetch(key);
+    pub(super) fn prefetch(&self, key: EntryKey) {
+        self.table.prefetch(key);
     }
 
     pub(super) fn get(&mut self, key: EntryKey) -> Option<&Entry> {
@@ -49,12 +49,12 @@ impl Entries {
         self.table.get(key)
     }
 
-    pub(super) fn remember(&mut self, key: EntryKey, history: History) {
+    pub(super) fn remember(&mut self, key: EntryKey, history: TtrHistory) {
         self.histories.remove(key);
         self.histories.insert(key, history);
     }
 
-    pub(super) fn forget_oldest_history_if(&mut self, may_go: impl Fn(&History) -> bool) -> bool {
+    pub(super) fn forget_oldest_history_if(&mut self, may_go: impl Fn(&TtrHistory) -> bool) -> bool {
         let oldest = self.histories.oldest().filter(|(_, history)| may_go(history)).map(|(key, _)| key);
         oldest.and_then(|key| self.histories.remove(key)).is_some()
     }
@@ -85,8 +85,8 @@ impl Entries {
     }
 
     /// Whether the entry that `lead` opened is still there, and takes its hits.
-    pub(super) fn is_filled_by(&mut self, lead: &Lead) -> bool {
-        self.get(lead.entry).is_some_and(|entry| entry.leader == lead.search && entry.takes_hits)
+    pub(super) fn is_filled_by(&mut self, entry_ref: &EntryRef) -> bool {
+        self.get(entry_ref.entry).is_some_and(|entry| entry.leader == entry_ref.search && entry.takes_hits)
     }
 
     /// Notes that the entry has answered `search`, and gives the hits that are for its asker.
@@ -95,9 +95,9 @@ impl Entries {
         key: EntryKey,
         search: MuidKey,
         ttl: Ttl,
-        asker: Asker,
+        requester: Requester,
     ) -> Vec<CachedHit> {
-        self.update(key, |entry| entry.answer(search, ttl, asker)).unwrap_or_default()
+        self.update(key, |entry| entry.answer(search, ttl, requester)).unwrap_or_default()
     }
 
     /// Changes an entry, which counts as a use of it.
@@ -116,10 +116,10 @@ impl Entries {
         key: EntryKey,
         cached: CachedHit,
         hit: &Hit<'_>,
-        shelf_life: ShelfLife,
+        expiry: Expiry,
     ) -> Option<usize> {
         let bytes = self.update(key, |entry| {
-            entry.add_hit(now, cached, hit.results.len(), shelf_life);
+            entry.add_hit(now, cached, hit.results.len(), expiry);
             entry.heap_bytes()
         })?;
         self.names.extend(hit.results.iter().map(|result| (self.digester.name(result.name), key)));
@@ -139,7 +139,7 @@ impl Entries {
     }
 }
 
-impl Weighed for Entries {
+impl MemoryUsage for Entries {
     fn bytes(&self) -> usize {
         self.table.bytes() + self.histories.bytes() + self.heap_bytes
     }

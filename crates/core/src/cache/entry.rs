@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use hitgate_wire::{Frame, Hit, HitResult, Muid, Ttl};
 
-use super::digest::{MuidKey, Route};
-use super::forwarder::Forwarder;
+use super::digest::{MuidKey, NeighborHash};
+use super::upstream::Upstream;
 use crate::consistency::Policy;
 use crate::side::Side;
 use crate::time::Time;
@@ -18,20 +18,20 @@ pub(super) struct Entry {
     /// The search that went out, while its hits may join.
     pub(super) leader: MuidKey,
     pub(super) takes_hits: bool,
-    pub(super) chore: Chore,
+    pub(super) pending: PendingAction,
     /// The link that it first went out on.
-    pub(super) forwarder: Arc<Forwarder>,
+    pub(super) upstream: Arc<Upstream>,
     /// The minimum speed that it went out with.
     pub(super) speed_floor: u16,
     ttr_millis: u32,
     /// The last searches answered from here, each with its TTL, oldest first.
     answered: Box<[MuidKey]>,
-    answer: Option<Box<Answer>>,
+    answer: Option<Box<EntryHits>>,
 }
 
 /// What is left to do with an entry once it is whole.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Chore {
+pub(super) enum PendingAction {
     /// With the earlier entry whose place it takes.
     Compare,
     /// With the cluster, if there is one.
@@ -41,12 +41,12 @@ pub(super) enum Chore {
     None,
 }
 
-struct Answer {
+struct EntryHits {
     hits: Vec<CachedHit>,
     /// The further links that the search went out on, when entries belong to the whole gateway.
-    siblings: Vec<Arc<Forwarder>>,
+    siblings: Vec<Arc<Upstream>>,
     bytes: usize,
-    shelf_life: ShelfLife,
+    expiry: Expiry,
     has_results: bool,
     last_hit_at: Time,
     /// Without a result, the entry is not served from this time on.
@@ -55,13 +55,13 @@ struct Answer {
 
 /// For how long some results may be served.
 #[derive(Clone, Copy)]
-pub(super) struct ShelfLife {
+pub(super) struct Expiry {
     pub(super) until: Time,
     /// `until` does not cover the TTR of one of them, so the entry's own holds too in a mode that obeys it.
     pub(super) needs_ttr: bool,
 }
 
-impl ShelfLife {
+impl Expiry {
     const ENDLESS: Self = Self { until: Time::NEVER, needs_ttr: false };
 }
 
@@ -75,18 +75,18 @@ impl Entry {
     pub(super) fn new(
         opened: Time,
         leader: MuidKey,
-        forwarder: Arc<Forwarder>,
+        upstream: Arc<Upstream>,
         speed_floor: u16,
         ttr: Duration,
-        chore: Chore,
+        pending: PendingAction,
     ) -> Self {
         let (ttr_millis, answered) = (millis(ttr), Box::default());
         Self {
             opened,
             leader,
             takes_hits: true,
-            chore,
-            forwarder,
+            pending,
+            upstream,
             speed_floor,
             ttr_millis,
             answered,
@@ -100,10 +100,10 @@ impl Entry {
     }
 
     /// Notes the search, and gives the hits that are for its asker.
-    pub(super) fn answer(&mut self, search: MuidKey, ttl: Ttl, asker: Asker) -> Vec<CachedHit> {
+    pub(super) fn answer(&mut self, search: MuidKey, ttl: Ttl, requester: Requester) -> Vec<CachedHit> {
         let kept = &self.answered[self.answered.len().saturating_sub(Self::ANSWERED_KEPT - 1)..];
         self.answered = [kept, &[search.noting(ttl)]].concat().into();
-        self.hits().iter().filter(|hit| asker.wants(hit)).cloned().collect()
+        self.hits().iter().filter(|hit| requester.wants(hit)).cloned().collect()
     }
 
     pub(super) fn hits(&self) -> &[CachedHit] {
@@ -114,19 +114,19 @@ impl Entry {
         self.hits().iter().filter_map(CachedHit::parsed).flat_map(|hit| hit.results)
     }
 
-    pub(super) fn add_hit(&mut self, now: Time, hit: CachedHit, results: usize, shelf_life: ShelfLife) {
+    pub(super) fn add_hit(&mut self, now: Time, hit: CachedHit, results: usize, expiry: Expiry) {
         /// A slot in the name index, whose tree nodes may be half empty.
         const INDEXED_NAME: usize = 56;
-        if self.takes_hits && self.chore == Chore::None {
-            self.chore = Chore::Share;
+        if self.takes_hits && self.pending == PendingAction::None {
+            self.pending = PendingAction::Share;
         }
         let answer = self.answer_mut();
         answer.bytes += hit.payload.len() + 3 * ALLOCATION + results * INDEXED_NAME;
         answer.hits.push(hit);
         answer.has_results |= results > 0;
         answer.last_hit_at = now;
-        answer.shelf_life.until = answer.shelf_life.until.min(shelf_life.until);
-        answer.shelf_life.needs_ttr |= shelf_life.needs_ttr;
+        answer.expiry.until = answer.expiry.until.min(expiry.until);
+        answer.expiry.needs_ttr |= expiry.needs_ttr;
     }
 
     pub(super) fn has_results(&self) -> bool {
@@ -149,7 +149,7 @@ impl Entry {
     }
 
     /// The leading search goes out on one more link, whose hits need their time too. False if the entry cannot take them.
-    pub(super) fn add_link(&mut self, now: Time, link: &Arc<Forwarder>) -> bool {
+    pub(super) fn add_link(&mut self, now: Time, link: &Arc<Upstream>) -> bool {
         if !self.takes_hits || self.links().count() > Self::MAX_SIBLINGS {
             return false;
         }
@@ -159,16 +159,16 @@ impl Entry {
         true
     }
 
-    pub(super) fn add_sibling(&mut self, link: Arc<Forwarder>) {
+    pub(super) fn add_sibling(&mut self, link: Arc<Upstream>) {
         self.answer_mut().siblings.push(link);
     }
 
-    pub(super) fn links(&self) -> impl Iterator<Item = &Arc<Forwarder>> {
-        [&self.forwarder].into_iter().chain(self.answer.iter().flat_map(|answer| &answer.siblings))
+    pub(super) fn links(&self) -> impl Iterator<Item = &Arc<Upstream>> {
+        [&self.upstream].into_iter().chain(self.answer.iter().flat_map(|answer| &answer.siblings))
     }
 
-    pub(super) fn shelf_life(&self) -> ShelfLife {
-        self.answer.as_ref().map_or(ShelfLife::ENDLESS, |answer| answer.shelf_life)
+    pub(super) fn expiry(&self) -> Expiry {
+        self.answer.as_ref().map_or(Expiry::ENDLESS, |answer| answer.expiry)
     }
 
     pub(super) fn ttr(&self) -> Duration {
@@ -180,7 +180,7 @@ impl Entry {
     }
 
     pub(super) fn good_until(&self, policy: &Policy) -> Time {
-        let ShelfLife { until, needs_ttr } = self.shelf_life();
+        let Expiry { until, needs_ttr } = self.expiry();
         let ttr = needs_ttr.then(|| policy.ttr_in_force(self.ttr())).flatten();
         ttr.map_or(until, |ttr| until.min(self.opened + ttr))
     }
@@ -188,20 +188,20 @@ impl Entry {
     /// The memory that it holds outside its table.
     pub(super) fn heap_bytes(&self) -> usize {
         let answered = if self.answered.is_empty() { 0 } else { size_of_val(&*self.answered) + ALLOCATION };
-        let slots = |answer: &Answer| {
+        let slots = |answer: &EntryHits| {
             answer.hits.capacity() * size_of::<CachedHit>() + answer.siblings.capacity() * size_of::<usize>()
         };
         answered + self.answer.as_ref().map_or(0, |answer| answer.bytes + slots(answer))
     }
 
-    fn answer_mut(&mut self) -> &mut Answer {
+    fn answer_mut(&mut self) -> &mut EntryHits {
         self.answer.get_or_insert_with(|| {
-            let shelf_life = ShelfLife::ENDLESS;
-            Box::new(Answer {
+            let expiry = Expiry::ENDLESS;
+            Box::new(EntryHits {
                 hits: Vec::new(),
                 siblings: Vec::new(),
-                bytes: size_of::<Answer>() + 2 * ALLOCATION,
-                shelf_life,
+                bytes: size_of::<EntryHits>() + 2 * ALLOCATION,
+                expiry,
                 has_results: false,
                 last_hit_at: Time::START,
                 silence_limit: Time::NEVER,
@@ -221,7 +221,7 @@ pub struct CachedHit {
     pub(super) hops: u8,
     speed: u32,
     /// Unknown for a hit from another gateway, or from a snapshot of format 1.
-    pub(super) came_by: Option<Route>,
+    pub(super) came_by: Option<NeighborHash>,
     /// Its source can be reached only by a PUSH along the way that the hit came.
     pub(super) needs_push_route: bool,
     pub(super) payload: Bytes,
@@ -231,21 +231,27 @@ impl CachedHit {
     /// Servents take a hit with hops 0 for their neighbour's own, and the neighbour for a push proxy of one with hops 1.
     const LEAST_FOREIGN_HOPS: u8 = 2;
 
-    pub(super) fn copy_of(frame: &Frame<'_>, hit: &Hit<'_>, came_by: Route) -> Self {
+    pub(super) fn copy_of(frame: &Frame<'_>, hit: &Hit<'_>, came_by: NeighborHash) -> Self {
         Self::new(frame.ttl, frame.hops, Bytes::copy_from_slice(frame.payload), hit, Some(came_by))
     }
 
-    pub(super) fn new(ttl: Ttl, hops: u8, payload: Bytes, hit: &Hit<'_>, came_by: Option<Route>) -> Self {
+    pub(super) fn new(
+        ttl: Ttl,
+        hops: u8,
+        payload: Bytes,
+        hit: &Hit<'_>,
+        came_by: Option<NeighborHash>,
+    ) -> Self {
         let needs_push_route = hit.trailer.needs_push() && !hit.trailer.names_push_proxy();
         Self { ttl, hops, speed: hit.speed, came_by, needs_push_route, payload }
     }
 
     /// The hit as a reply to `asker`, with enough TTL to travel back to it.
-    pub fn addressed_to(&self, asker: Asker) -> Frame<'_> {
-        let ttl = self.ttl.max(Ttl(asker.hops.saturating_add(1)));
-        let is_foreign = asker.shares_entries && self.came_by != Some(asker.route);
+    pub fn addressed_to(&self, requester: Requester) -> Frame<'_> {
+        let ttl = self.ttl.max(Ttl(requester.hops.saturating_add(1)));
+        let is_foreign = requester.shares_entries && self.came_by != Some(requester.route);
         let hops = if is_foreign { self.hops.max(Self::LEAST_FOREIGN_HOPS) } else { self.hops };
-        Frame { muid: asker.muid, code: Frame::HIT, ttl, hops, payload: &self.payload }
+        Frame { muid: requester.muid, code: Frame::HIT, ttl, hops, payload: &self.payload }
     }
 
     pub fn payload_len(&self) -> usize {
@@ -259,13 +265,13 @@ impl CachedHit {
 
 /// Who is waiting for hits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Asker {
+pub struct Requester {
     pub side: Side,
     pub(super) muid: Muid,
     pub hops: u8,
     pub(super) min_speed: u16,
     /// The neighbour that it asked.
-    pub(super) route: Route,
+    pub(super) route: NeighborHash,
     /// Whether its entry may hold hits from other neighbours.
     pub(super) shares_entries: bool,
     /// It has had the hits with fewer hops, for a copy of its query with a lower TTL.
@@ -274,7 +280,7 @@ pub struct Asker {
     pub(super) hops_beyond: u16,
 }
 
-impl Asker {
+impl Requester {
     pub fn wants(self, hit: &CachedHit) -> bool {
         hit.speed >= self.min_speed.into()
             && (self.least_hops..self.hops_beyond).contains(&hit.hops.into())

@@ -7,13 +7,13 @@ use std::time::Duration;
 use strum::VariantArray;
 
 use super::entries::Entries;
-use super::shards::Weighed;
-use super::sighting::{Sighting, Sightings};
-use super::{Cache, Forwarder, Mail, Pool};
+use super::muid::{MuidRecord, MuidTable};
+use super::shards::MemoryUsage;
+use super::{Cache, LinkEvent, Pool, Upstream};
 use crate::time::Time;
 
 // Each share is the budget divided by this number.
-pub(super) const NOTICES_SHARE: usize = 32;
+pub(super) const INVALIDATIONS_SHARE: usize = 32;
 pub(super) const FOLLOWERS_SHARE: usize = 8;
 const ONE_ENTRY_SHARE: usize = 8;
 /// Beyond this, MUIDs whose hits have had time to come make way: for a new one, or for entries.
@@ -30,63 +30,63 @@ const LARGEST_ENTRY: usize = 1 << 20;
 
 impl Cache {
     /// The link has passed nothing since `at`.
-    pub(crate) fn close_link(&self, at: Time, link: &Forwarder) -> Vec<Mail> {
+    pub(crate) fn close_link(&self, at: Time, link: &Upstream) -> Vec<LinkEvent> {
         let at = at.min(link.stuck_since(at));
-        link.close(at).into_iter().flat_map(|party| self.release(at, party)).collect()
+        link.close(at).into_iter().flat_map(|waiters| self.release(at, waiters)).collect()
     }
 
     /// A slow reader must not keep the askers of other links waiting.
-    fn release_from_stalled_links(&self, now: Time) -> Vec<Mail> {
+    fn release_from_stalled_links(&self, now: Time) -> Vec<LinkEvent> {
         let open: Vec<_> = {
             let mut links = self.open_links.lock();
             links.retain(|link| link.upgrade().is_some_and(|link| !link.is_closed()));
             links.iter().filter_map(Weak::upgrade).collect()
         };
-        let mut mail = Vec::new();
+        let mut events = Vec::new();
         for link in open {
             let since = link.stuck_since(now);
             if since < Time::NEVER {
-                for party in link.disband_unsettled(since) {
-                    mail.extend(self.release(since, party));
+                for waiters in link.take_unsettled_waiters(since) {
+                    events.extend(self.release(since, waiters));
                 }
             }
         }
-        mail
+        events
     }
 
     /// Frees what has expired. Nothing expired is ever served, whether this is called or not.
-    pub fn expire(&self, now: Time) -> Vec<Mail> {
-        let mut mail = self.release_from_stalled_links(now);
-        self.sightings.sweep(|sightings| {
-            let released = self.forget_oldest_if(now, sightings, |oldest| oldest.is_expired(now));
-            released.map(|released| mail.extend(released)).is_some()
+    pub fn expire(&self, now: Time) -> Vec<LinkEvent> {
+        let mut events = self.release_from_stalled_links(now);
+        self.muids.sweep(|muids| {
+            let released = self.forget_oldest_if(now, muids, |oldest| oldest.is_expired(now));
+            released.map(|released| events.extend(released)).is_some()
         });
         self.entries.sweep(|entries| {
             let oldest = entries.least_recently_used().map(|(key, _)| key);
-            oldest.is_some_and(|key| self.review(now, entries, key).is_none())
+            oldest.is_some_and(|key| self.validate(now, entries, key).is_none())
                 || entries.forget_oldest_history_if(|history| now.since(history.left_at) >= HISTORY_KEPT)
         });
-        mail.extend(self.lower_budget(now));
-        let notices_bytes = self.budget() / NOTICES_SHARE / self.notices.count();
-        self.notices.for_each(|notices| {
-            notices.expire(now);
-            notices.limit_to(notices_bytes);
+        events.extend(self.lower_budget(now));
+        let notices_bytes = self.budget() / INVALIDATIONS_SHARE / self.invalidations.count();
+        self.invalidations.for_each(|invalidations| {
+            invalidations.expire(now);
+            invalidations.limit_to(notices_bytes);
         });
-        mail.extend(self.make_room(now));
-        mail
+        events.extend(self.make_room(now));
+        events
     }
 
     /// Goes down to a new `max_memory` in steps, so that no link finds much to evict.
-    fn lower_budget(&self, now: Time) -> Vec<Mail> {
+    fn lower_budget(&self, now: Time) -> Vec<LinkEvent> {
         const STEP: usize = 4 << 10;
-        let mut mail = Vec::new();
+        let mut events = Vec::new();
         loop {
             let wanted = self.settings.load().budget();
             let next = self.budget().min(self.bytes()).saturating_sub(STEP).max(wanted);
             self.budget.store(next, Relaxed);
-            mail.extend(self.make_room(now));
+            events.extend(self.make_room(now));
             if next == wanted {
-                return mail;
+                return events;
             }
         }
     }
@@ -95,9 +95,9 @@ impl Cache {
     pub fn measure(&self) {
         let mut count = 0;
         self.entries.for_each(|entries| count += entries.len());
-        self.figures.entries.set(count as i64);
-        self.figures.memory_limit.set(self.settings.load().max_memory.try_into().unwrap_or(i64::MAX));
-        for (pool, gauge) in self.figures.memory.iter() {
+        self.metrics.entries.set(count as i64);
+        self.metrics.memory_limit.set(self.settings.load().max_memory.try_into().unwrap_or(i64::MAX));
+        for (pool, gauge) in self.metrics.memory.iter() {
             gauge.set(self.bytes_in(pool) as i64);
         }
     }
@@ -109,9 +109,9 @@ impl Cache {
     fn bytes_in(&self, pool: Pool) -> usize {
         match pool {
             Pool::Entries => self.entries.bytes(),
-            Pool::Muids => self.sightings.bytes(),
+            Pool::Muids => self.muids.bytes(),
             Pool::Followers => self.follower_bytes.load(Relaxed),
-            Pool::Invalidations => self.notices.bytes(),
+            Pool::Invalidations => self.invalidations.bytes(),
         }
     }
 
@@ -120,18 +120,18 @@ impl Cache {
     }
 
     /// Evicts until the cache is within its budget. Must be called with no lock held.
-    pub(super) fn make_room(&self, now: Time) -> Vec<Mail> {
+    pub(super) fn make_room(&self, now: Time) -> Vec<LinkEvent> {
         // Read once, or a link would chase a budget that is being lowered all the way down.
         let budget = self.budget();
-        let mut mail = Vec::new();
+        let mut events = Vec::new();
         while self.bytes() > budget {
-            let muid_bytes = self.sightings.bytes();
+            let muid_bytes = self.muids.bytes();
             let may_go =
-                |oldest: &Sighting| muid_bytes > budget / ALL_MUIDS_SHARE || self.is_settled(now, oldest);
+                |oldest: &MuidRecord| muid_bytes > budget / ALL_MUIDS_SHARE || self.is_settled(now, oldest);
             let forgot = muid_bytes > budget / SETTLED_MUIDS_SHARE
-                && self.sightings.shrink(|sightings| {
-                    self.forget_oldest_if(now, sightings, may_go)
-                        .map(|released| mail.extend(released))
+                && self.muids.shrink(|muids| {
+                    self.forget_oldest_if(now, muids, may_go)
+                        .map(|released| events.extend(released))
                         .is_some()
                 });
             if !forgot && !self.entries.shrink(|entries| self.evict(now, entries)) {
@@ -139,7 +139,7 @@ impl Cache {
                 break;
             }
         }
-        mail
+        events
     }
 
     /// The same for a caller that cannot pass events on, so it evicts only entries.
@@ -149,15 +149,15 @@ impl Cache {
     }
 
     /// Keeps MUIDs to their share. To be called with each new MUID of the shard.
-    pub(super) fn shed_settled_muid(&self, now: Time, sightings: &mut Sightings) -> Vec<Mail> {
-        if self.sightings.bytes() <= self.budget() / SETTLED_MUIDS_SHARE {
+    pub(super) fn shed_settled_muid(&self, now: Time, muids: &mut MuidTable) -> Vec<LinkEvent> {
+        if self.muids.bytes() <= self.budget() / SETTLED_MUIDS_SHARE {
             return Vec::new();
         }
-        self.forget_oldest_if(now, sightings, |oldest| self.is_settled(now, oldest)).unwrap_or_default()
+        self.forget_oldest_if(now, muids, |oldest| self.is_settled(now, oldest)).unwrap_or_default()
     }
 
     /// Whether the hits for a MUID have had their time to come.
-    fn is_settled(&self, now: Time, record: &Sighting) -> bool {
+    fn is_settled(&self, now: Time, record: &MuidRecord) -> bool {
         now.since(record.at) >= self.settings.load().usable_after
     }
 
@@ -167,11 +167,11 @@ impl Cache {
             return entries.forget_oldest_history_if(|_| true);
         }
         let Some((key, entry)) = entries.least_recently_used() else { return false };
-        match self.flaw(now, entry) {
+        match self.discard_reason(now, entry) {
             Some(reason) => self.discard(now, entries, key, reason),
             None => {
                 entries.remove(key);
-                self.figures.evictions.inc();
+                self.metrics.evictions.inc();
             }
         }
         true
@@ -181,10 +181,10 @@ impl Cache {
     fn forget_oldest_if(
         &self,
         now: Time,
-        sightings: &mut Sightings,
-        may_go: impl Fn(&Sighting) -> bool,
-    ) -> Option<Vec<Mail>> {
-        let (muid, _) = sightings.oldest().filter(|(_, oldest)| may_go(oldest))?;
-        Some(self.forget(now, sightings, muid))
+        muids: &mut MuidTable,
+        may_go: impl Fn(&MuidRecord) -> bool,
+    ) -> Option<Vec<LinkEvent>> {
+        let (muid, _) = muids.oldest().filter(|(_, oldest)| may_go(oldest))?;
+        Some(self.forget(now, muids, muid))
     }
 }

@@ -10,12 +10,13 @@ mod digest;
 mod entries;
 mod entry;
 mod eviction;
-mod figures;
-mod forwarder;
+mod export;
 mod freshness;
+mod hash_index;
 mod hit;
-mod portable;
-mod positions;
+mod lru_table;
+mod metrics;
+mod muid;
 mod purge;
 mod query;
 mod refresh;
@@ -23,11 +24,10 @@ mod servents;
 mod settings;
 mod shards;
 mod sharing;
-mod sighting;
 mod snapshot;
-mod table;
 #[cfg(test)]
 mod tests;
+mod upstream;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::AtomicUsize;
@@ -36,30 +36,30 @@ use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-pub use coalesce::FollowedHit;
+pub use coalesce::CoalescedHit;
 pub use digest::Secret;
-pub use entry::{Asker, CachedHit};
-pub use figures::{Discard, Figures, Outcome, Pool};
-pub use forwarder::Forwarder;
-pub(crate) use forwarder::STALL_GRACE;
+pub use entry::{CachedHit, Requester};
+pub use export::{ExportedEntry, ExportedHit};
 pub use hit::Delivery;
 use hitgate_wire::Role;
+pub use metrics::{Discard, Metrics, Outcome, Pool};
 use parking_lot::Mutex;
-pub use portable::{Portable, PortableHit};
-pub use purge::Selection;
+pub use purge::PurgeFilter;
 pub use query::{QueryDecision, Reason, Verdict};
 pub use settings::{Mode, Scope, Settings, SpeedAdjustment};
-pub use sharing::{Export, Place, Preview};
+pub use sharing::{EntrySlot, Export, Preview};
 pub use snapshot::Snapshot;
+pub(crate) use upstream::STALL_GRACE;
+pub use upstream::Upstream;
 
 use self::digest::Digester;
 use self::entries::Entries;
-use self::freshness::Trust;
-use self::shards::{Shards, Weighed};
-use self::sighting::Sightings;
-use crate::consistency::{self, Notices, Policy};
+use self::freshness::PurgeLease;
+use self::muid::MuidTable;
+use self::shards::{MemoryUsage, Shards};
+use crate::consistency::{self, Policy, RecentInvalidations};
+use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
-use crate::tally::Tally;
 
 pub struct Cache {
     settings: ArcSwap<Settings>,
@@ -67,19 +67,19 @@ pub struct Cache {
     secret: Secret,
     digester: Digester,
     entries: Shards<Entries>,
-    sightings: Shards<Sightings>,
-    notices: Shards<Notices>,
-    open_links: Mutex<Vec<Weak<Forwarder>>>,
+    muids: Shards<MuidTable>,
+    invalidations: Shards<RecentInvalidations>,
+    open_links: Mutex<Vec<Weak<Upstream>>>,
     follower_bytes: AtomicUsize,
     /// `max_memory`, or more while a sweep is on its way down to a new one.
     budget: AtomicUsize,
-    trust: Trust,
-    figures: Figures,
+    purge_lease: PurgeLease,
+    metrics: Metrics,
 }
 
 /// Who will call the cache.
 #[derive(Clone, Copy, Debug)]
-pub enum Callers {
+pub enum Concurrency {
     /// One thread. Eviction is then exact, and the same input always gives the same figures.
     One,
     Many,
@@ -110,51 +110,53 @@ impl LinkId {
 }
 
 /// Something that one link's traffic means for another link. The driver carries it there.
-pub struct Mail {
+pub struct LinkEvent {
     pub to: LinkId,
-    pub letter: Letter,
+    pub kind: LinkEventKind,
 }
 
-pub enum Letter {
+pub enum LinkEventKind {
     /// A hit for a search that queries of this link have joined.
-    Hit(FollowedHit),
+    CoalescedHit(CoalescedHit),
     /// The query that it joined came to nothing; here is its own frame back.
-    SendYourOwn(Side, Bytes),
+    ResendQuery(Side, Bytes),
     /// The oldest of its queries that wait for the cluster can be decided.
-    LookedUp,
+    LookupDone,
 }
 
 impl Cache {
     pub fn new(
         settings: Settings,
         policy: Policy,
-        callers: Callers,
+        concurrency: Concurrency,
         secret: Option<Secret>,
-        tally: &Tally,
+        registry: &Registry,
     ) -> Self {
         /// Small enough that a shard's table grows in about a millisecond.
         const SHARD_BYTES: usize = 4 << 20;
         let budget = settings.budget();
-        let shards = match callers {
-            Callers::One => 1,
-            Callers::Many => (budget / SHARD_BYTES).clamp(1, 1024),
+        let shards = match concurrency {
+            Concurrency::One => 1,
+            Concurrency::Many => (budget / SHARD_BYTES).clamp(1, 1024),
         };
         let secret = secret.unwrap_or_else(Secret::random);
         let digester = Digester::new(secret);
-        let figures = Figures::new(tally);
+        let metrics = Metrics::new(registry);
         Self {
             settings: ArcSwap::from_pointee(settings),
             policy,
             secret,
             digester,
             entries: Shards::new(shards, || Entries::new(digester)),
-            sightings: Shards::new(shards, Sightings::default),
-            notices: Shards::new(shards, || Notices::new(budget / eviction::NOTICES_SHARE / shards)),
+            muids: Shards::new(shards, MuidTable::default),
+            invalidations: Shards::new(shards, || {
+                RecentInvalidations::new(budget / eviction::INVALIDATIONS_SHARE / shards)
+            }),
             open_links: Mutex::default(),
             follower_bytes: AtomicUsize::new(0),
             budget: AtomicUsize::new(budget),
-            trust: Trust::default(),
-            figures,
+            purge_lease: PurgeLease::default(),
+            metrics,
         }
     }
 
@@ -165,19 +167,19 @@ impl Cache {
         asking: Side,
         roles: PerSide<Option<Role>>,
         neighbor: Neighbor,
-    ) -> Option<Arc<Forwarder>> {
+    ) -> Option<Arc<Upstream>> {
         let settings = self.settings.load();
         if asking == Side::Outside && !settings.answer_outside {
             return None;
         }
-        let link = Arc::new(Forwarder::new(link, asking, roles, neighbor, self.digester, settings.scope));
+        let link = Arc::new(Upstream::new(link, asking, roles, neighbor, self.digester, settings.scope));
         self.open_links.lock().push(Arc::downgrade(&link));
         Some(link)
     }
 
     /// Entries stay. Open links keep their `scope` and `answer_outside`.
-    pub fn adopt(&self, settings: Settings, consistency: consistency::Settings) {
-        self.policy.adopt(consistency, settings.lifetime);
+    pub fn reload(&self, settings: Settings, consistency: consistency::Settings) {
+        self.policy.reload(consistency, settings.lifetime);
         self.budget.fetch_max(settings.budget(), Relaxed);
         self.settings.store(Arc::new(settings));
     }
@@ -190,13 +192,13 @@ impl Cache {
         self.budget.load(Relaxed)
     }
 
-    pub fn figures(&self) -> &Figures {
-        &self.figures
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
     }
 }
 
-impl Weighed for Notices {
+impl MemoryUsage for RecentInvalidations {
     fn bytes(&self) -> usize {
-        Notices::bytes(self)
+        RecentInvalidations::bytes(self)
     }
 }

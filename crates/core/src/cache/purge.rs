@@ -7,13 +7,13 @@ use hitgate_wire::{FileVersion, HitResult, Invalidation, Sha1};
 
 use super::digest::{EntryKey, TextTag};
 use super::entries::Entries;
-use super::refresh::History;
-use super::{Cache, Forwarder, Mail};
+use super::refresh::TtrHistory;
+use super::{Cache, LinkEvent, Upstream};
 use crate::consistency;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Selection<'a> {
+pub enum PurgeFilter<'a> {
     All,
     /// Whatever its letter case, spacing or word order.
     Search(&'a [u8]),
@@ -22,16 +22,16 @@ pub enum Selection<'a> {
     Hash(Sha1),
 }
 
-pub(super) struct Selector<'a> {
-    selection: Selection<'a>,
+pub(super) struct PurgeMatcher<'a> {
+    filter: PurgeFilter<'a>,
     text_tag: Option<TextTag>,
 }
 
 impl Cache {
     /// Returns the number of entries dropped. It looks at every entry, so it is no work for a link's thread.
-    pub fn purge_selected(&self, selection: Selection<'_>) -> usize {
-        let (selector, mut purged) = (Selector::new(selection), 0);
-        if selection == Selection::All {
+    pub fn purge_matching(&self, filter: PurgeFilter<'_>) -> usize {
+        let (matcher, mut purged) = (PurgeMatcher::new(filter), 0);
+        if filter == PurgeFilter::All {
             // All shards are emptied before the slow work of freeing them.
             let mut emptied = Vec::new();
             self.entries.for_each(|entries| emptied.push(entries.take_all()));
@@ -43,7 +43,7 @@ impl Cache {
                 unvisited = usize::MAX;
                 return false;
             };
-            if selector.selects(key, entry.links(), entry.results()) {
+            if matcher.matches(key, entry.links(), entry.results()) {
                 entries.remove(key);
                 purged += 1;
             }
@@ -53,10 +53,10 @@ impl Cache {
     }
 
     /// Drops the entries that list a result which `notice` outdates. Returns their number.
-    pub fn on_invalidation(&self, now: Time, notice: &Invalidation<'_>) -> (usize, Vec<Mail>) {
+    pub fn on_invalidation(&self, now: Time, notice: &Invalidation<'_>) -> (usize, Vec<LinkEvent>) {
         // Noted before the purge, so that a hit on another thread meets one or the other.
         let name = self.digester.name(notice.name);
-        self.notices.lock(name).record(now, notice);
+        self.invalidations.lock(name).record(now, notice);
         let is_outdated = |result: &HitResult<'_>| {
             let stated = result.version().map(|stated| (stated.origin, stated.version));
             result.name == notice.name && consistency::outdates(notice, stated)
@@ -72,9 +72,9 @@ impl Cache {
                 } else {
                     self.policy.first_ttr()
                 };
-                entries.remember(key, History { left_at: now, ttr, results: None });
+                entries.remember(key, TtrHistory { left_at: now, ttr, results: None });
                 entries.remove(key);
-                self.figures.purges.inc();
+                self.metrics.purges.inc();
                 purged += 1;
             }
         });
@@ -89,28 +89,28 @@ impl Cache {
         name: &[u8],
         version: Option<FileVersion>,
     ) -> bool {
-        self.notices.lock(self.digester.name(name)).overtook(now, asked_at, name, version)
+        self.invalidations.lock(self.digester.name(name)).overtook(now, asked_at, name, version)
     }
 }
 
-impl<'a> Selector<'a> {
-    pub(super) fn new(selection: Selection<'a>) -> Self {
-        let text_tag = if let Selection::Search(text) = selection { Some(TextTag::of(text)) } else { None };
-        Self { selection, text_tag }
+impl<'a> PurgeMatcher<'a> {
+    pub(super) fn new(filter: PurgeFilter<'a>) -> Self {
+        let text_tag = if let PurgeFilter::Search(text) = filter { Some(TextTag::of(text)) } else { None };
+        Self { filter, text_tag }
     }
 
-    pub(super) fn selects<'e>(
+    pub(super) fn matches<'e>(
         &self,
         key: EntryKey,
-        mut links: impl Iterator<Item = &'e Arc<Forwarder>>,
+        mut links: impl Iterator<Item = &'e Arc<Upstream>>,
         mut results: impl Iterator<Item = HitResult<'e>>,
     ) -> bool {
-        match self.selection {
-            Selection::All => true,
-            Selection::Search(_) => Some(key.text_tag()) == self.text_tag,
-            Selection::Neighbor(address, port) => links.any(|link| link.may_lead_to(address, port)),
-            Selection::File(name) => results.any(|result| result.name == name),
-            Selection::Hash(hash) => results.any(|result| result.extensions.sha1() == Some(hash)),
+        match self.filter {
+            PurgeFilter::All => true,
+            PurgeFilter::Search(_) => Some(key.text_tag()) == self.text_tag,
+            PurgeFilter::Neighbor(address, port) => links.any(|link| link.may_lead_to(address, port)),
+            PurgeFilter::File(name) => results.any(|result| result.name == name),
+            PurgeFilter::Hash(hash) => results.any(|result| result.extensions.sha1() == Some(hash)),
         }
     }
 }

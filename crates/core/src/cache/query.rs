@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use hitgate_wire::{Frame, Query, Terms, Ttl};
+use hitgate_wire::{Frame, Query, SpeedOrFlags, Ttl};
 
 use super::digest::{EntryKey, MuidKey};
 use super::entries::Entries;
-use super::entry::{Chore, Entry};
-use super::sighting::{Certainty, Lead, Sighting, Sightings};
-use super::{Asker, Cache, CachedHit, Discard, Forwarder, Mail, Outcome, Settings, SpeedAdjustment};
+use super::entry::{Entry, PendingAction};
+use super::muid::{EntryRef, MuidOrigin, MuidRecord, MuidTable};
+use super::{Cache, CachedHit, Discard, LinkEvent, Outcome, Requester, Settings, SpeedAdjustment, Upstream};
 use crate::side::Side;
 use crate::time::Time;
 
@@ -78,21 +78,21 @@ pub enum Verdict {
     /// Forward it with this payload, so that its hits are of use to others too.
     ForwardAs(Vec<u8>),
     /// Send these back, and nothing on.
-    Answer(Asker, Vec<CachedHit>),
+    Answer(Requester, Vec<CachedHit>),
     Drop,
 }
 
 pub struct QueryDecision {
     pub reason: Reason,
     pub verdict: Verdict,
-    pub mail: Vec<Mail>,
+    pub events: Vec<LinkEvent>,
 }
 
 /// One query, while it is being decided.
-pub(super) struct Asked<'a> {
+pub(super) struct QueryContext<'a> {
     pub(super) now: Time,
     pub(super) settings: &'a Settings,
-    pub(super) link: &'a Arc<Forwarder>,
+    pub(super) link: &'a Arc<Upstream>,
     pub(super) frame: &'a Frame<'a>,
     /// As it came, if it parses.
     query: Option<Query<'a>>,
@@ -116,23 +116,23 @@ struct InBand<'a> {
 /// What the rule says to do.
 enum Action {
     Drop,
-    Answer(Asker, Vec<CachedHit>),
+    Answer(Requester, Vec<CachedHit>),
     /// Forward it, and keep none of its hits.
     Pass,
     /// Forward it, so that its hits fill an entry that asks for sources of `speed_floor` and up.
     Fill {
-        lead: Lead,
+        entry_ref: EntryRef,
         speed_floor: u16,
     },
 }
 
 impl Cache {
-    pub fn on_query(&self, now: Time, link: &Arc<Forwarder>, frame: &Frame<'_>) -> QueryDecision {
+    pub fn on_query(&self, now: Time, link: &Arc<Upstream>, frame: &Frame<'_>) -> QueryDecision {
         let (settings, mut buffer) = (self.settings.load(), Vec::new());
         let query = Query::parse(frame.payload);
         let in_band = query.and_then(|query| settings.in_band(query, &mut buffer));
         let muid = link.digester.muid(frame.muid);
-        let asked = Asked {
+        let ctx = QueryContext {
             now,
             settings: &settings,
             link,
@@ -145,50 +145,50 @@ impl Cache {
             went_to_other_ultrapeer: self.went_to_an_ultrapeer(now, link, frame.muid),
         };
 
-        let mut sightings = self.sightings.lock(muid);
-        if let Some(InBand { key, .. }) = asked.in_band {
+        let mut muids = self.muids.lock(muid);
+        if let Some(InBand { key, .. }) = ctx.in_band {
             // Two trips to memory at once take no longer than one.
             let entries = self.entries.lock(key);
-            sightings.fetch(muid);
-            entries.fetch(key);
+            muids.prefetch(muid);
+            entries.prefetch(key);
         }
-        let mut mail = self.forget_if_expired(now, &mut sightings, muid);
-        let (reason, action) = self.decide(&asked, &mut sightings);
+        let mut events = self.forget_if_expired(now, &mut muids, muid);
+        let (reason, action) = self.decide(&ctx, &mut muids);
         let is_first_copy = !reason.outcome().stops_at_gateway() && reason != Reason::MuidSeenBefore;
-        let record = asked.record(&action);
-        let lead = record.lead.clone().filter(|_| link.is_from_leaf());
+        let record = ctx.record(&action);
+        let entry_ref = record.entry_ref.clone().filter(|_| link.is_from_leaf());
         if is_first_copy {
-            mail.extend(self.shed_settled_muid(now, &mut sightings));
-            sightings.insert(muid, record);
+            events.extend(self.shed_settled_muid(now, &mut muids));
+            muids.insert(muid, record);
         }
-        drop(sightings);
+        drop(muids);
 
         if is_first_copy && reason != Reason::FurtherLink {
-            mail.extend(self.note_leaf_query(now, link, frame, lead));
+            events.extend(self.note_leaf_query(now, link, frame, entry_ref));
         }
         if !reason.outcome().stops_at_gateway() {
             link.note_forwarded(now, frame, query.as_ref());
         }
         match link.asking {
-            Side::Inside => self.figures.queries[reason.outcome()].inc(),
-            Side::Outside => self.figures.outside_queries[reason.outcome()].inc(),
+            Side::Inside => self.metrics.queries[reason.outcome()].inc(),
+            Side::Outside => self.metrics.outside_queries[reason.outcome()].inc(),
         }
-        mail.extend(self.make_room(now));
-        QueryDecision { reason, verdict: asked.verdict(action), mail }
+        events.extend(self.make_room(now));
+        QueryDecision { reason, verdict: ctx.verdict(action), events }
     }
 
     /// The rule. The first row that fits decides, and [`Reason`] says why each is right.
-    fn decide(&self, asked: &Asked<'_>, sightings: &mut Sightings) -> (Reason, Action) {
-        let Asked { now, settings, link, frame, search, .. } = *asked;
+    fn decide(&self, ctx: &QueryContext<'_>, muids: &mut MuidTable) -> (Reason, Action) {
+        let QueryContext { now, settings, link, frame, search, .. } = *ctx;
 
-        if let Some(earlier) = sightings.get(asked.muid) {
+        if let Some(earlier) = muids.get(ctx.muid) {
             let adds_nothing = self.note_another_copy(now, frame.ttl, earlier);
-            if adds_nothing && asked.in_band.is_some() && !link.is_closed() {
+            if adds_nothing && ctx.in_band.is_some() && !link.is_closed() {
                 return (Reason::NeighborHasMuid, Action::Drop);
             }
             return (Reason::MuidSeenBefore, Action::Pass);
         }
-        if asked.query.is_none() {
+        if ctx.query.is_none() {
             return (Reason::Unparsable, Action::Pass);
         }
         if settings.skip_free_riders && link.is_last_hop_to_free_rider(now, frame.ttl) {
@@ -197,62 +197,65 @@ impl Cache {
         if link.is_closed() {
             return (Reason::LinkClosing, Action::Pass);
         }
-        let Some(in_band @ InBand { query, key }) = asked.in_band else {
+        let Some(in_band @ InBand { query, key }) = ctx.in_band else {
             return (Reason::OutOfBand, Action::Pass);
         };
 
         let own_key = key.with_ttl(frame.ttl);
         let mut entries = self.entries.lock(key);
-        if let Some(key) = self.find_entry(asked, in_band, &mut entries)
+        if let Some(key) = self.find_entry(ctx, in_band, &mut entries)
             && let Some(entry) = entries.get(key)
         {
             if link.shares_entries && entry.leader == search {
-                let lead = Lead { entry: key, search, forwarder: entry.forwarder.clone() };
+                let entry_ref = EntryRef { entry: key, search, upstream: entry.upstream.clone() };
                 let speed_floor = entry.speed_floor;
                 if entries.update(key, |entry| entry.add_link(now, link)) == Some(true) {
-                    return (Reason::FurtherLink, Action::Fill { lead, speed_floor });
+                    return (Reason::FurtherLink, Action::Fill { entry_ref, speed_floor });
                 }
                 return (Reason::EntryClosed, Action::Pass);
             }
             if entry.answered_up_to(search) >= Some(frame.ttl) {
                 return (Reason::AlreadyAnswered, Action::Drop);
             }
-            let asker = asked.asker(&query, entry, key == own_key);
+            let requester = ctx.requester(&query, entry, key == own_key);
             if self.is_usable(now, entry) {
-                self.follow_for_late_hits(asked, &query, asker, entry);
-                self.figures.served_age.observe(now.since(entry.opened).as_secs_f64());
+                self.follow_for_late_hits(ctx, &query, requester, entry);
+                self.metrics.served_age.observe(now.since(entry.opened).as_secs_f64());
                 let reason = if key == own_key { Reason::UsableEntry } else { Reason::EntryForHigherTtl };
-                return (reason, Action::Answer(asker, entries.answer(key, search, frame.ttl, asker)));
+                return (
+                    reason,
+                    Action::Answer(requester, entries.answer(key, search, frame.ttl, requester)),
+                );
             }
-            if self.may_join(now, entry) && self.follow(asked, asker, entry) {
+            if self.may_join(now, entry) && self.follow(ctx, requester, entry) {
                 return (
                     Reason::QueryInFlight,
-                    Action::Answer(asker, entries.answer(key, search, frame.ttl, asker)),
+                    Action::Answer(requester, entries.answer(key, search, frame.ttl, requester)),
                 );
             }
             return (Reason::EntryTooYoung, Action::Pass);
         }
 
-        if asked.went_to_other_ultrapeer {
+        if ctx.went_to_other_ultrapeer {
             return (Reason::SentToOtherUltrapeer, Action::Pass);
         }
         if link.leaf_may_have(&query) {
             return (Reason::LeafMayHaveFiles, Action::Pass);
         }
         let reason = if entries.histories.get(own_key).is_some() { Reason::Refresh } else { Reason::NoEntry };
-        (reason, self.open_entry(asked, &query, &mut entries, own_key))
+        (reason, self.open_entry(ctx, &query, &mut entries, own_key))
     }
 
     /// The entry for the query's own TTL, or else one for a higher TTL that can help it.
     fn find_entry(
         &self,
-        asked: &Asked<'_>,
+        ctx: &QueryContext<'_>,
         InBand { query, key }: InBand<'_>,
         entries: &mut Entries,
     ) -> Option<EntryKey> {
-        let Asked { now, link, search, .. } = *asked;
-        let own_key = key.with_ttl(asked.frame.ttl);
-        if let Some(entry) = self.review_for_use(now, entries, own_key) {
+        let QueryContext { now, link, search, .. } = *ctx;
+        let own_key = key.with_ttl(ctx.frame.ttl);
+        if let Some(entry) = self.validate_for_use(now, entries, own_key) {
             let knows_search =
                 link.shares_entries && entry.leader == search || entry.answered_up_to(search).is_some();
             if entry.speed_floor <= query.min_speed() || knows_search {
@@ -260,9 +263,9 @@ impl Cache {
             }
             self.discard(now, entries, own_key, Discard::LowerSpeed);
         }
-        for ttl in link.covering_ttls(asked.settings, asked.frame.ttl).skip(1) {
+        for ttl in link.covering_ttls(ctx.settings, ctx.frame.ttl).skip(1) {
             let key = key.with_ttl(ttl);
-            let Some(entry) = self.review_for_use(now, entries, key) else { continue };
+            let Some(entry) = self.validate_for_use(now, entries, key) else { continue };
             let can_help = self.is_usable(now, entry)
                 || self.may_join(now, entry)
                 || entry.answered_up_to(search).is_some();
@@ -275,40 +278,47 @@ impl Cache {
 
     fn open_entry(
         &self,
-        asked: &Asked<'_>,
+        ctx: &QueryContext<'_>,
         query: &Query<'_>,
         entries: &mut Entries,
         key: EntryKey,
     ) -> Action {
-        let Asked { now, link, frame, search, .. } = *asked;
-        let speed_floor = match asked.settings.min_speed {
+        let QueryContext { now, link, frame, search, .. } = *ctx;
+        let speed_floor = match ctx.settings.min_speed {
             SpeedAdjustment::OneTime => 0,
             SpeedAdjustment::Incremental => query.min_speed(),
         };
         let mut entry = match entries.histories.get(key) {
             Some(history) => {
                 let mut entry =
-                    Entry::new(now, search, link.clone(), speed_floor, history.ttr, Chore::Compare);
+                    Entry::new(now, search, link.clone(), speed_floor, history.ttr, PendingAction::Compare);
                 entry.limit_silence(now + self.policy.least_ttr());
                 entry
             }
-            None => Entry::new(now, search, link.clone(), speed_floor, self.policy.first_ttr(), Chore::Share),
+            None => Entry::new(
+                now,
+                search,
+                link.clone(),
+                speed_floor,
+                self.policy.first_ttr(),
+                PendingAction::Share,
+            ),
         };
         if link.silence_means_nothing(now, frame, query) {
             entry.limit_silence(Time::START);
         }
         link.expect_acknowledgement(now);
         entries.open(key, entry);
-        Action::Fill { lead: Lead { entry: key, search, forwarder: link.clone() }, speed_floor }
+        Action::Fill { entry_ref: EntryRef { entry: key, search, upstream: link.clone() }, speed_floor }
     }
 }
 
-impl Asked<'_> {
+impl QueryContext<'_> {
     /// `is_own_ttl` is false for an entry of a higher TTL, whose farthest hits this query would not have reached.
-    fn asker(&self, query: &Query<'_>, entry: &Entry, is_own_ttl: bool) -> Asker {
+    fn requester(&self, query: &Query<'_>, entry: &Entry, is_own_ttl: bool) -> Requester {
         // Servents that send flags have leaves, which lie one hop past the TTL.
         let hops_beyond = |ttl: Ttl| u16::from(ttl.0) + u16::from(query.terms.flags().is_some());
-        Asker {
+        Requester {
             side: self.link.asking,
             muid: self.frame.muid,
             hops: self.frame.hops,
@@ -321,11 +331,11 @@ impl Asked<'_> {
     }
 
     /// What to remember of the MUID, if the query goes out.
-    fn record(&self, action: &Action) -> Sighting {
-        let certainty = if self.query.is_some() { Certainty::Sent } else { Certainty::Unknown };
-        let mut record = Sighting::of(self.frame, self.now, certainty);
-        if let (Action::Fill { lead, speed_floor }, Some(query)) = (action, &self.query) {
-            record.lead = Some(lead.clone());
+    fn record(&self, action: &Action) -> MuidRecord {
+        let origin = if self.query.is_some() { MuidOrigin::Forwarded } else { MuidOrigin::Unconfirmed };
+        let mut record = MuidRecord::of(self.frame, self.now, origin);
+        if let (Action::Fill { entry_ref, speed_floor }, Some(query)) = (action, &self.query) {
+            record.entry_ref = Some(entry_ref.clone());
             if *speed_floor != query.min_speed() {
                 record.hidden_min_speed = self.link.speed_filter(query);
             }
@@ -336,11 +346,11 @@ impl Asked<'_> {
     fn verdict(&self, action: Action) -> Verdict {
         let outgoing = match action {
             Action::Drop => return Verdict::Drop,
-            Action::Answer(asker, hits) => return Verdict::Answer(asker, hits),
+            Action::Answer(requester, hits) => return Verdict::Answer(requester, hits),
             Action::Pass => self.query,
             Action::Fill { speed_floor, .. } => self.in_band.map(|InBand { query, .. }| match query.terms {
-                Terms::MinSpeed(_) => Query { terms: Terms::MinSpeed(speed_floor), ..query },
-                Terms::Flags(_) | Terms::SwappedFlags(_) => query,
+                SpeedOrFlags::MinSpeed(_) => Query { terms: SpeedOrFlags::MinSpeed(speed_floor), ..query },
+                SpeedOrFlags::Flags(_) | SpeedOrFlags::SwappedFlags(_) => query,
             }),
         };
         self.changed_payload(outgoing).map_or(Verdict::Forward, Verdict::ForwardAs)

@@ -7,13 +7,13 @@ use std::time::Duration;
 use super::Cache;
 use super::digest::{Digester, EntryKey};
 use super::entries::Entries;
-use super::entry::{CachedHit, Chore, Entry};
+use super::entry::{CachedHit, Entry, PendingAction};
 use crate::consistency::Finding;
 use crate::time::Time;
 
 /// What is left of an entry with results, for the next one under its key.
 #[derive(Clone, Copy)]
-pub(super) struct History {
+pub(super) struct TtrHistory {
     pub(super) left_at: Time,
     pub(super) ttr: Duration,
     /// `None` if there is nothing to compare: they were not all there, or their change is known already.
@@ -44,7 +44,7 @@ impl Fingerprint {
     }
 }
 
-impl History {
+impl TtrHistory {
     /// Of an entry that was whole, and has expired.
     pub(super) fn with_results(now: Time, entry: &Entry, digester: Digester) -> Self {
         Self { left_at: now, ttr: entry.ttr(), results: Some(Fingerprint::of(entry, digester)) }
@@ -56,11 +56,11 @@ impl Cache {
     pub(super) fn conclude_refresh(&self, entries: &mut Entries, key: EntryKey) {
         let before = entries.histories.get(key).and_then(|history| history.results.take());
         let Some(entry) = entries.get_mut(key) else { return };
-        entry.chore = Chore::Share;
+        entry.pending = PendingAction::Share;
         if let Some(before) = before {
             let missed = before.differences(Fingerprint::of(entry, self.digester));
             entry.set_ttr(self.policy.ttr_after_poll(entry.ttr(), missed));
-            self.figures.refreshes[if missed == 0 { Finding::Unchanged } else { Finding::Changed }].inc();
+            self.metrics.refreshes[if missed == 0 { Finding::Unchanged } else { Finding::Changed }].inc();
         }
         let (ttr, has_results) = (entry.ttr(), entry.has_results());
         if has_results {

@@ -4,10 +4,10 @@
 
 use std::time::Duration;
 
-use hitgate_wire::{Frame, Query, Role, RouteTable, Terms, Ttl};
+use hitgate_wire::{Frame, Query, Role, RouteTable, SpeedOrFlags, Ttl};
 
 use super::digest::TextTag;
-use super::{Forwarder, Settings};
+use super::{Settings, Upstream};
 use crate::time::Time;
 
 /// Servents send no higher TTL.
@@ -26,14 +26,14 @@ const ROUTE_TABLE_BURST: Duration = Duration::from_secs(8);
 /// What the messages on an open link have shown of its ends.
 #[derive(Default)]
 pub(super) struct Hints {
-    neighbor_files: Sharing,
+    neighbor_files: SharedFiles,
     leaf_files: Option<Box<LeafFiles>>,
     recent_queries: Option<Box<RecentQueries>>,
 }
 
 /// What is known of the files that the neighbour shares.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Sharing {
+enum SharedFiles {
     #[default]
     Unknown,
     NothingUntil(Time),
@@ -58,7 +58,7 @@ struct RecentQuery {
     second: u16,
 }
 
-impl Forwarder {
+impl Upstream {
     pub(super) fn is_from_leaf(&self) -> bool {
         self.roles[self.asking] == Some(Role::Leaf)
     }
@@ -81,8 +81,12 @@ impl Forwarder {
     }
 
     /// gtk-gnutella drops a query with a speed of 0, so a neighbour that names its role gets 1.
-    pub(super) fn accepted_terms(&self, terms: Terms) -> Terms {
-        if terms == Terms::MinSpeed(0) && self.neighbor_role().is_some() { Terms::MinSpeed(1) } else { terms }
+    pub(super) fn accepted_terms(&self, terms: SpeedOrFlags) -> SpeedOrFlags {
+        if terms == SpeedOrFlags::MinSpeed(0) && self.neighbor_role().is_some() {
+            SpeedOrFlags::MinSpeed(1)
+        } else {
+            terms
+        }
     }
 
     /// Whether the neighbour could stay silent on this query although there are results.
@@ -139,15 +143,18 @@ impl Forwarder {
     pub(crate) fn on_pong(&self, now: Time, pong: &Frame<'_>) {
         let Some(files) = pong.payload.get(6..10).filter(|_| pong.hops == 0) else { return };
         let sharing = &mut self.hints.lock().neighbor_files;
-        if *sharing != Sharing::Answers {
-            *sharing =
-                if files == [0; 4] { Sharing::NothingUntil(now + PONG_LIFETIME) } else { Sharing::Unknown };
+        if *sharing != SharedFiles::Answers {
+            *sharing = if files == [0; 4] {
+                SharedFiles::NothingUntil(now + PONG_LIFETIME)
+            } else {
+                SharedFiles::Unknown
+            };
         }
     }
 
     /// The neighbour has sent a hit of its own.
     pub(super) fn note_neighbor_answers(&self) {
-        self.hints.lock().neighbor_files = Sharing::Answers;
+        self.hints.lock().neighbor_files = SharedFiles::Answers;
     }
 
     /// Whether a query with `ttl` would reach only the neighbour, and that shares nothing.
@@ -156,7 +163,7 @@ impl Forwarder {
     pub(super) fn is_last_hop_to_free_rider(&self, now: Time, ttl: Ttl) -> bool {
         ttl == Ttl(1)
             && self.neighbor_role() != Some(Role::Ultrapeer)
-            && matches!(self.hints.lock().neighbor_files, Sharing::NothingUntil(end) if now < end)
+            && matches!(self.hints.lock().neighbor_files, SharedFiles::NothingUntil(end) if now < end)
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use humantime::format_duration;
 use serde::Deserialize;
 
-use crate::settings::{Unworkable, de};
+use crate::settings::{InvalidSetting, de};
 
 const MIB: u64 = 1 << 20;
 
@@ -97,16 +97,16 @@ impl Settings {
         usize::try_from(self.max_memory).unwrap_or(usize::MAX)
     }
 
-    pub fn validate(&self) -> Result<(), Unworkable> {
+    pub fn validate(&self) -> Result<(), InvalidSetting> {
         let (lifetime, usable_after) = (format_duration(self.lifetime), format_duration(self.usable_after));
-        Unworkable::unless(
+        InvalidSetting::unless(
             self.lifetime > self.usable_after,
             ("cache", "lifetime"),
             format_args!(
                 "lifetime ({lifetime}) must be longer than usable_after ({usable_after}), or no entry is ever used"
             ),
         )?;
-        Unworkable::unless(
+        InvalidSetting::unless(
             self.max_memory >= 64 * 1024,
             ("cache", "max_memory"),
             format_args!(

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::digest::{Digest, SHARD_BITS};
 
-pub(super) trait Weighed {
+pub(super) trait MemoryUsage {
     fn bytes(&self) -> usize;
 }
 
@@ -18,7 +18,7 @@ pub(super) struct Shards<T> {
     next_to_shrink: AtomicUsize,
 }
 
-impl<T: Weighed> Shards<T> {
+impl<T: MemoryUsage> Shards<T> {
     pub(super) fn new(count: usize, part: impl Fn() -> T) -> Self {
         let parts = (0..count).map(|_| Mutex::new(part())).collect();
         Self { parts, bytes: AtomicUsize::new(0), next_to_shrink: AtomicUsize::new(0) }
@@ -78,13 +78,13 @@ impl<T: Weighed> Shards<T> {
 }
 
 /// One locked part. When it is dropped, the change in that part's memory is added to the total.
-pub(super) struct ShardGuard<'a, T: Weighed> {
+pub(super) struct ShardGuard<'a, T: MemoryUsage> {
     part: MutexGuard<'a, T>,
     bytes_before: usize,
     total: &'a AtomicUsize,
 }
 
-impl<T: Weighed> Deref for ShardGuard<'_, T> {
+impl<T: MemoryUsage> Deref for ShardGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -92,13 +92,13 @@ impl<T: Weighed> Deref for ShardGuard<'_, T> {
     }
 }
 
-impl<T: Weighed> DerefMut for ShardGuard<'_, T> {
+impl<T: MemoryUsage> DerefMut for ShardGuard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.part
     }
 }
 
-impl<T: Weighed> Drop for ShardGuard<'_, T> {
+impl<T: MemoryUsage> Drop for ShardGuard<'_, T> {
     fn drop(&mut self) {
         let change = self.part.bytes().wrapping_sub(self.bytes_before);
         if change != 0 {

@@ -9,11 +9,11 @@ use hitgate_wire::{Frame, Query, Ttl};
 
 use super::digest::{Digest, EntryKey, MuidKey, normalized};
 use super::entries::Entries;
-use super::entry::Chore;
-use super::portable::{Portable, SKEW};
-use super::purge::Selector;
+use super::entry::PendingAction;
+use super::export::{ExportedEntry, SKEW};
+use super::purge::PurgeMatcher;
 use super::servents::HIGHEST_TTL;
-use super::{Cache, Forwarder, Selection};
+use super::{Cache, PurgeFilter, Upstream};
 use crate::side::Side;
 use crate::time::Time;
 
@@ -21,13 +21,13 @@ const ACKNOWLEDGEMENT_RETRY: Duration = Duration::from_millis(20);
 
 /// Where the entries of one query belong in this cache, whatever their TTL.
 #[derive(Clone)]
-pub struct Place {
+pub struct EntrySlot {
     key: EntryKey,
-    stand_in: Arc<Forwarder>,
+    detached: Arc<Upstream>,
 }
 
 pub struct Preview<'a> {
-    pub place: Place,
+    pub slot: EntrySlot,
     pub ttl: Ttl,
     /// No entry here can answer it, or another gateway may have more of the answer by now.
     pub is_a_miss: bool,
@@ -38,29 +38,29 @@ pub struct Preview<'a> {
 pub enum Export {
     /// Late hits may join it until `settled_at`.
     Whole {
-        entry: Portable,
+        entry: ExportedEntry,
         settled_at: Time,
     },
     NotBefore(Time),
     Nothing,
 }
 
-impl Place {
+impl EntrySlot {
     /// Uniformly random.
     pub fn bits(&self) -> u64 {
         self.key.bits()
     }
 
     /// Whether an operator's purge would drop this entry, if it were here.
-    pub fn is_selected(&self, selection: Selection<'_>, entry: &Portable) -> bool {
-        Selector::new(selection).selects(self.key, [&self.stand_in].into_iter(), entry.results())
+    pub fn matches(&self, filter: PurgeFilter<'_>, entry: &ExportedEntry) -> bool {
+        PurgeMatcher::new(filter).matches(self.key, [&self.detached].into_iter(), entry.results())
     }
 }
 
 impl Preview<'_> {
     /// Writes what tells its key from all others, in bytes that are the same on every gateway.
     pub fn spell(&self, mut write: impl FnMut(&[u8])) {
-        let link = &self.place.stand_in;
+        let link = &self.slot.detached;
         let scope = u8::from(link.shares_entries) | u8::from(link.is_from_leaf()) << 1;
         write(&[scope, self.normalizes_text.into()]);
         if !link.shares_entries {
@@ -79,7 +79,7 @@ impl Cache {
     pub fn preview<R>(
         &self,
         now: Time,
-        link: &Arc<Forwarder>,
+        link: &Arc<Upstream>,
         frame: &Frame<'_>,
         look: impl FnOnce(&Preview<'_>) -> R,
     ) -> Option<R> {
@@ -90,24 +90,24 @@ impl Cache {
             return None;
         }
         let query = settings.in_band(query, &mut in_band)?;
-        let place =
-            Place { key: link.scope.entry(&query, settings.normalize_text), stand_in: link.stand_in() };
-        let mut entries = self.entries.lock(place.key);
+        let slot =
+            EntrySlot { key: link.scope.entry(&query, settings.normalize_text), detached: link.detached() };
+        let mut entries = self.entries.lock(slot.key);
         let is_a_miss =
-            match self.covering(now, &mut entries, &place, frame.ttl).and_then(|key| entries.get_mut(key)) {
+            match self.covering(now, &mut entries, &slot, frame.ttl).and_then(|key| entries.get_mut(key)) {
                 None => true,
                 Some(entry)
-                    if entry.chore == Chore::FetchAgain
+                    if entry.pending == PendingAction::FetchAgain
                         && now >= entry.opened + settings.share_for + SKEW =>
                 {
-                    entry.chore = Chore::None;
+                    entry.pending = PendingAction::None;
                     true
                 }
                 Some(_) => false,
             };
         drop(entries);
         Some(look(&Preview {
-            place,
+            slot,
             ttl: frame.ttl,
             is_a_miss,
             query,
@@ -115,21 +115,21 @@ impl Cache {
         }))
     }
 
-    pub fn covers(&self, now: Time, place: &Place, ttl: Ttl) -> bool {
-        self.covering(now, &mut self.entries.lock(place.key), place, ttl).is_some()
+    pub fn covers(&self, now: Time, slot: &EntrySlot, ttl: Ttl) -> bool {
+        self.covering(now, &mut self.entries.lock(slot.key), slot, ttl).is_some()
     }
 
-    fn covering(&self, now: Time, entries: &mut Entries, place: &Place, ttl: Ttl) -> Option<EntryKey> {
-        let ttls = place.stand_in.covering_ttls(&self.settings.load(), ttl);
-        ttls.map(|ttl| place.key.with_ttl(ttl)).find(|&key| self.review_for_use(now, entries, key).is_some())
+    fn covering(&self, now: Time, entries: &mut Entries, slot: &EntrySlot, ttl: Ttl) -> Option<EntryKey> {
+        let ttls = slot.detached.covering_ttls(&self.settings.load(), ttl);
+        ttls.map(|ttl| slot.key.with_ttl(ttl)).find(|&key| self.validate_for_use(now, entries, key).is_some())
     }
 
     /// Gives an entry of this gateway's own once, and again if it has grown.
-    pub fn export(&self, now: Time, place: &Place, ttl: Ttl) -> Export {
-        let (key, settings) = (place.key.with_ttl(ttl), self.settings.load());
+    pub fn export(&self, now: Time, slot: &EntrySlot, ttl: Ttl) -> Export {
+        let (key, settings) = (slot.key.with_ttl(ttl), self.settings.load());
         let mut entries = self.entries.lock(key);
         let Some(entry) =
-            self.review(now, &mut entries, key).filter(|entry| !self.may_have_missed_a_purge(now, entry))
+            self.validate(now, &mut entries, key).filter(|entry| !self.may_have_missed_a_purge(now, entry))
         else {
             return Export::Nothing;
         };
@@ -139,24 +139,24 @@ impl Cache {
             return Export::NotBefore(if now < usable_at { usable_at } else { now + ACKNOWLEDGEMENT_RETRY });
         }
         let (life, settled_at) = (self.expires_at(entry).since(now), entry.opened + settings.share_for);
-        let Some(entry) = entries.get_mut(key).filter(|entry| entry.chore == Chore::Share) else {
+        let Some(entry) = entries.get_mut(key).filter(|entry| entry.pending == PendingAction::Share) else {
             return Export::Nothing;
         };
-        entry.chore = Chore::None;
-        let mut exported = Portable { life: Some(life), ..Portable::of(now, entry) };
+        entry.pending = PendingAction::None;
+        let mut exported = ExportedEntry { life: Some(life), ..ExportedEntry::of(now, entry) };
         // Another gateway has no link on which a PUSH would find its way, unless it has the same neighbour.
         let mut needs_push_route = entry.hits().iter().map(|hit| hit.needs_push_route);
         exported.hits.retain_mut(|hit| {
             hit.came_by = None;
-            needs_push_route.next() == Some(false) || !place.stand_in.shares_entries
+            needs_push_route.next() == Some(false) || !slot.detached.shares_entries
         });
         Export::Whole { entry: exported, settled_at }
     }
 
     /// False if the entry cannot be served, or is no better than the one that is there. It is better than an older
     /// one that is not in flight, and than an earlier copy of itself that has fewer hits.
-    pub fn import(&self, now: Time, place: &Place, ttl: Ttl, mut entry: Portable) -> bool {
-        let (key, settings) = (place.key.with_ttl(ttl), self.settings.load());
+    pub fn import(&self, now: Time, slot: &EntrySlot, ttl: Ttl, mut entry: ExportedEntry) -> bool {
+        let (key, settings) = (slot.key.with_ttl(ttl), self.settings.load());
         if ttl.0 > HIGHEST_TTL || entry.age + SKEW < settings.usable_after {
             return false;
         }
@@ -165,7 +165,7 @@ impl Cache {
         entry.age = entry.age.max(settings.usable_after);
 
         let mut entries = self.entries.lock(key);
-        if let Some(old) = self.review(now, &mut entries, key) {
+        if let Some(old) = self.validate(now, &mut entries, key) {
             let is_better = if old.opened + SKEW < opened {
                 // Silence from elsewhere does not displace results that are still fresh.
                 now >= self.usable_at(old) && (has_results || !old.has_results())
@@ -185,11 +185,11 @@ impl Cache {
             let doubted_life = (opened + self.policy.least_ttr()).since(now);
             entry.life = Some(entry.life.map_or(doubted_life, |life| life.min(doubted_life)));
         }
-        if !self.settle(now, &mut entries, key, std::slice::from_ref(&place.stand_in), entry) {
+        if !self.insert_complete(now, &mut entries, key, std::slice::from_ref(&slot.detached), entry) {
             return false;
         }
         if let Some(entry) = entries.get_mut(key).filter(|_| now.since(opened) < settings.share_for + SKEW) {
-            entry.chore = Chore::FetchAgain;
+            entry.pending = PendingAction::FetchAgain;
         }
         if has_results {
             entries.histories.remove(key);

@@ -15,9 +15,9 @@ use flate2::write::GzEncoder;
 use hitgate_wire::Ttl;
 use serde::{Deserialize, Serialize};
 
-use super::digest::{EntryKey, Route, Secret};
+use super::digest::{EntryKey, NeighborHash, Secret};
 use super::entry::Entry;
-use super::{Cache, Forwarder, LinkId, Neighbor, Portable, PortableHit, Scope};
+use super::{Cache, ExportedEntry, ExportedHit, LinkId, Neighbor, Scope, Upstream};
 use crate::side::{PerSide, Side};
 use crate::time::Time;
 
@@ -68,7 +68,7 @@ struct StoredHit {
     ttl: u8,
     hops: u8,
     /// Format 1 has this only for a hit that needs a PUSH.
-    came_by: Option<Route>,
+    came_by: Option<NeighborHash>,
     /// In Base64.
     payload: String,
 }
@@ -125,7 +125,7 @@ impl Cache {
 
     /// The cache must have been made with the snapshot's secret. Returns the number of entries that were still good.
     pub fn restore(&self, now: Time, mut snapshot: Snapshot<impl BufRead>) -> io::Result<usize> {
-        let (mut forwarders, mut restored) = (HashMap::new(), 0);
+        let (mut upstreams, mut restored) = (HashMap::new(), 0);
         // Format 1 names only the first neighbour, even of an entry for the whole gateway.
         let lacks_neighbors = snapshot.format == 1 && self.settings.load().scope == Scope::Gateway;
         while let line @ [_, ..] = &next_line(&mut snapshot.lines)?[..] {
@@ -136,7 +136,7 @@ impl Cache {
             for &neighbor in [&stored.neighbor].into_iter().chain(&stored.other_neighbors) {
                 let new_link = || {
                     let roles = PerSide::default();
-                    Arc::new(Forwarder::new(
+                    Arc::new(Upstream::new(
                         LinkId::NONE,
                         asking,
                         roles,
@@ -145,10 +145,16 @@ impl Cache {
                         scope,
                     ))
                 };
-                links.push(forwarders.entry((neighbor, asking, scope)).or_insert_with(new_link).clone());
+                links.push(upstreams.entry((neighbor, asking, scope)).or_insert_with(new_link).clone());
             }
             let key = stored.key;
-            if self.settle(now, &mut self.entries.lock(key), key, &links, stored.aged_by(snapshot.age)) {
+            if self.insert_complete(
+                now,
+                &mut self.entries.lock(key),
+                key,
+                &links,
+                stored.aged_by(snapshot.age),
+            ) {
                 restored += 1;
             }
             self.evict_for_room(now);
@@ -159,8 +165,8 @@ impl Cache {
 
 impl StoredEntry {
     fn of(now: Time, key: EntryKey, entry: &Entry) -> Self {
-        let Portable { speed_floor, age, ttr, life, needs_ttr, hits } = Portable::of(now, entry);
-        let stored = |PortableHit { ttl, hops, came_by, payload }| StoredHit {
+        let ExportedEntry { speed_floor, age, ttr, life, needs_ttr, hits } = ExportedEntry::of(now, entry);
+        let stored = |ExportedHit { ttl, hops, came_by, payload }| StoredHit {
             ttl: ttl.0,
             hops,
             came_by,
@@ -168,8 +174,8 @@ impl StoredEntry {
         };
         Self {
             key,
-            neighbor: entry.forwarder.neighbor.0,
-            for_outsiders: entry.forwarder.asking == Side::Outside,
+            neighbor: entry.upstream.neighbor.0,
+            for_outsiders: entry.upstream.asking == Side::Outside,
             speed_floor,
             age_millis: millis(age),
             ttr_millis: millis(ttr),
@@ -177,17 +183,17 @@ impl StoredEntry {
             needs_ttr,
             hits: hits.into_iter().map(stored).collect(),
             other_neighbors: entry.links().skip(1).map(|link| link.neighbor.0).collect(),
-            any_neighbor: entry.forwarder.stands_for_any_neighbor(),
+            any_neighbor: entry.upstream.stands_for_any_neighbor(),
         }
     }
 
-    fn aged_by(self, downtime: Duration) -> Portable {
+    fn aged_by(self, downtime: Duration) -> ExportedEntry {
         let portable = |StoredHit { ttl, hops, came_by, payload }| {
             // An empty payload does not parse, so its entry is dropped.
             let payload = BASE64.decode(payload.as_bytes()).unwrap_or_default().into();
-            PortableHit { ttl: Ttl(ttl), hops, came_by, payload }
+            ExportedHit { ttl: Ttl(ttl), hops, came_by, payload }
         };
-        Portable {
+        ExportedEntry {
             speed_floor: self.speed_floor,
             age: Duration::from_millis(self.age_millis).saturating_add(downtime),
             ttr: Duration::from_millis(self.ttr_millis),

@@ -1,7 +1,7 @@
 //! When a cached result may no longer be true.
 
-mod allowance;
-mod notices;
+mod invalidations;
+mod rate_limiter;
 mod settings;
 mod ttr;
 
@@ -10,10 +10,10 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use allowance::Allowance;
 use arc_swap::ArcSwap;
 use hitgate_wire::{Invalidation, ServentId};
-pub use notices::Notices;
+pub use invalidations::RecentInvalidations;
+pub use rate_limiter::RateLimiter;
 pub use settings::{Mode, Poll, Settings};
 pub use ttr::TtrRule;
 
@@ -42,7 +42,7 @@ impl Policy {
         }
     }
 
-    pub fn adopt(&self, settings: Settings, lifetime: Duration) {
+    pub fn reload(&self, settings: Settings, lifetime: Duration) {
         self.current.store(Arc::new((settings, lifetime)));
     }
 

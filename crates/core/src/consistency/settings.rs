@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::TtrRule;
-use crate::settings::{Unworkable, de};
+use crate::settings::{InvalidSetting, de};
 use crate::side::Side;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -79,8 +79,9 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub fn validate(&self) -> Result<(), Unworkable> {
-        let require = |holds, key, problem: &str| Unworkable::unless(holds, ("consistency", key), problem);
+    pub fn validate(&self) -> Result<(), InvalidSetting> {
+        let require =
+            |holds, key, problem: &str| InvalidSetting::unless(holds, ("consistency", key), problem);
         let key = if self.max_ttr == TtrRule::LAN.max { "min_ttr" } else { "max_ttr" };
         require(
             self.min_ttr <= self.max_ttr,

@@ -1,9 +1,9 @@
 //! The rules for downloads, which the daemon and a replay share: how HTTP is read, and what the store holds.
 
 pub mod catalog;
-mod figures;
 pub mod http;
+mod metrics;
 mod settings;
 
-pub use figures::{Figures, Outcome, StoreFigures};
+pub use metrics::{Metrics, Outcome, StoreMetrics};
 pub use settings::{Mode, Settings};

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::settings::{Unworkable, de};
-use crate::steering::Rewrite;
+use crate::rewrite::Rewrite;
+use crate::settings::{InvalidSetting, de};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -50,13 +50,13 @@ impl Settings {
         if self.mode == Mode::Off { Rewrite::Never } else { self.rewrite }
     }
 
-    pub fn validate(&self) -> Result<(), Unworkable> {
-        Unworkable::unless(
+    pub fn validate(&self) -> Result<(), InvalidSetting> {
+        InvalidSetting::unless(
             !self.dir.as_os_str().is_empty() && !self.dir.starts_with("~"),
             ("downloads", "dir"),
             r#"`dir` must name a folder, without "~", such as "/var/cache/hitgate""#,
         )?;
-        Unworkable::unless(
+        InvalidSetting::unless(
             self.max_size >= 1_000_000,
             ("downloads", "max_size"),
             format_args!(

@@ -6,17 +6,17 @@ use bytes::Bytes;
 use hitgate_wire::fuzzing::HASH;
 
 use super::{Target, head};
-use crate::downloads::http::{Content, Framing, Reply, Request, Resource, Wanted};
-use crate::steering::{Rewrite, Steering};
+use crate::downloads::http::{Content, Framing, RangeSpec, Reply, Request, Resource};
+use crate::rewrite::{PortRewriter, Rewrite};
 
 /// The head of a request, and then that of its reply.
 pub const HTTP: Target = Target { name: "http", check: exchange, seeds: exchanges };
 
-static STEERING: LazyLock<[Steering; 2]> =
-    LazyLock::new(|| [Rewrite::Never, Rewrite::All].map(|rewrite| Steering::new(rewrite, Vec::new())));
+static REWRITERS: LazyLock<[PortRewriter; 2]> =
+    LazyLock::new(|| [Rewrite::Never, Rewrite::All].map(|rewrite| PortRewriter::new(rewrite, Vec::new())));
 
 fn exchange(input: &[u8]) -> Option<()> {
-    let [unsteered, steered] = &*STEERING;
+    let [unsteered, steered] = &*REWRITERS;
     let (first, len) = head(input)?;
     let (raw, rest) = input.split_at(len);
     let request = Request::parse(first, Bytes::copy_from_slice(raw))?;
@@ -29,7 +29,7 @@ fn exchange(input: &[u8]) -> Option<()> {
         assert!(span.start <= span.end && span.end <= size && wanted.includes(wanted));
     }
     let narrowed = sole_request(&request.for_span(steered, &(5..9)));
-    assert_eq!(narrowed.file, Some((resource, Wanted::Span { start: 5, end: 9 })));
+    assert_eq!(narrowed.file, Some((resource, RangeSpec::Span { start: 5, end: 9 })));
     let proxied = sole_request(&request.for_proxy(steered, ([198, 18, 0, 3], 6346).into()));
     assert!(proxied.target().starts_with(b"http://198.18.0.3:6346/"), "a request cannot choose its host");
 

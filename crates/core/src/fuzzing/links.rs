@@ -9,11 +9,11 @@ use flate2::{Compression, Decompress, FlushDecompress};
 use hitgate_wire::{Frame, Message, Muid, fuzzing as payloads};
 
 use super::{Target, head};
-use crate::cache::{Callers, LinkId};
+use crate::cache::{Concurrency, LinkId};
 use crate::gateway::{CoreSettings, Gateway, LinkKind};
 use crate::link::{Link, Probe};
+use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
-use crate::tally::Tally;
 use crate::time::Time;
 
 /// The first byte gives the length of the pieces that the rest comes in. There, `TURN` changes the speaker.
@@ -106,7 +106,9 @@ struct Outcome {
 
 /// Making one takes longer than all else here, and nothing that is checked depends on what it has seen.
 static GATEWAY: LazyLock<Arc<Gateway>> = LazyLock::new(|| {
-    CoreSettings::from_toml("cache.max_memory = '1MiB'").unwrap().gateway(Callers::One, &Tally::default())
+    CoreSettings::from_toml("cache.max_memory = '1MiB'")
+        .unwrap()
+        .gateway(Concurrency::One, &Registry::default())
 });
 
 impl Probe for Outcome {}

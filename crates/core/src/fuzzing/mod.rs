@@ -9,11 +9,11 @@ use std::io::Write;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use hitgate_wire::fuzzing::Target;
-use hitgate_wire::{Head, HeadReader, Progress};
+use hitgate_wire::{HeaderBlock, HeaderReader, Progress};
 
 /// The head at the start of `input`, and its length.
-fn head(input: &[u8]) -> Option<(Head, usize)> {
-    match HeadReader::default().feed(input) {
+fn head(input: &[u8]) -> Option<(HeaderBlock, usize)> {
+    match HeaderReader::default().feed(input) {
         Progress::Complete { head, used } => Some((head, used)),
         Progress::Incomplete | Progress::TooLong => None,
     }

@@ -9,10 +9,10 @@ use std::time::Duration;
 use hitgate_wire::{Frame, Hit};
 
 use super::{Target, first_line, gzip, links};
-use crate::cache::{Callers, LinkId, Neighbor, Snapshot, Verdict};
+use crate::cache::{Concurrency, LinkId, Neighbor, Snapshot, Verdict};
 use crate::gateway::{CoreSettings, Gateway};
+use crate::metrics::Registry;
 use crate::side::Side;
-use crate::tally::Tally;
 use crate::time::Time;
 
 pub const SNAPSHOTS: Target = Target { name: "snapshots", check: snapshot, seeds: snapshots };
@@ -32,8 +32,8 @@ fn snapshot(input: &[u8]) -> Option<()> {
     assert!(saved <= restored);
     assert_eq!(restore(&again).expect("its own snapshot is sound").1, saved);
     for verdict in converse(&gateway, NOW) {
-        if let Verdict::Answer(asker, hits) = verdict {
-            assert!(hits.iter().all(|hit| Hit::parse(hit.addressed_to(asker).payload).is_some()));
+        if let Verdict::Answer(requester, hits) = verdict {
+            assert!(hits.iter().all(|hit| Hit::parse(hit.addressed_to(requester).payload).is_some()));
         }
     }
     gateway.cache.expire(NOW + CONFIG.cache.lifetime);
@@ -42,7 +42,7 @@ fn snapshot(input: &[u8]) -> Option<()> {
 
 fn restore(file: &[u8]) -> Option<(Arc<Gateway>, usize)> {
     let snapshot = Snapshot::open(Cursor::new(file), WALL_CLOCK).ok()?;
-    let gateway = CONFIG.gateway_with(Callers::One, Some(snapshot.secret), &Tally::default());
+    let gateway = CONFIG.gateway_with(Concurrency::One, Some(snapshot.secret), &Registry::default());
     let restored = gateway.cache.restore(NOW, snapshot);
     assert!(gateway.cache.bytes() as u64 <= CONFIG.cache.max_memory);
     Some((gateway, restored.ok()?))
@@ -65,7 +65,7 @@ pub fn converse(gateway: &Gateway, now: Time) -> Vec<Verdict> {
 }
 
 fn snapshots() -> Vec<Vec<u8>> {
-    let (gateway, mut saved) = (CONFIG.gateway(Callers::One, &Tally::default()), Vec::new());
+    let (gateway, mut saved) = (CONFIG.gateway(Concurrency::One, &Registry::default()), Vec::new());
     converse(&gateway, NOW - CONFIG.cache.usable_after);
     gateway.cache.save(NOW, WALL_CLOCK, &mut saved).unwrap();
     let unpacked = |file: &[u8]| {

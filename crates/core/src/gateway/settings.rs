@@ -8,11 +8,11 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{Figures, Gateway};
-use crate::cache::{self, Cache, Callers, Secret};
-use crate::settings::{Unworkable, de};
-use crate::steering::{GNUTELLA_PORT, Steering};
-use crate::tally::Tally;
+use super::{Gateway, Metrics};
+use crate::cache::{self, Cache, Concurrency, Secret};
+use crate::metrics::Registry;
+use crate::rewrite::{GNUTELLA_PORT, PortRewriter};
+use crate::settings::{InvalidSetting, de};
 use crate::{consistency, downloads};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -57,25 +57,30 @@ impl CoreSettings {
         Ok(settings)
     }
 
-    pub fn validate(&self) -> Result<(), Unworkable> {
+    pub fn validate(&self) -> Result<(), InvalidSetting> {
         self.consistency.validate()?;
         self.downloads.validate()?;
         self.cache.validate()
     }
 
-    pub fn gateway(&self, callers: Callers, tally: &Tally) -> Arc<Gateway> {
-        self.gateway_with(callers, None, tally)
+    pub fn gateway(&self, concurrency: Concurrency, registry: &Registry) -> Arc<Gateway> {
+        self.gateway_with(concurrency, None, registry)
     }
 
     /// A gateway whose keys are made with `secret`, which is that of a snapshot that it is to take in.
-    pub fn gateway_with(&self, callers: Callers, secret: Option<Secret>, tally: &Tally) -> Arc<Gateway> {
+    pub fn gateway_with(
+        &self,
+        concurrency: Concurrency,
+        secret: Option<Secret>,
+        registry: &Registry,
+    ) -> Arc<Gateway> {
         Arc::new(Gateway {
-            cache: Cache::new(self.cache.clone(), self.policy(), callers, secret, tally),
-            steering: Arc::new(Steering::new(
+            cache: Cache::new(self.cache.clone(), self.policy(), concurrency, secret, registry),
+            rewriter: Arc::new(PortRewriter::new(
                 self.active_downloads().rewrite(),
                 self.intercept.inside.clone(),
             )),
-            figures: Figures::new(tally),
+            metrics: Metrics::new(registry),
         })
     }
 

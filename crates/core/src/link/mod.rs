@@ -6,15 +6,15 @@
 //! amount as long as the driver reads only when [`Link::wants_input`] says so.
 
 mod acknowledgements;
-mod followed_hits;
-mod inbox;
+mod coalesced_hits;
+mod deferred;
+mod handshake;
 mod messages;
-mod negotiation;
-mod outbox;
+mod recv_buffer;
 mod searches;
+mod send_buffer;
 #[cfg(test)]
 mod tests;
-mod waiting;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -24,14 +24,14 @@ use hitgate_wire::Oversized;
 pub use messages::Probe;
 
 use self::acknowledgements::Unacknowledged;
-use self::followed_hits::FollowedHits;
-use self::inbox::Inbox;
-use self::negotiation::{Agreement, Negotiation};
-use self::outbox::Outbox;
-use self::waiting::Waiting;
-use crate::cache::{Forwarder, LinkId, Mail, Neighbor};
-use crate::consistency::{Allowance, CountedLink};
-use crate::gateway::{Direction, Gateway, LinkKind, Notice};
+use self::coalesced_hits::CoalescedHits;
+use self::deferred::DeferredQueries;
+use self::handshake::{Handshake, HandshakeOutcome};
+use self::recv_buffer::RecvBuffer;
+use self::send_buffer::SendBuffer;
+use crate::cache::{LinkEvent, LinkId, Neighbor, Upstream};
+use crate::consistency::{CountedLink, RateLimiter};
+use crate::gateway::{Direction, Gateway, InvalidationOutcome, LinkKind};
 use crate::side::{PerSide, Side};
 use crate::time::Time;
 
@@ -40,32 +40,32 @@ pub struct Link {
     id: LinkId,
     ends: PerSide<SocketAddr>,
     /// By the side that asks. There are none until the handshake has named the roles.
-    forwarders: PerSide<Option<Arc<Forwarder>>>,
+    upstreams: PerSide<Option<Arc<Upstream>>>,
     counted: Option<CountedLink>,
-    purge_allowances: PerSide<Allowance>,
+    purge_limiters: PerSide<RateLimiter>,
     phase: Phase,
-    inboxes: PerSide<Inbox>,
-    outboxes: PerSide<Outbox>,
+    recv_buffers: PerSide<RecvBuffer>,
+    send_buffers: PerSide<SendBuffer>,
     /// Bytes of cached hits queued since each side last caught up.
     served_backlog: PerSide<usize>,
-    followed_hits: PerSide<FollowedHits>,
+    coalesced_hits: PerSide<CoalescedHits>,
     unacknowledged: PerSide<Unacknowledged>,
     /// Since when the sockets have not taken all that there was to write, or `Time::NEVER`.
     blocked_since: Time,
-    waiting: Waiting,
-    mail: Vec<Mail>,
+    deferred: DeferredQueries,
+    events: Vec<LinkEvent>,
     last_heard: PerSide<Time>,
 }
 
 enum Phase {
-    Negotiating(Box<Negotiation>),
+    Negotiating(Box<Handshake>),
     /// Read if it is Gnutella, and tunnelled otherwise.
     Open(LinkKind),
 }
 
 /// A side sent something after which its frames cannot be told apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum FramingError {
     #[error(transparent)]
     Oversized(#[from] Oversized),
     #[error("the deflate stream is broken")]
@@ -73,33 +73,33 @@ pub enum Fault {
 }
 
 /// Frames wait in the inbox while this much waits to be written.
-const OUTBOX_LIMIT: usize = 64 << 10;
+const SEND_BUFFER_LIMIT: usize = 64 << 10;
 /// Queries wait while this much of their cached hits does. Relayed bytes do not count, or a
 /// servent that writes before it reads would deadlock where a direct link would not.
 const SERVED_LIMIT: usize = 256 << 10;
 /// These two bound one call of `advance`, so that no link keeps a thread to itself.
 const STEPS_PER_TURN: usize = 8;
-const MAIL_PER_TURN: usize = 1024;
+const EVENTS_PER_TURN: usize = 1024;
 
 impl Link {
     /// A connection that is about to start.
     pub fn new(gateway: Arc<Gateway>, id: LinkId, ends: PerSide<SocketAddr>, dialler: Side) -> Self {
         Self {
             ends,
-            forwarders: PerSide::default(),
+            upstreams: PerSide::default(),
             counted: None,
-            purge_allowances: PerSide::default(),
+            purge_limiters: PerSide::default(),
             gateway,
             id,
-            phase: Phase::Negotiating(Box::new(Negotiation::new(dialler))),
-            inboxes: PerSide::default(),
-            outboxes: PerSide::default(),
+            phase: Phase::Negotiating(Box::new(Handshake::new(dialler))),
+            recv_buffers: PerSide::default(),
+            send_buffers: PerSide::default(),
             served_backlog: PerSide::default(),
-            followed_hits: PerSide::default(),
+            coalesced_hits: PerSide::default(),
             unacknowledged: PerSide::default(),
             blocked_since: Time::NEVER,
-            waiting: Waiting::default(),
-            mail: Vec::new(),
+            deferred: DeferredQueries::default(),
+            events: Vec::new(),
             last_heard: PerSide::default(),
         }
     }
@@ -111,7 +111,7 @@ impl Link {
 
     /// Skips the handshake of a link that is known to carry plain frames.
     pub fn assume_plain_frames(&mut self) {
-        self.agree(Agreement::Frames { deflates: PerSide::default(), roles: PerSide::default() });
+        self.agree(HandshakeOutcome::Frames { deflates: PerSide::default(), roles: PerSide::default() });
     }
 
     /// `None` during the handshake.
@@ -123,71 +123,71 @@ impl Link {
     }
 
     pub fn wants_input(&self, from: Side) -> bool {
-        let inbox = &self.inboxes[from];
-        !inbox.has_ended() && inbox.is_drained() && self.outboxes[from.other()].len() == 0
+        let recv_buffer = &self.recv_buffers[from];
+        !recv_buffer.has_ended() && recv_buffer.is_drained() && self.send_buffers[from.other()].len() == 0
     }
 
     pub fn receive(&mut self, now: Time, from: Side, bytes: Bytes) {
-        self.gateway.figures.wire_bytes[from][Direction::away_from(from)].inc_by(bytes.len() as u64);
+        self.gateway.metrics.wire_bytes[from][Direction::away_from(from)].inc_by(bytes.len() as u64);
         self.receive_copy(now, from, bytes);
     }
 
     /// As `receive`, for bytes that another link has counted.
     pub fn receive_copy(&mut self, now: Time, from: Side, bytes: Bytes) {
         self.last_heard[from] = now;
-        self.inboxes[from].push(bytes);
+        self.recv_buffers[from].push(bytes);
     }
 
     /// The driver itself has moved these bytes of a tunnel, while `wants_input` held.
     pub fn note_passed_by(&self, from: Side, len: usize) {
         for side in Side::BOTH {
-            self.gateway.figures.wire_bytes[side][Direction::away_from(from)].inc_by(len as u64);
+            self.gateway.metrics.wire_bytes[side][Direction::away_from(from)].inc_by(len as u64);
         }
     }
 
     pub fn receive_end(&mut self, from: Side) {
-        self.inboxes[from].end();
+        self.recv_buffers[from].end();
     }
 
     pub fn has_ended(&self, from: Side) -> bool {
-        self.inboxes[from].has_ended()
+        self.recv_buffers[from].has_ended()
     }
 
     /// Bytes from `from` that wait for the other side's step of the handshake.
     pub fn held_back(&self, from: Side) -> usize {
-        self.inboxes[from].raw().len()
+        self.recv_buffers[from].raw().len()
     }
 
     /// Some of `from`'s bytes were lost. Tells whether reading can go on at the start of a later frame.
     pub fn skip_lost_bytes(&mut self, from: Side) -> bool {
-        let can_go_on = !self.inboxes[from].is_inflating();
-        self.inboxes[from].clear();
+        let can_go_on = !self.recv_buffers[from].is_inflating();
+        self.recv_buffers[from].clear();
         can_go_on
     }
 
     /// Whether `advance` has something to do.
     pub fn is_ready(&self) -> bool {
         match &self.phase {
-            Phase::Negotiating(negotiation) => {
-                let speaker = &self.inboxes[negotiation.speaker()];
-                !speaker.is_drained() || self.is_handshake_broken_off(negotiation)
+            Phase::Negotiating(handshake) => {
+                let speaker = &self.recv_buffers[handshake.speaker()];
+                !speaker.is_drained() || self.is_handshake_broken_off(handshake)
             }
             Phase::Open(_) => {
                 let has_work = |side| {
-                    self.can_relay(side) || self.can_serve_followed_hit(side) || self.can_pass_end(side)
+                    self.can_relay(side) || self.can_serve_coalesced_hit(side) || self.can_pass_end(side)
                 };
-                self.can_decide_waiting() || Side::BOTH.into_iter().any(has_work)
+                self.can_decide_deferred() || Side::BOTH.into_iter().any(has_work)
             }
         }
     }
 
     /// Does a bounded share of the work at hand. After a fault, the rest of that side's input is dropped.
-    pub fn advance(&mut self, now: Time, probe: &mut impl Probe) -> Result<(), (Side, Fault)> {
+    pub fn advance(&mut self, now: Time, probe: &mut impl Probe) -> Result<(), (Side, FramingError)> {
         self.negotiate();
-        self.decide_waiting(now, probe);
+        self.decide_deferred(now, probe);
         let mut result = Ok(());
         for from in Side::BOTH {
-            self.serve_followed_hits(from.other(), probe);
+            self.serve_coalesced_hits(from.other(), probe);
             match self.kind() {
                 Some(LinkKind::Gnutella) => {
                     result = result.and(self.relay_frames(now, from, probe).map_err(|fault| (from, fault)))
@@ -200,9 +200,9 @@ impl Link {
             }
         }
         for to in Side::BOTH {
-            let outbox = &mut self.outboxes[to];
-            outbox.flush();
-            self.unacknowledged[to].note_flushed(outbox.written() + outbox.len() as u64);
+            let send_buffer = &mut self.send_buffers[to];
+            send_buffer.flush();
+            self.unacknowledged[to].note_flushed(send_buffer.written() + send_buffer.len() as u64);
         }
         self.note_catching_up();
         result
@@ -210,25 +210,25 @@ impl Link {
 
     /// What to write to `to`, in order.
     pub fn output(&self, to: Side) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.outboxes[to].chunks()
+        self.send_buffers[to].chunks()
     }
 
     pub fn wrote(&mut self, to: Side, len: usize) {
-        self.gateway.figures.wire_bytes[to][Direction::away_from(to.other())].inc_by(len as u64);
-        self.outboxes[to].consume(len);
+        self.gateway.metrics.wire_bytes[to][Direction::away_from(to.other())].inc_by(len as u64);
+        self.send_buffers[to].consume(len);
         self.note_catching_up();
     }
 
     /// The driver has written all that the sockets would take, so what is left is stuck.
     pub fn note_stall(&mut self, now: Time) {
-        if self.outboxes.inside.len() + self.outboxes.outside.len() > 0 {
+        if self.send_buffers.inside.len() + self.send_buffers.outside.len() > 0 {
             self.blocked_since = self.blocked_since.min(now);
-        } else if !self.outboxes.inside.is_discarding() && !self.outboxes.outside.is_discarding() {
+        } else if !self.send_buffers.inside.is_discarding() && !self.send_buffers.outside.is_discarding() {
             // Throwing output away is no recovery.
             self.blocked_since = Time::NEVER;
         }
         for asking in Side::BOTH {
-            if let Some(link) = &self.forwarders[asking] {
+            if let Some(link) = &self.upstreams[asking] {
                 let unacknowledged_since = self.unacknowledged[asking.other()].stalled_since();
                 link.note_stalled_since(now, self.blocked_since.min(unacknowledged_since));
             }
@@ -237,18 +237,18 @@ impl Link {
 
     /// From now on, what is meant for `to` is thrown away.
     pub fn discard_output(&mut self, to: Side) {
-        self.outboxes[to].discard();
+        self.send_buffers[to].discard();
         self.note_catching_up();
     }
 
     /// Whether `to` has been given all that it will ever get.
     pub fn is_finished(&self, to: Side) -> bool {
-        self.outboxes[to].has_ended() && self.outboxes[to].len() == 0
+        self.send_buffers[to].has_ended() && self.send_buffers[to].len() == 0
     }
 
     /// Letters for other links.
-    pub fn take_mail(&mut self) -> Vec<Mail> {
-        std::mem::take(&mut self.mail)
+    pub fn take_events(&mut self) -> Vec<LinkEvent> {
+        std::mem::take(&mut self.events)
     }
 
     /// This side vanished or reset the link. It may have read nothing since it was last heard.
@@ -257,104 +257,104 @@ impl Link {
     }
 
     /// Every link that got past its handshake must end with this call. Returns its last letters.
-    pub fn close(mut self, now: Time) -> Vec<Mail> {
-        if let Phase::Negotiating(negotiation) = &self.phase {
-            self.agree(Agreement::Tunnel(negotiation.kind_if_cut_short()));
+    pub fn close(mut self, now: Time) -> Vec<LinkEvent> {
+        if let Phase::Negotiating(handshake) = &self.phase {
+            self.agree(HandshakeOutcome::Tunnel(handshake.kind_if_cut_short()));
         }
         Side::BOTH.into_iter().for_each(|from| self.expect_no_hits(now, from));
-        self.mail
+        self.events
     }
 
     fn expect_no_hits(&mut self, since: Time, from: Side) {
-        if let Some(forwarder) = &self.forwarders[from.other()] {
-            self.mail.extend(self.gateway.cache.close_link(since, forwarder));
+        if let Some(upstream) = &self.upstreams[from.other()] {
+            self.events.extend(self.gateway.cache.close_link(since, upstream));
         }
     }
 
     fn negotiate(&mut self) {
-        while let Phase::Negotiating(negotiation) = &mut self.phase {
-            let speaker = negotiation.speaker();
-            if self.inboxes[speaker].is_drained() {
+        while let Phase::Negotiating(handshake) = &mut self.phase {
+            let speaker = handshake.speaker();
+            if self.recv_buffers[speaker].is_drained() {
                 break;
             }
-            let (used, agreement) = negotiation.feed(self.inboxes[speaker].raw());
+            let (used, outcome) = handshake.feed(self.recv_buffers[speaker].raw());
             self.pass_raw(speaker, used);
-            if let Some(agreement) = agreement {
-                self.agree(agreement);
+            if let Some(outcome) = outcome {
+                self.agree(outcome);
             }
         }
-        if let Phase::Negotiating(negotiation) = &self.phase
-            && self.is_handshake_broken_off(negotiation)
+        if let Phase::Negotiating(handshake) = &self.phase
+            && self.is_handshake_broken_off(handshake)
         {
-            self.agree(Agreement::Tunnel(negotiation.kind_if_cut_short()));
+            self.agree(HandshakeOutcome::Tunnel(handshake.kind_if_cut_short()));
         }
     }
 
-    fn is_handshake_broken_off(&self, negotiation: &Negotiation) -> bool {
-        let listener = &self.inboxes[negotiation.speaker().other()];
+    fn is_handshake_broken_off(&self, handshake: &Handshake) -> bool {
+        let listener = &self.recv_buffers[handshake.speaker().other()];
         match listener.is_drained() {
-            _ if self.inboxes[negotiation.speaker()].has_ended() => true,
+            _ if self.recv_buffers[handshake.speaker()].has_ended() => true,
             true => listener.has_ended(),
-            false => negotiation.is_spoiled_by_interruption(),
+            false => handshake.is_spoiled_by_interruption(),
         }
     }
 
-    fn agree(&mut self, agreement: Agreement) {
-        let kind = match agreement {
-            Agreement::Tunnel(kind) => kind,
-            Agreement::Frames { deflates, roles } => {
+    fn agree(&mut self, outcome: HandshakeOutcome) {
+        let kind = match outcome {
+            HandshakeOutcome::Tunnel(kind) => kind,
+            HandshakeOutcome::Frames { deflates, roles } => {
                 // An inside servent dials each link from another port.
                 let answering =
                     PerSide { inside: self.ends.outside, outside: SocketAddr::new(self.ends.inside.ip(), 0) };
-                self.forwarders = PerSide::from_fn(|asking| {
+                self.upstreams = PerSide::from_fn(|asking| {
                     self.gateway.cache.open_link(self.id, asking, roles, Neighbor(answering[asking]))
                 });
                 for from in Side::BOTH.into_iter().filter(|&from| deflates[from]) {
-                    self.inboxes[from].start_inflating();
-                    self.outboxes[from.other()].start_deflating();
+                    self.recv_buffers[from].start_inflating();
+                    self.send_buffers[from.other()].start_deflating();
                 }
                 self.counted = Some(self.gateway.cache.policy.count_link());
                 LinkKind::Gnutella
             }
         };
-        self.gateway.figures.links[kind].inc();
+        self.gateway.metrics.links[kind].inc();
         self.phase = Phase::Open(kind);
     }
 
     fn pass_raw(&mut self, from: Side, len: usize) {
-        self.outboxes[from.other()].push(self.inboxes[from].take_raw(len));
+        self.send_buffers[from.other()].push(self.recv_buffers[from].take_raw(len));
     }
 
     fn can_relay(&self, from: Side) -> bool {
-        !self.inboxes[from].is_drained() && self.has_room_for(from)
+        !self.recv_buffers[from].is_drained() && self.has_room_for(from)
     }
 
     fn has_room_for(&self, from: Side) -> bool {
         let answers_pile_up = self.served_backlog[from] >= SERVED_LIMIT;
-        self.outboxes[from.other()].len() < OUTBOX_LIMIT && !answers_pile_up
+        self.send_buffers[from.other()].len() < SEND_BUFFER_LIMIT && !answers_pile_up
     }
 
     fn note_catching_up(&mut self) {
         for side in Side::BOTH {
-            if self.outboxes[side].len() == 0 {
+            if self.send_buffers[side].len() == 0 {
                 self.served_backlog[side] = 0;
             }
         }
     }
 
     fn can_pass_end(&self, from: Side) -> bool {
-        let inbox = &self.inboxes[from];
-        inbox.has_ended()
-            && inbox.is_drained()
-            && !self.outboxes[from.other()].has_ended()
-            && self.followed_hits[from.other()].is_empty()
-            && (from == Side::Outside || self.waiting.is_empty())
+        let recv_buffer = &self.recv_buffers[from];
+        recv_buffer.has_ended()
+            && recv_buffer.is_drained()
+            && !self.send_buffers[from.other()].has_ended()
+            && self.coalesced_hits[from.other()].is_empty()
+            && (from == Side::Outside || self.deferred.is_empty())
     }
 
     fn pass_end(&mut self, now: Time, from: Side) {
-        let outbox = &mut self.outboxes[from.other()];
-        outbox.push(self.inboxes[from].take_partial());
-        outbox.end();
+        let send_buffer = &mut self.send_buffers[from.other()];
+        send_buffer.push(self.recv_buffers[from].take_partial());
+        send_buffer.end();
         self.expect_no_hits(now, from);
     }
 }

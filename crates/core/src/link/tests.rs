@@ -74,7 +74,7 @@ fn what_cannot_be_read_is_tunnelled_and_counted_by_reason() {
         let twice = query("looks like a query").to_vec().repeat(2);
         gateway.converse(link, &[&twice, &twice]);
         gateway.close(link);
-        let links = &gateway.gateway.figures.links;
+        let links = &gateway.gateway.metrics.links;
         assert_eq!((links[kind].get(), links.total()), (1, 1), "{steps:?}");
     }
 }
@@ -126,7 +126,10 @@ fn a_fault_is_reported_after_the_good_frames_before_it() {
         gateway.write(link, Outside, &bytes);
         assert_eq!(gateway.received(link, Inside), std::slice::from_ref(&good));
     }
-    assert!(matches!(gateway.faults[..], [(Outside, Fault::Oversized(_)), (Outside, Fault::BrokenDeflate)]));
+    assert!(matches!(
+        gateway.faults[..],
+        [(Outside, FramingError::Oversized(_)), (Outside, FramingError::BrokenDeflate)]
+    ));
 }
 
 #[test]
@@ -146,21 +149,21 @@ fn a_stream_that_inflates_a_thousandfold_is_read_in_steps() {
     state.receive(Time::START, Outside, bomb.into());
     state.advance(Time::START, &mut Outcomes::default()).unwrap();
     assert!(state.is_ready() && !state.wants_input(Outside));
-    assert!(gateway.gateway.figures.messages[Direction::Inbound].total() < 10);
+    assert!(gateway.gateway.metrics.messages[Direction::Inbound].total() < 10);
 }
 
 #[test]
 fn a_reassembled_frame_that_is_left_for_later_costs_no_byte_behind_it() {
     let (first, second) = (vendor(9).to_vec(), vendor(5).to_vec());
-    let mut inbox = Inbox::default();
-    inbox.push(Bytes::copy_from_slice(&first[..10]));
-    assert!(inbox.peek_frames().unwrap().is_empty());
-    inbox.push([&first[10..], &second].concat().into());
+    let mut recv_buffer = RecvBuffer::default();
+    recv_buffer.push(Bytes::copy_from_slice(&first[..10]));
+    assert!(recv_buffer.peek_frames().unwrap().is_empty());
+    recv_buffer.push([&first[10..], &second].concat().into());
     for expected in [first, second] {
-        assert_eq!([(); 2].map(|()| inbox.peek_frames().unwrap()), [&expected[..]; 2]);
-        assert_eq!(inbox.take_frames(expected.len()), expected);
+        assert_eq!([(); 2].map(|()| recv_buffer.peek_frames().unwrap()), [&expected[..]; 2]);
+        assert_eq!(recv_buffer.take_frames(expected.len()), expected);
     }
-    assert!(inbox.is_drained());
+    assert!(recv_buffer.is_drained());
 }
 
 #[test]
@@ -204,10 +207,10 @@ fn bytes_are_counted_as_frames_and_on_the_wire() {
     let first = gateway.fill(link, "jazz", &Hit::listing([&"x".repeat(5000)]));
     let hit = gateway.ask(link, "jazz").expect(Outcome::Hit).replies.remove(0);
     let (query_len, hit_len) = (first.to_vec().len() as u64, hit.to_vec().len() as u64);
-    let figures = &gateway.gateway.figures;
-    assert_eq!(Side::BOTH.map(|side| figures.query_bytes[side].get()), [2 * query_len, query_len]);
-    assert_eq!(Side::BOTH.map(|side| figures.hit_bytes[side].get()), [2 * hit_len, hit_len]);
-    let inbound = Side::BOTH.map(|side| figures.wire_bytes[side][Direction::Inbound].get());
+    let metrics = &gateway.gateway.metrics;
+    assert_eq!(Side::BOTH.map(|side| metrics.query_bytes[side].get()), [2 * query_len, query_len]);
+    assert_eq!(Side::BOTH.map(|side| metrics.hit_bytes[side].get()), [2 * hit_len, hit_len]);
+    let inbound = Side::BOTH.map(|side| metrics.wire_bytes[side][Direction::Inbound].get());
     assert!(inbound[0] > inbound[1] && inbound[0] < hit_len / 4, "{inbound:?}");
 }
 

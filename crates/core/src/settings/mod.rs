@@ -7,13 +7,13 @@ use std::fmt;
 /// Settings that are each well spelled, but cannot work.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{problem}")]
-pub struct Unworkable {
+pub struct InvalidSetting {
     /// The table and key to point at.
     pub setting: (&'static str, &'static str),
     pub problem: String,
 }
 
-impl Unworkable {
+impl InvalidSetting {
     pub fn unless(
         holds: bool,
         setting: (&'static str, &'static str),

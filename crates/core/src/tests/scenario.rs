@@ -13,16 +13,16 @@ use bytes::Bytes;
 use flate2::write::{ZlibDecoder, ZlibEncoder};
 use hitgate_wire::{Frame, Hit, Message, Muid, Role};
 
-use crate::cache::{Callers, LinkId, Mail, Neighbor, Outcome, Reason, Snapshot};
+use crate::cache::{Concurrency, LinkEvent, LinkId, Neighbor, Outcome, Reason, Snapshot};
 use crate::gateway::{CoreSettings, Gateway};
-use crate::link::{Fault, Link, Probe};
+use crate::link::{FramingError, Link, Probe};
+use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
-use crate::tally::Tally;
 use crate::time::Time;
 
 pub(crate) struct Scenario {
     pub(crate) gateway: Arc<Gateway>,
-    pub(crate) faults: Vec<(Side, Fault)>,
+    pub(crate) faults: Vec<(Side, FramingError)>,
     now: Time,
     connections: Vec<Connection>,
     neighbors: HashMap<&'static str, Neighbor>,
@@ -113,7 +113,7 @@ impl Scenario {
         Self {
             gateway: toml::from_str::<CoreSettings>(settings)
                 .unwrap()
-                .gateway(Callers::Many, &Tally::default()),
+                .gateway(Concurrency::Many, &Registry::default()),
             faults: Vec::new(),
             now: Time::START,
             connections: Vec::new(),
@@ -124,9 +124,9 @@ impl Scenario {
 
     pub(crate) fn restored(settings: &str, snapshot: Snapshot<impl std::io::BufRead>) -> Self {
         let gateway = toml::from_str::<CoreSettings>(settings).unwrap().gateway_with(
-            Callers::Many,
+            Concurrency::Many,
             Some(snapshot.secret),
-            &Tally::default(),
+            &Registry::default(),
         );
         let now = Time::START + secs(1_000_000);
         gateway.cache.restore(now, snapshot).unwrap();
@@ -194,7 +194,7 @@ impl Scenario {
 
     pub(crate) fn reload(&mut self, settings: &str) {
         let config: CoreSettings = toml::from_str(settings).unwrap();
-        self.gateway.cache.adopt(config.cache, config.consistency);
+        self.gateway.cache.reload(config.cache, config.consistency);
     }
 
     /// What the daemon does once a second.
@@ -322,8 +322,8 @@ impl Scenario {
     }
 
     pub(crate) fn close(&mut self, link: LinkId) {
-        let mail = self.connections[link.0 as usize].link.take().unwrap().close(self.now);
-        self.settle(mail);
+        let events = self.connections[link.0 as usize].link.take().unwrap().close(self.now);
+        self.settle(events);
     }
 
     pub(crate) fn state(&mut self, link: LinkId) -> &mut Link {
@@ -335,18 +335,18 @@ impl Scenario {
     }
 
     /// Does what a driver does, until nothing is left to do.
-    fn settle(&mut self, mut mail: Vec<Mail>) {
+    fn settle(&mut self, mut events: Vec<LinkEvent>) {
         loop {
-            for Mail { to, letter } in take(&mut mail) {
+            for LinkEvent { to, kind } in take(&mut events) {
                 if let Some(link) = &mut self.connections[to.0 as usize].link {
-                    link.deliver(self.now, letter, &mut self.outcomes);
+                    link.handle_event(self.now, kind, &mut self.outcomes);
                 }
             }
             let mut is_busy = false;
             for Connection { link, peers } in &mut self.connections {
                 let Some(link) = link else { continue };
                 self.faults.extend(link.advance(self.now, &mut self.outcomes).err());
-                mail.extend(link.take_mail());
+                events.extend(link.take_events());
                 for to in Side::BOTH.into_iter().filter(|&to| !peers[to].is_stalled).collect::<Vec<_>>() {
                     let bytes = link.output(to).collect::<Vec<_>>().concat();
                     link.wrote(to, bytes.len());
@@ -357,7 +357,7 @@ impl Scenario {
                 link.note_stall(self.now);
                 is_busy |= link.is_ready();
             }
-            if mail.is_empty() && !is_busy {
+            if events.is_empty() && !is_busy {
                 return;
             }
         }

@@ -3,10 +3,14 @@ use std::io::Write;
 use flate2::write::ZlibEncoder;
 
 use super::*;
-use crate::{Extensions, Terms};
+use crate::{Extensions, SpeedOrFlags};
 
 fn may_match(table: &RouteTable, text: &str) -> bool {
-    table.may_match(&Query { terms: Terms::PLAIN, text: text.as_bytes(), extensions: Extensions::default() })
+    table.may_match(&Query {
+        terms: SpeedOrFlags::PLAIN,
+        text: text.as_bytes(),
+        extensions: Extensions::default(),
+    })
 }
 
 fn reset(slot_bits: u32) -> Vec<u8> {

@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::together;
 use crate::consistency::{Mode, popularity, share, stream};
-use crate::lab::{self, Daemon, Lab, PATIENCE, eventually};
+use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, eventually};
 use crate::servent::{Servent, Settings, State};
 use crate::workload::exponential;
 
@@ -147,7 +147,7 @@ impl Trial {
         servents.rotate_right(self.askers);
         let ends: usize = all.map(|servent| 2 * self.dialled_by(servent).len()).sum();
         let is_linked = || servents.iter().map(Servent::links).sum::<usize>() == ends;
-        ensure!(eventually(PATIENCE, is_linked), "the servents did not link up");
+        ensure!(eventually(LAB_TIMEOUT, is_linked), "the servents did not link up");
         Ok(servents)
     }
 }

@@ -1,6 +1,6 @@
 //! What a servent checks in a message before it acts on it.
 
-use hitgate_wire::Terms;
+use hitgate_wire::SpeedOrFlags;
 
 use super::Network;
 use crate::overlay::packet::Packet;
@@ -16,11 +16,11 @@ pub(super) struct Receiver {
 
 impl Network<'_> {
     /// An ultrapeer drops a speed of 0, and a repeat.
-    pub(super) fn admits_query(&mut self, query: Packet, ttl: u8, terms: Terms) -> bool {
+    pub(super) fn admits_query(&mut self, query: Packet, ttl: u8, terms: SpeedOrFlags) -> bool {
         if self.world.role(query.to) != Role::Ultrapeer {
             return true;
         }
-        if terms == Terms::MinSpeed(0) {
+        if terms == SpeedOrFlags::MinSpeed(0) {
             return false;
         }
         let sender = self.world.role(self.world.far_end(query.link, query.to));

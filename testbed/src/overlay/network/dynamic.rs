@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitgate_wire::Terms;
+use hitgate_wire::SpeedOrFlags;
 
 use super::{Event, NO_LINK, Network};
 use crate::overlay::packet::{Body, Packet};
@@ -27,13 +27,13 @@ pub(super) struct DynamicKey {
 pub(super) struct DynamicQuery {
     /// `None` in the ultrapeer's own search.
     leaf_link: Option<u32>,
-    terms: Terms,
+    terms: SpeedOrFlags,
     steps_taken: usize,
     pub(super) hits_routed: usize,
 }
 
 impl Network<'_> {
-    pub(super) fn query_dynamically(&mut self, key: DynamicKey, leaf_link: Option<u32>, terms: Terms) {
+    pub(super) fn query_dynamically(&mut self, key: DynamicKey, leaf_link: Option<u32>, terms: SpeedOrFlags) {
         self.dynamic.insert(key, DynamicQuery { leaf_link, terms, steps_taken: 0, hits_routed: 0 });
         self.widen(key);
     }
@@ -69,7 +69,7 @@ impl Network<'_> {
     /// A leaf tells all its ultrapeers. One that is too old to send flags knows no guidance.
     pub(super) fn guide(&mut self, search: u32, status: QueryStatus) {
         let asked = self.world.searches[search as usize];
-        if self.world.is_leaf(asked.asker) && matches!(asked.terms, Terms::Flags(_)) {
+        if self.world.is_leaf(asked.asker) && matches!(asked.terms, SpeedOrFlags::Flags(_)) {
             let packet =
                 Packet { search, link: NO_LINK, to: asked.asker, hops: 0, body: Body::Status(status) };
             self.send_to_peers(packet, 0..usize::MAX);

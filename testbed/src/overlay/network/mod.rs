@@ -6,7 +6,7 @@ mod dynamic;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use hitgate_wire::Terms;
+use hitgate_wire::SpeedOrFlags;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::checks::Receiver;
@@ -202,7 +202,7 @@ impl<'a> Network<'a> {
         }
     }
 
-    fn take_query(&mut self, query: Packet, ttl: u8, terms: Terms) {
+    fn take_query(&mut self, query: Packet, ttl: u8, terms: SpeedOrFlags) {
         let Packet { search, link, to: node, hops, .. } = query;
         let (asked, mut is_new) = (self.world.searches[search as usize], false);
         let (_, highest_ttl) = self.routes[search as usize].entry(node).or_insert_with(|| {

@@ -1,10 +1,10 @@
 use std::time::Duration;
 
-use hitgate_wire::{Extensions, Ggep, Query, Terms, Trailer};
+use hitgate_wire::{Extensions, Ggep, Query, SpeedOrFlags, Trailer};
 
 use super::*;
 
-fn with_terms(terms: Terms, text: &str, extensions: &[u8]) -> Message {
+fn query_with(terms: SpeedOrFlags, text: &str, extensions: &[u8]) -> Message {
     Message::new(
         fresh_muid(),
         Frame::QUERY,
@@ -45,10 +45,10 @@ fn whatever_changes_the_answer_is_in_the_key() {
     for other in [
         Message { ttl: Ttl(3), ..query("jazz") },
         query("Jazz"),
-        with_terms(Terms::Flags(0xC000), "jazz", b""),
-        with_terms(Terms::MinSpeed(0), "jazz", b""),
-        with_terms(Terms::PLAIN, "jazz", &Ggep::encode(&[("M", b"\x04")])),
-        with_terms(Terms::PLAIN, "ja", b"zz"),
+        query_with(SpeedOrFlags::Flags(0xC000), "jazz", b""),
+        query_with(SpeedOrFlags::MinSpeed(0), "jazz", b""),
+        query_with(SpeedOrFlags::PLAIN, "jazz", &Ggep::encode(&[("M", b"\x04")])),
+        query_with(SpeedOrFlags::PLAIN, "ja", b"zz"),
     ] {
         gateway.ask_with(link, &other).expect_forwarded();
     }
@@ -58,8 +58,9 @@ fn whatever_changes_the_answer_is_in_the_key() {
 fn a_query_by_urn_is_cached_by_its_urn() {
     let mut gateway = Scenario::new();
     let link = gateway.link("a");
-    let by_urn =
-        |digit: &str| with_terms(Terms::PLAIN, "\\", format!("urn:sha1:{}", digit.repeat(32)).as_bytes());
+    let by_urn = |digit: &str| {
+        query_with(SpeedOrFlags::PLAIN, "\\", format!("urn:sha1:{}", digit.repeat(32)).as_bytes())
+    };
     let first = gateway.ask_with(link, &by_urn("A")).expect_forwarded();
     gateway.reply(link, &first, ["a.ogg"]);
     gateway.advance(secs(15));
@@ -95,7 +96,7 @@ fn what_cannot_be_cached_is_forwarded_every_time() {
     let mut gateway = Scenario::new();
     let link = gateway.link("a");
     for message in [
-        with_terms(Terms::Flags(0x8400), "out of band", b""),
+        query_with(SpeedOrFlags::Flags(0x8400), "out of band", b""),
         Message::new(fresh_muid(), Frame::QUERY, b"\x80".into()),
     ] {
         for copy in [&message, &message, &again(&message)] {

@@ -19,8 +19,8 @@ fn a_follower_on_the_leaders_own_link_is_served_too() {
     let link = gateway.link("a");
     let first = gateway.ask(link, "rag").expect_forwarded();
     let second = gateway.ask(link, "rag").expect(Coalesced).query;
-    let askers: Vec<_> = gateway.reply(link, &first, ["a.mid"]).iter().map(|hit| hit.muid).collect();
-    assert_eq!(askers, [first.muid, second.muid]);
+    let requesters: Vec<_> = gateway.reply(link, &first, ["a.mid"]).iter().map(|hit| hit.muid).collect();
+    assert_eq!(requesters, [first.muid, second.muid]);
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn a_follower_that_falls_too_far_behind_asks_for_itself() {
     assert_eq!(gateway.received(follower, Outside), [joined]);
     gateway.resume_reading(follower, Inside);
     let delivered = gateway.received(follower, Inside).len() as u64;
-    assert_eq!((delivered, gateway.gateway.figures.undelivered_hits.get()), (44, 1));
+    assert_eq!((delivered, gateway.gateway.metrics.undelivered_hits.get()), (44, 1));
 }
 
 #[test]

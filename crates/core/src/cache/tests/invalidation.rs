@@ -28,7 +28,7 @@ fn a_notice_from_either_side_purges_every_entry_that_lists_the_name() {
         gateway.ask(link, "minutes").expect_forwarded();
         gateway.ask(other, "txt").expect_forwarded();
         gateway.ask(link, "budget").expect_answered(["budget.txt"]);
-        assert_eq!(gateway.gateway.cache.figures().purges.get(), 2);
+        assert_eq!(gateway.gateway.cache.metrics().purges.get(), 2);
     }
 }
 

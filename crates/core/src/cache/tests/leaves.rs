@@ -61,7 +61,7 @@ fn a_repeat_that_the_ultrapeer_drops_takes_nothing_from_the_next_leaf() {
     gateway.advance(secs(15));
     gateway.fill(second, "jazz", &listing(["a.ogg"]));
     gateway.ask(third, "jazz").expect_answered(["a.ogg"]);
-    assert_eq!(gateway.gateway.cache.figures().refreshes.by_name()["changed"], 0);
+    assert_eq!(gateway.gateway.cache.metrics().refreshes.by_name()["changed"], 0);
 }
 
 #[test]

@@ -1,32 +1,33 @@
-use hitgate_wire::{Extensions, Ggep, Query, Terms, Trailer};
+use hitgate_wire::{Extensions, Ggep, Query, SpeedOrFlags, Trailer};
 
 use super::*;
 
-fn with_terms(terms: Terms, extensions: &[u8], ttl: u8) -> Message {
+fn query_with(terms: SpeedOrFlags, extensions: &[u8], ttl: u8) -> Message {
     let payload = Query { terms, text: b"jazz", extensions: Extensions(extensions) }.to_vec();
     Message { ttl: Ttl(ttl), ..Message::new(fresh_muid(), Frame::QUERY, payload) }
 }
 
 #[test]
 fn a_higher_ttl_answers_a_lower_one_with_what_that_would_reach() {
-    for (terms, near, far) in
-        [(Terms::MinSpeed(0), ["0"].as_slice(), ["1", "2"].as_slice()), (Terms::PLAIN, &["0", "1"], &["2"])]
-    {
+    for (terms, near, far) in [
+        (SpeedOrFlags::MinSpeed(0), ["0"].as_slice(), ["1", "2"].as_slice()),
+        (SpeedOrFlags::PLAIN, &["0", "1"], &["2"]),
+    ] {
         let mut gateway = Scenario::with("cache.subsume_ttl = true");
         let link = gateway.link("a");
-        let first = gateway.ask_with(link, &with_terms(terms, b"", 3)).expect_forwarded();
+        let first = gateway.ask_with(link, &query_with(terms, b"", 3)).expect_forwarded();
         for (hops, name) in (0..).zip(["0", "1", "2"]) {
             gateway.relay(link, Outside, &Message { hops, ..first.answered_by(&listing([name])) });
         }
         gateway.advance(secs(15));
-        let probe = with_terms(terms, b"", 1);
+        let probe = query_with(terms, b"", 1);
         assert_eq!(names(&gateway.ask_with(link, &probe).expect(Hit).replies), near);
         gateway.ask_with(link, &probe).expect(Duplicate);
         assert_eq!(
             names(&gateway.ask_with(link, &Message { ttl: Ttl(3), ..probe }).expect(Hit).replies),
             far
         );
-        gateway.ask_with(link, &with_terms(terms, b"", 4)).expect_forwarded();
+        gateway.ask_with(link, &query_with(terms, b"", 4)).expect_forwarded();
     }
 }
 
@@ -111,7 +112,7 @@ fn an_outsider_is_answered_from_what_the_same_inside_servent_said() {
     assert_eq!(gateway.received(link, Inside), []);
     gateway.relay(other_servent, Outside, &query("jazz"));
     gateway.ask(link, "jazz").expect_forwarded();
-    assert_eq!(gateway.gateway.cache.figures().queries.total(), 1);
+    assert_eq!(gateway.gateway.cache.metrics().queries.total(), 1);
 }
 
 #[test]
@@ -124,13 +125,13 @@ fn all_ways_to_ask_for_hits_by_udp_bypass_the_cache_unless_they_are_cleared() {
         (0x8000, Ggep::encode(&[("6", &[1; 16]), kept]), Ggep::encode(&[kept])),
     ];
     for (flags, extensions, cleared) in cases {
-        let asked = with_terms(Terms::Flags(flags), &extensions, 4);
+        let asked = query_with(SpeedOrFlags::Flags(flags), &extensions, 4);
         let mut gateway = Scenario::with("cache.clear_out_of_band = false");
         let link = gateway.link("a");
         assert_eq!(gateway.ask_with(link, &asked).expect(Bypass).forwarded, std::slice::from_ref(&asked));
 
         let mut gateway = Scenario::with("cache.clear_out_of_band = true");
-        let (link, in_band) = (gateway.link("a"), with_terms(Terms::Flags(0xA000), &cleared, 4));
+        let (link, in_band) = (gateway.link("a"), query_with(SpeedOrFlags::Flags(0xA000), &cleared, 4));
         assert_eq!(gateway.ask_with(link, &asked).expect(Miss).forwarded[0].payload, in_band.payload);
         gateway.ask_with(link, &in_band).expect(Coalesced);
     }

@@ -1,9 +1,9 @@
 use std::thread;
 
 use super::*;
-use crate::cache::{Callers, LinkId, Neighbor};
+use crate::cache::{Concurrency, LinkId, Neighbor};
 use crate::gateway::CoreSettings;
-use crate::tally::Tally;
+use crate::metrics::Registry;
 use crate::time::Time;
 
 #[test]
@@ -19,7 +19,7 @@ fn the_least_recently_used_entry_makes_way() {
     }
     gateway.ask(link, "999").expect(Hit);
     gateway.ask(link, "unused").expect_forwarded();
-    assert!(gateway.gateway.cache.figures().evictions.get() > 0);
+    assert!(gateway.gateway.cache.metrics().evictions.get() > 0);
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn an_entry_whose_query_is_forgotten_in_flight_goes_with_it() {
 #[test]
 fn threads_share_one_budget_and_give_all_of_it_back() {
     let config: CoreSettings = toml::from_str("cache.max_memory = '8MiB'").unwrap();
-    let cache = &config.gateway(Callers::Many, &Tally::default()).cache;
+    let cache = &config.gateway(Concurrency::Many, &Registry::default()).cache;
     thread::scope(|scope| {
         for id in 0..4 {
             scope.spawn(move || {

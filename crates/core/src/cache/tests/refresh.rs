@@ -40,7 +40,7 @@ fn the_ttr_grows_while_the_answer_stays_and_shrinks_when_a_result_goes() {
         [&["a"][..], &["a"], &["a"], &["b"]].map(|files| served_for(&mut gateway, link, &mut asked, files));
     assert_eq!(spans, [300, 780, 1260, 940]);
     assert_eq!(
-        gateway.gateway.cache.figures().refreshes.by_name().into_values().collect::<Vec<_>>(),
+        gateway.gateway.cache.metrics().refreshes.by_name().into_values().collect::<Vec<_>>(),
         [1, 2, 0]
     );
 }
@@ -105,5 +105,5 @@ fn notices_are_obeyed_from_the_chosen_side_and_at_each_links_own_rate() {
     gateway.ask(quiet, "jazz").expect(Hit);
     gateway.relay(quiet, Outside, &notice("a"));
     gateway.ask(quiet, "jazz").expect(Miss);
-    assert_eq!(gateway.gateway.figures.invalidations.by_name().into_values().collect::<Vec<_>>(), [1, 11, 1]);
+    assert_eq!(gateway.gateway.metrics.invalidations.by_name().into_values().collect::<Vec<_>>(), [1, 11, 1]);
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitgate_wire::{Extensions, Query, Terms};
+use hitgate_wire::{Extensions, Query, SpeedOrFlags};
 
 use super::*;
 
@@ -123,7 +123,8 @@ fn an_empty_lifetime_of_zero_still_collects_results() {
 
 #[test]
 fn silence_on_a_text_that_an_ultrapeer_has_just_had_is_not_served() {
-    let out_of_band = Query { terms: Terms::Flags(0x8400), text: b"jazz", extensions: Extensions::default() };
+    let out_of_band =
+        Query { terms: SpeedOrFlags::Flags(0x8400), text: b"jazz", extensions: Extensions::default() };
     for (pause, outcome) in [(10, Miss), (11, Hit)] {
         let mut gateway = Scenario::new();
         let link = gateway.ultrapeer("a");

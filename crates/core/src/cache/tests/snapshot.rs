@@ -3,7 +3,7 @@ use std::io::Cursor;
 use hitgate_wire::{Extensions, HitResult, Sha1};
 
 use super::*;
-use crate::cache::{Selection, Snapshot};
+use crate::cache::{PurgeFilter, Snapshot};
 use crate::time::Time;
 
 /// What `filled` left, saved at second 1000 of 1970. It must open in every release.
@@ -60,21 +60,21 @@ fn a_snapshot_that_is_cut_changed_newer_or_from_the_future_is_refused() {
 #[test]
 fn an_operator_purges_what_is_selected_and_no_more() {
     let b = [198, 18, 0, 1].into();
-    for (selection, purged) in [
-        (Selection::All, 3),
-        (Selection::Search(b"JAZZ  free"), 1),
-        (Selection::Search(b"jazz"), 0),
-        (Selection::Neighbor(b, None), 1),
-        (Selection::Neighbor(b, Some(7)), 0),
-        (Selection::File(b"jazz.ogg"), 1),
-        (Selection::Hash(Sha1([1; 20])), 1),
-        (Selection::Hash(Sha1([2; 20])), 0),
+    for (filter, purged) in [
+        (PurgeFilter::All, 3),
+        (PurgeFilter::Search(b"JAZZ  free"), 1),
+        (PurgeFilter::Search(b"jazz"), 0),
+        (PurgeFilter::Neighbor(b, None), 1),
+        (PurgeFilter::Neighbor(b, Some(7)), 0),
+        (PurgeFilter::File(b"jazz.ogg"), 1),
+        (PurgeFilter::Hash(Sha1([1; 20])), 1),
+        (PurgeFilter::Hash(Sha1([2; 20])), 0),
     ] {
         let cache = &filled().gateway.cache;
         assert_eq!(
-            [cache.purge_selected(selection), cache.purge_selected(Selection::All)],
+            [cache.purge_matching(filter), cache.purge_matching(PurgeFilter::All)],
             [purged, 3 - purged],
-            "{selection:?}"
+            "{filter:?}"
         );
     }
 }
@@ -95,8 +95,8 @@ fn an_entry_for_the_whole_gateway_keeps_its_neighbours_and_the_way_of_each_hit()
         gateway.reply(link, &asked, ["its own"]);
     }
     for (host, purged) in [(0, 1), (1, 1), (2, 0)] {
-        let selection = Selection::Neighbor([198, 18, 0, host].into(), None);
-        assert_eq!(restarted(&gateway, 15, settings).gateway.cache.purge_selected(selection), purged);
+        let filter = PurgeFilter::Neighbor([198, 18, 0, host].into(), None);
+        assert_eq!(restarted(&gateway, 15, settings).gateway.cache.purge_matching(filter), purged);
     }
     let mut gateway = restarted(&gateway, 15, settings);
     let link = gateway.link("a");
@@ -110,7 +110,7 @@ fn with_gateway_scope_an_entry_of_format_1_may_be_from_any_neighbour() {
     let gateway = Scenario::restored(settings, Snapshot::open(Cursor::new(FORMAT_1), secs(1000)).unwrap());
     for gateway in [restarted(&gateway, 1_000_000, settings), gateway] {
         assert_eq!(
-            gateway.gateway.cache.purge_selected(Selection::Neighbor([198, 18, 0, 9].into(), None)),
+            gateway.gateway.cache.purge_matching(PurgeFilter::Neighbor([198, 18, 0, 9].into(), None)),
             2
         );
     }

@@ -17,12 +17,12 @@ use std::time::Duration;
 
 use hitgate_wire::Sha1;
 use lru::LruCache;
-pub use parcels::{Parcel, Subject};
-pub use record::{FileId, ListingKey, Record, Sender};
+pub use parcels::{FileMeta, ObjectKey};
+pub use record::{FileId, Record, Sender, SourceKey};
 
-use self::record::Listing;
-use super::figures::{Figures, StoreFigures};
-use super::http::{Content, Resource, Stamp, Wanted};
+use self::record::SourceEntry;
+use super::http::{Content, RangeSpec, Resource, Validators};
+use super::metrics::{Metrics, StoreMetrics};
 use crate::consistency::Policy;
 use crate::time::Time;
 
@@ -32,7 +32,7 @@ pub struct Catalog {
     size: u64,
     files: HashMap<FileId, Record>,
     by_hash: HashMap<Sha1, FileId>,
-    by_listing: BTreeMap<ListingKey, FileId>,
+    by_listing: BTreeMap<SourceKey, FileId>,
     by_worth: BTreeSet<((u64, u64), FileId)>,
     /// The worth of the last file evicted, from which newcomers start.
     age: u64,
@@ -40,19 +40,19 @@ pub struct Catalog {
     counter: u64,
     trash: Vec<FileId>,
     /// The TTRs of names that were found changed, for their next listings.
-    inherited_ttrs: LruCache<ListingKey, Duration>,
+    inherited_ttrs: LruCache<SourceKey, Duration>,
     /// What a source said of a name before then may have been purged unheard.
     doubted_at: Time,
-    figures: StoreFigures,
+    metrics: StoreMetrics,
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Lookup {
-    Held(Offer),
+    Held(CachedObject),
     /// Held, but the source has to confirm it first.
-    Stale(Offer),
+    Stale(CachedObject),
     /// The source's word is fresh, but some of the bytes are missing.
-    Listed(Offer),
+    Listed(CachedObject),
     /// All bytes are there, and their hash is being checked.
     Verifying,
     Absent,
@@ -60,32 +60,38 @@ pub enum Lookup {
 
 /// A stored file, as a reply describes it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Offer {
-    pub place: Place,
+pub struct CachedObject {
+    pub place: FileSlot,
     pub size: u64,
     pub hash: Option<Sha1>,
-    pub stamp: Stamp,
+    pub stamp: Validators,
     /// `None` if it is true for ever.
     pub time_to_refresh: Option<Duration>,
 }
 
-impl Offer {
+impl CachedObject {
     fn of_verified(record: &Record) -> Self {
-        let place = Place { file: record.id, sender: Sender::ANONYMOUS };
-        Self { place, size: record.size, hash: record.hash, stamp: Stamp::default(), time_to_refresh: None }
+        let place = FileSlot { file: record.id, sender: Sender::ANONYMOUS };
+        Self {
+            place,
+            size: record.size,
+            hash: record.hash,
+            stamp: Validators::default(),
+            time_to_refresh: None,
+        }
     }
 }
 
 /// Where one source's bytes of one file go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct FileSlot {
     pub file: FileId,
     sender: Sender,
 }
 
 impl Catalog {
-    pub fn new(max_size: u64, policy: Policy, figures: &Figures) -> Self {
-        figures.store.size_limit.set(max_size.try_into().unwrap_or(i64::MAX));
+    pub fn new(max_size: u64, policy: Policy, metrics: &Metrics) -> Self {
+        metrics.store.size_limit.set(max_size.try_into().unwrap_or(i64::MAX));
         Self {
             policy,
             max_size,
@@ -99,7 +105,7 @@ impl Catalog {
             trash: Vec::new(),
             inherited_ttrs: LruCache::unbounded(),
             doubted_at: Time::START,
-            figures: figures.store.clone(),
+            metrics: metrics.store.clone(),
         }
     }
 
@@ -110,17 +116,17 @@ impl Catalog {
         self.make_room();
     }
 
-    pub fn look_up(&self, now: Time, source: SocketAddr, resource: Resource, wanted: Wanted) -> Lookup {
+    pub fn look_up(&self, now: Time, source: SocketAddr, resource: Resource, wanted: RangeSpec) -> Lookup {
         let by_hash = match resource {
             Resource::Hash(hash) => self.by_hash.get(&hash).and_then(|id| self.files.get(id)),
             Resource::Name { .. } => None,
         };
         if let Some(record) = by_hash.filter(|record| record.is_verified) {
-            return Lookup::Held(Offer::of_verified(record));
+            return Lookup::Held(CachedObject::of_verified(record));
         }
         let otherwise =
             if by_hash.is_some_and(Record::awaits_verdict) { Lookup::Verifying } else { Lookup::Absent };
-        let Some((record, listing)) = self.listed(ListingKey::new(source, resource)) else {
+        let Some((record, listing)) = self.listed(SourceKey::new(source, resource)) else {
             return otherwise;
         };
         let offer = self.offer_of(now, record, listing);
@@ -134,13 +140,13 @@ impl Catalog {
     }
 
     /// Whether `span` may be served in the name of the place's source.
-    pub fn holds(&self, place: Place, span: &Range<u64>) -> bool {
+    pub fn holds(&self, place: FileSlot, span: &Range<u64>) -> bool {
         self.files.get(&place.file).is_some_and(|record| record.holds(span, place.sender))
     }
 
     pub fn conclude(&mut self, file: FileId, matches_its_hash: bool) {
         if !matches_its_hash {
-            self.figures.hash_failures.inc();
+            self.metrics.hash_failures.inc();
             return self.remove(file);
         }
         self.change(file, |record| {
@@ -185,14 +191,14 @@ impl Catalog {
         self.files.len()
     }
 
-    fn listed(&self, key: ListingKey) -> Option<(&Record, &Listing)> {
+    fn listed(&self, key: SourceKey) -> Option<(&Record, &SourceEntry)> {
         let record = self.files.get(self.by_listing.get(&key)?)?;
         Some((record, record.listings.iter().find(|listing| listing.key == key)?))
     }
 
-    fn offer_of(&self, now: Time, record: &Record, listing: &Listing) -> Offer {
-        Offer {
-            place: Place { file: record.id, sender: listing.sender },
+    fn offer_of(&self, now: Time, record: &Record, listing: &SourceEntry) -> CachedObject {
+        CachedObject {
+            place: FileSlot { file: record.id, sender: listing.sender },
             size: record.size,
             hash: record.hash,
             stamp: listing.stamp.clone(),
@@ -200,7 +206,7 @@ impl Catalog {
         }
     }
 
-    fn fresh_until(&self, listing: &Listing) -> Time {
+    fn fresh_until(&self, listing: &SourceEntry) -> Time {
         let is_doubted = listing.key.name.is_some() && listing.asked_at < self.doubted_at;
         if is_doubted { Time::START } else { listing.fresh_until }
     }

@@ -6,36 +6,36 @@ use hitgate_wire::Sha1;
 use serde::{Deserialize, Serialize};
 
 use super::record::urn;
-use super::{Catalog, FileId, ListingKey, Offer, Place, Record, Sender};
-use crate::downloads::http::{Content, Resource, Stamp};
+use super::{CachedObject, Catalog, FileId, FileSlot, Record, Sender, SourceKey};
+use crate::downloads::http::{Content, Resource, Validators};
 use crate::time::Time;
 
 /// What a file is asked for by. Each has its own home.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Subject {
+pub enum ObjectKey {
     Hash([u8; 20]),
-    Name(ListingKey),
+    Name(SourceKey),
 }
 
 /// What a gateway is told of a whole file before its bytes. It is part of the protocol between them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Parcel {
-    pub subject: Subject,
+pub struct FileMeta {
+    pub subject: ObjectKey,
     pub size: u64,
     pub sha1: [u8; 20],
     /// As its source announced it.
     #[serde(with = "urn")]
     hash: Option<Sha1>,
-    stamp: Stamp,
+    stamp: Validators,
     pub seconds_to_refresh: u64,
 }
 
-impl Subject {
+impl ObjectKey {
     pub fn of(source: std::net::SocketAddr, resource: Resource) -> Self {
         match resource {
             Resource::Hash(hash) => Self::Hash(hash.0),
-            Resource::Name { .. } => Self::Name(ListingKey::new(source, resource)),
+            Resource::Name { .. } => Self::Name(SourceKey::new(source, resource)),
         }
     }
 
@@ -48,7 +48,7 @@ impl Subject {
     }
 }
 
-impl Parcel {
+impl FileMeta {
     pub fn content(&self) -> Content {
         Content {
             span: 0..self.size,
@@ -63,32 +63,33 @@ impl Parcel {
 
 impl Catalog {
     /// Where bytes go that another gateway sent. They are served only once the whole has matched its hash.
-    pub fn admit_copy(&mut self, now: Time, content: &Content) -> Option<Place> {
+    pub fn admit_copy(&mut self, now: Time, content: &Content) -> Option<FileSlot> {
         let is_storable = content.hash.is_some() && Record::footprint_of(content.size) <= self.max_size;
         let file = is_storable.then(|| self.file_for(now, content))??;
-        Some(Place { file, sender: Sender::ANONYMOUS })
+        Some(FileSlot { file, sender: Sender::ANONYMOUS })
     }
 
-    pub fn file_of(&self, subject: Subject) -> Option<&Record> {
+    pub fn file_of(&self, subject: ObjectKey) -> Option<&Record> {
         self.files.get(match subject {
-            Subject::Hash(hash) => self.by_hash.get(&Sha1(hash))?,
-            Subject::Name(key) => self.by_listing.get(&key)?,
+            ObjectKey::Hash(hash) => self.by_hash.get(&Sha1(hash))?,
+            ObjectKey::Name(key) => self.by_listing.get(&key)?,
         })
     }
 
     /// One for its hash and one for each name. A file has none until it is whole and hashed.
-    pub fn parcels(&self, now: Time, file: FileId) -> Vec<(Parcel, Offer)> {
+    pub fn parcels(&self, now: Time, file: FileId) -> Vec<(FileMeta, CachedObject)> {
         let Some((record, sha1)) = self.files.get(&file).and_then(|record| Some((record, record.sha1()?)))
         else {
             return Vec::new();
         };
-        let by_hash = record.hash.map(|hash| (Subject::Hash(hash.0), Offer::of_verified(record)));
+        let by_hash = record.hash.map(|hash| (ObjectKey::Hash(hash.0), CachedObject::of_verified(record)));
         let named = record.listings.iter().filter(|listing| listing.key.name.is_some());
-        let by_name = named.map(|listing| (Subject::Name(listing.key), self.offer_of(now, record, listing)));
-        let parcel = |(subject, offer): (Subject, Offer)| {
-            let Offer { size, hash, stamp, time_to_refresh, .. } = offer.clone();
+        let by_name =
+            named.map(|listing| (ObjectKey::Name(listing.key), self.offer_of(now, record, listing)));
+        let parcel = |(subject, offer): (ObjectKey, CachedObject)| {
+            let CachedObject { size, hash, stamp, time_to_refresh, .. } = offer.clone();
             let seconds_to_refresh = time_to_refresh.unwrap_or_default().as_secs();
-            (Parcel { subject, size, sha1: sha1.0, hash, stamp, seconds_to_refresh }, offer)
+            (FileMeta { subject, size, sha1: sha1.0, hash, stamp, seconds_to_refresh }, offer)
         };
         by_hash.into_iter().chain(by_name).map(parcel).collect()
     }

@@ -8,7 +8,7 @@ use hitgate_wire::Sha1;
 use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
-use crate::downloads::http::{Digest, Resource, Stamp};
+use crate::downloads::http::{Digest, Resource, Validators};
 use crate::time::Time;
 
 /// Names a file's place on disk. None is used twice.
@@ -28,7 +28,7 @@ pub struct Record {
     pub checksum: Option<Sha1>,
     /// Who sent which bytes. A byte is written once, so what was read or hashed cannot change.
     pub(crate) extents: RangeMap<u64, Sender>,
-    pub(crate) listings: Vec<Listing>,
+    pub(crate) listings: Vec<SourceEntry>,
     pub bytes_served: u64,
     /// The lowest is evicted first.
     #[serde(skip)]
@@ -48,10 +48,10 @@ impl Sender {
 
 /// One source's word that what it has under some name or hash is this file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Listing {
-    pub key: ListingKey,
+pub struct SourceEntry {
+    pub key: SourceKey,
     pub sender: Sender,
-    pub stamp: Stamp,
+    pub stamp: Validators,
     /// Not stored: a daemon that was down has missed INVALIDATIONs, and must ask again.
     #[serde(skip)]
     pub fresh_until: Time,
@@ -65,13 +65,13 @@ pub struct Listing {
 
 /// Ordered by name first, so that an INVALIDATION finds its listings side by side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ListingKey {
+pub struct SourceKey {
     pub name: Option<Digest>,
     target: Digest,
     source: SocketAddr,
 }
 
-impl ListingKey {
+impl SourceKey {
     pub fn new(source: SocketAddr, resource: Resource) -> Self {
         match resource {
             Resource::Hash(hash) => Self { name: None, target: Digest::of(&hash.0), source },
@@ -157,7 +157,7 @@ impl Record {
         self.is_verified || span.is_empty() || self.extents.get_key_value(&span.start).is_some_and(is_covered)
     }
 
-    pub fn listing(&mut self, key: ListingKey) -> Option<&mut Listing> {
+    pub fn listing(&mut self, key: SourceKey) -> Option<&mut SourceEntry> {
         self.listings.iter_mut().find(|listing| listing.key == key)
     }
 

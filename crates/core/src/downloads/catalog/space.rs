@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{Catalog, FileId, Place, Record, Sender};
+use super::{Catalog, FileId, FileSlot, Record, Sender};
 
 /// These two bound the catalog's memory.
 const MAX_FILES: usize = 1_000_000;
@@ -15,7 +15,7 @@ const ONE_COPY: u64 = 1024;
 
 impl Catalog {
     /// Sets aside those parts of `span` that no one has sent yet. `None` if the file takes no more.
-    pub fn reserve(&mut self, place: Place, span: &Range<u64>) -> Option<Vec<Range<u64>>> {
+    pub fn reserve(&mut self, place: FileSlot, span: &Range<u64>) -> Option<Vec<Range<u64>>> {
         let gaps = self.change(place.file, |record| {
             let gaps: Vec<_> = record.extents.gaps(span).filter(|_| !record.is_verified).collect();
             let is_a_new_island = !record.extents.overlaps(&(span.start.saturating_sub(1)..span.end + 1));
@@ -30,7 +30,7 @@ impl Catalog {
     }
 
     /// What was set aside has been written. Tells whether that made the file ready to be verified.
-    pub fn commit(&mut self, place: Place, gaps: &[Range<u64>]) -> bool {
+    pub fn commit(&mut self, place: FileSlot, gaps: &[Range<u64>]) -> bool {
         let committed = self.change(place.file, |record| {
             record.extents.extend(gaps.iter().map(|gap| (gap.clone(), place.sender)));
             if record.hash.is_some() && record.extents.len() > MAX_EXTENTS {
@@ -68,8 +68,8 @@ impl Catalog {
 
     pub fn resize(&mut self, from: u64, to: u64) {
         self.size = self.size - from + to;
-        self.figures.size.set(self.size as i64);
-        self.figures.files.set(self.files.len() as i64);
+        self.metrics.size.set(self.size as i64);
+        self.metrics.files.set(self.files.len() as i64);
     }
 
     /// A file that is being written may be the one to go, if all others are worth more.
@@ -78,7 +78,7 @@ impl Catalog {
             let Some(&((worth, _), file)) = self.by_worth.first() else { return };
             self.age = worth;
             self.remove(file);
-            self.figures.evictions.inc();
+            self.metrics.evictions.inc();
         }
     }
 }

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::downloads::http::Digest;
 use crate::gateway::CoreSettings;
-use crate::tally::Tally;
+use crate::metrics::Registry;
 use crate::tests::scenario::secs;
 
 const SIZE: u64 = 100 * Record::BLOCK;
@@ -29,17 +29,24 @@ fn host(number: u8) -> SocketAddr {
 
 fn content(resource: Resource, span: Range<u64>) -> Content {
     let hash = if let Resource::Hash(hash) = resource { Some(hash) } else { None };
-    Content { span, size: SIZE, hash, stamp: Stamp::default(), stated_ttr: None, is_partial_source: false }
+    Content {
+        span,
+        size: SIZE,
+        hash,
+        stamp: Validators::default(),
+        stated_ttr: None,
+        is_partial_source: false,
+    }
 }
 
-fn versioned(version: u32) -> Stamp {
+fn versioned(version: u32) -> Validators {
     let json = format!(r#"[["X-Origin-Id", "{}"], ["X-File-Version", "{version}"]]"#, "07".repeat(16));
     serde_json::from_str(&json).unwrap()
 }
 
 impl Story {
     fn with_room_for(files: u64) -> Self {
-        let figures = Figures::new(&Tally::default());
+        let metrics = Metrics::new(&Registry::default());
         Self {
             catalog: Catalog::new(
                 files * (SIZE + Record::BLOCK),
@@ -48,7 +55,7 @@ impl Story {
                 )
                 .unwrap()
                 .policy(),
-                &figures,
+                &metrics,
             ),
             now: Time::START,
         }
@@ -56,7 +63,7 @@ impl Story {
 
     /// Returns the file if it is then ready to be verified.
     fn receive(&mut self, source: u8, resource: Resource, content: &Content) -> Option<FileId> {
-        let place = self.catalog.admit(self.now, ListingKey::new(host(source), resource), content)?;
+        let place = self.catalog.admit(self.now, SourceKey::new(host(source), resource), content)?;
         let gaps = self.catalog.reserve(place, &content.span)?;
         self.catalog.commit(place, &gaps).then_some(place.file)
     }
@@ -67,7 +74,7 @@ impl Story {
     }
 
     fn look_up(&self, source: u8, resource: Resource, Range { start, end }: Range<u64>) -> Lookup {
-        self.catalog.look_up(self.now, host(source), resource, Wanted::Span { start, end })
+        self.catalog.look_up(self.now, host(source), resource, RangeSpec::Span { start, end })
     }
 
     fn serves(&self, source: u8, resource: Resource, span: Range<u64>) -> bool {
@@ -100,7 +107,7 @@ fn a_partial_sources_bytes_count_but_no_reply_is_made_up_for_it() {
     story.receive(1, hash(1), &Content { is_partial_source: true, ..content(hash(1), 0..900) });
     let other = story.catalog.admit(
         story.now,
-        ListingKey::new(host(3), hash(1)),
+        SourceKey::new(host(3), hash(1)),
         &Content { is_partial_source: true, ..content(hash(1), 0..9) },
     );
     assert!(!story.serves(1, hash(1), 0..9) && !story.catalog.holds(other.unwrap(), &(0..9)));
@@ -132,7 +139,7 @@ fn a_file_swarmed_in_very_many_pieces_adds_up() {
 #[test]
 fn old_bytes_of_a_name_outlive_their_ttr_only_by_a_validator() {
     for (first, second, is_kept) in [
-        (Stamp::default(), Stamp::default(), false),
+        (Validators::default(), Validators::default(), false),
         (versioned(1), versioned(2), false),
         (versioned(1), versioned(1), true),
     ] {
@@ -149,7 +156,7 @@ fn old_bytes_of_a_name_outlive_their_ttr_only_by_a_validator() {
 #[test]
 fn a_reply_without_the_hash_joins_the_one_that_named_it_only_by_a_validator() {
     for (first, second, is_joined) in [
-        (Stamp::default(), Stamp::default(), false),
+        (Validators::default(), Validators::default(), false),
         (versioned(1), versioned(2), false),
         (versioned(1), versioned(1), true),
     ] {
@@ -182,7 +189,8 @@ fn a_names_ttr_follows_what_its_polls_find() {
     let mut story = Story::with_room_for(9);
     let ttrs = [1, 1, 1, 4].map(|version| {
         story.receive(1, name("a"), &Content { stamp: versioned(version), ..content(name("a"), 0..SIZE) });
-        let Lookup::Held(Offer { time_to_refresh: Some(ttr), .. }) = story.look_up(1, name("a"), 0..9) else {
+        let Lookup::Held(CachedObject { time_to_refresh: Some(ttr), .. }) = story.look_up(1, name("a"), 0..9)
+        else {
             panic!()
         };
         story.now = story.now + ttr;
@@ -212,7 +220,7 @@ fn doubt_makes_names_stale_until_their_source_is_asked_again() {
     let named = Content { stamp: versioned(1), ..content(name("a"), 0..SIZE) };
     story.receive(1, name("a"), &named);
     story.receive(1, hash(1), &content(hash(1), 0..9));
-    story.catalog.doubt_names(story.now + secs(1));
+    story.catalog.mark_names_stale(story.now + secs(1));
     story.receive(1, name("a"), &named);
     story.now = story.now + secs(2);
     assert!(matches!(story.look_up(1, name("a"), 0..9), Lookup::Stale(_)) && story.serves(1, hash(1), 0..9));
@@ -230,7 +238,7 @@ fn another_gateways_bytes_are_served_only_once_the_whole_is_verified() {
     assert_eq!(story.catalog.parcels(story.now, place.file), []);
     story.catalog.conclude(place.file, true);
     assert!(story.serves(1, hash(1), 0..9));
-    assert_eq!(story.catalog.parcels(story.now, place.file)[0].0.subject, Subject::Hash([1; 20]));
+    assert_eq!(story.catalog.parcels(story.now, place.file)[0].0.subject, ObjectKey::Hash([1; 20]));
 }
 
 #[test]

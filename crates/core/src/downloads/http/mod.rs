@@ -9,8 +9,8 @@ mod request;
 #[cfg(test)]
 mod tests;
 
-pub use range::Wanted;
-pub use reply::{Content, Framing, Reply, Stamp};
+pub use range::RangeSpec;
+pub use reply::{Content, Framing, Reply, Validators};
 pub use request::{Digest, Request, Resource};
 
 fn number(text: &[u8]) -> Option<u64> {

@@ -6,7 +6,7 @@ use super::{number, split_once, strip_prefix};
 
 /// The part of a file that a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wanted {
+pub enum RangeSpec {
     Whole,
     /// `end` is past the last byte, and may be past the file's.
     Span {
@@ -16,7 +16,7 @@ pub enum Wanted {
     Last(u64),
 }
 
-impl Wanted {
+impl RangeSpec {
     /// `None` for several ranges, and for nonsense.
     pub(super) fn parse(range: &[u8]) -> Option<Self> {
         let (first, last) = split_once(without_unit(range)?, b'-')?;

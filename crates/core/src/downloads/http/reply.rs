@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::time::Duration;
 
 use data_encoding::HEXLOWER_PERMISSIVE;
-use hitgate_wire::{Head, ServentId, Sha1};
+use hitgate_wire::{HeaderBlock, ServentId, Sha1};
 use serde::{Deserialize, Serialize};
 
 use super::range::content_range;
-use super::{Request, Resource, Wanted, number, strip_prefix};
+use super::{RangeSpec, Request, Resource, number, strip_prefix};
 
 pub struct Reply {
-    head: Head,
+    head: HeaderBlock,
     pub status: u16,
 }
 
@@ -30,7 +30,7 @@ pub struct Content {
     /// Of the whole file.
     pub size: u64,
     pub hash: Option<Sha1>,
-    pub stamp: Stamp,
+    pub stamp: Validators,
     pub stated_ttr: Option<Duration>,
     /// The source has only some of the file, so no reply may be made up in its name.
     pub is_partial_source: bool,
@@ -38,11 +38,11 @@ pub struct Content {
 
 /// The headers that describe a file and tell its versions apart. Values are printable ASCII.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp(Vec<(String, String)>);
+pub struct Validators(Vec<(String, String)>);
 
 impl Reply {
     /// Takes `HTTP/1.1 200 OK` and `HTTP 200 OK` alike.
-    pub fn parse(head: Head) -> Option<Self> {
+    pub fn parse(head: HeaderBlock) -> Option<Self> {
         let mut words = strip_prefix(head.first_line(), "HTTP")?.split(|&byte| byte == b' ');
         let status = words.by_ref().skip(1).find(|word| !word.is_empty()).and_then(number)?;
         Some(Self { status: status.try_into().ok().filter(|status| (100..600).contains(status))?, head })
@@ -70,7 +70,7 @@ impl Reply {
     }
 
     /// `None` unless it is beyond doubt which bytes the body holds.
-    pub fn content(&self, resource: Resource, wanted: Wanted) -> Option<Content> {
+    pub fn content(&self, resource: Resource, wanted: RangeSpec) -> Option<Content> {
         let len = self.length().filter(|&len| len > 0)?;
         let is_encoded =
             self.head.values("Content-Encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity"));
@@ -81,9 +81,9 @@ impl Reply {
         }
         let (span, size) = match (self.head.header("Content-Range"), self.status, wanted) {
             (Some(range), ..) => content_range(range).filter(|(span, _)| span.end - span.start == len)?,
-            (None, 200, Wanted::Whole) => (0..len, len),
+            (None, 200, RangeSpec::Whole) => (0..len, len),
             // Old servents send just the asked bytes with a bare 200, so the length must rule that out.
-            (None, 200, Wanted::Span { start, end }) if len > end - start || start == 0 && len != end => {
+            (None, 200, RangeSpec::Span { start, end }) if len > end - start || start == 0 && len != end => {
                 (0..len, len)
             }
             _ => return None,
@@ -104,7 +104,7 @@ impl Reply {
     }
 
     /// Whether its body begins at the first byte of `wanted` and ends within it. A source may send less than was asked.
-    pub fn is_within(&self, wanted: Wanted) -> bool {
+    pub fn is_within(&self, wanted: RangeSpec) -> bool {
         let held = match (self.head.header("Content-Range"), self.length()) {
             (Some(range), _) => content_range(range),
             (None, Some(len)) if self.status == 200 => Some((0..len, len)),
@@ -134,13 +134,13 @@ impl Reply {
         Some(number(value).map_or(Duration::MAX, Duration::from_secs))
     }
 
-    pub fn stamp(&self) -> Stamp {
-        let kept = Stamp::VALIDATORS.iter().chain(&Stamp::DESCRIPTIONS).filter_map(|&name| {
-            let value = self.head.header(name).filter(|value| value.len() <= Stamp::MAX_VALUE_LEN)?;
+    pub fn stamp(&self) -> Validators {
+        let kept = Validators::VALIDATORS.iter().chain(&Validators::DESCRIPTIONS).filter_map(|&name| {
+            let value = self.head.header(name).filter(|value| value.len() <= Validators::MAX_VALUE_LEN)?;
             let is_printable = value.iter().all(|byte| (b' '..=b'~').contains(byte));
             is_printable.then(|| (name.to_owned(), String::from_utf8_lossy(value).into_owned()))
         });
-        Stamp(kept.collect())
+        Validators(kept.collect())
     }
 
     pub fn stated_ttr(&self) -> Option<Duration> {
@@ -156,7 +156,7 @@ impl Reply {
 
 impl Content {
     /// Whether nothing shows it to be of another file than an earlier reply with this size, hash and stamp.
-    pub fn could_be_of(&self, size: u64, hash: Option<Sha1>, stamp: &Stamp) -> bool {
+    pub fn could_be_of(&self, size: u64, hash: Option<Sha1>, stamp: &Validators) -> bool {
         let hashes_fit = match (self.hash, hash) {
             // gtk-gnutella names the hash only in a connection's first reply, so a validator has to stand in for it.
             (Some(_), None) | (None, Some(_)) => stamp.tells_versions_apart(),
@@ -166,7 +166,7 @@ impl Content {
     }
 }
 
-impl Stamp {
+impl Validators {
     const VALIDATORS: [&str; 4] = ["X-Origin-Id", "X-File-Version", "ETag", "Last-Modified"];
     const DESCRIPTIONS: [&str; 3] = ["Server", "Content-Type", "Content-Disposition"];
     const MAX_VALUE_LEN: usize = 256;

@@ -4,22 +4,22 @@ use std::net::SocketAddr;
 use std::ops::Range;
 
 use bytes::Bytes;
-use hitgate_wire::{Head, Sha1};
+use hitgate_wire::{HeaderBlock, Sha1};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 use serde::{Deserialize, Serialize};
 use sha1::Digest as _;
 
-use super::{Wanted, number, split_once, strip_prefix};
-use crate::steering::{CACHE_PORT, GNUTELLA_PORT, Steering};
+use super::{RangeSpec, number, split_once, strip_prefix};
+use crate::rewrite::{CACHE_PORT, GNUTELLA_PORT, PortRewriter};
 
 pub struct Request {
-    head: Head,
+    head: HeaderBlock,
     raw: Bytes,
     pub is_head: bool,
     target: Vec<u8>,
     is_http_1_1: bool,
     /// `None` unless a cache may answer it.
-    pub file: Option<(Resource, Wanted)>,
+    pub file: Option<(Resource, RangeSpec)>,
 }
 
 /// How a request names its file.
@@ -52,7 +52,7 @@ impl Digest {
 
 impl Request {
     /// `None` for anything but a GET or HEAD without a body.
-    pub fn parse(head: Head, raw: Bytes) -> Option<Self> {
+    pub fn parse(head: HeaderBlock, raw: Bytes) -> Option<Self> {
         let (method, rest) = split_once(head.first_line(), b' ')?;
         let is_head = method.eq_ignore_ascii_case(b"HEAD");
         let has_body = head.header("Transfer-Encoding").is_some()
@@ -79,18 +79,18 @@ impl Request {
     }
 
     /// The request as it came, with `extra` header lines at its end.
-    pub fn for_origin(&self, steering: &Steering, extra: &str) -> Vec<u8> {
-        with_lines(Self::without_cache_port(&self.raw, steering), extra)
+    pub fn for_origin(&self, rewriter: &PortRewriter, extra: &str) -> Vec<u8> {
+        with_lines(Self::without_cache_port(&self.raw, rewriter), extra)
     }
 
     /// The request for just `span` of its file.
-    pub fn for_span(&self, steering: &Steering, span: &Range<u64>) -> Vec<u8> {
+    pub fn for_span(&self, rewriter: &PortRewriter, span: &Range<u64>) -> Vec<u8> {
         let range = format!("Range: bytes={}-{}", span.start, span.end - 1);
-        self.rebuilt(self.head.first_line(), &range, steering)
+        self.rebuilt(self.head.first_line(), &range, rewriter)
     }
 
     /// The request in strict HTTP, with an absolute URI.
-    pub fn for_proxy(&self, steering: &Steering, origin: SocketAddr) -> Vec<u8> {
+    pub fn for_proxy(&self, rewriter: &PortRewriter, origin: SocketAddr) -> Vec<u8> {
         const UNSAFE: &AsciiSet = &CONTROLS
             .add(b' ')
             .add(b'"')
@@ -106,27 +106,27 @@ impl Request {
         let (method, path) =
             (if self.is_head { "HEAD" } else { "GET" }, percent_encode(&self.target, UNSAFE));
         let line = format!("{method} http://{origin}{path} HTTP/1.{}", u8::from(self.is_http_1_1));
-        self.rebuilt(line.as_bytes(), &format!("Host: {origin}"), steering)
+        self.rebuilt(line.as_bytes(), &format!("Host: {origin}"), rewriter)
     }
 
     /// The same, but a proxy that lacks the file may not store it, and so passes the range on as it is.
-    pub fn for_proxy_without_storing(&self, steering: &Steering, origin: SocketAddr) -> Vec<u8> {
-        with_lines(self.for_proxy(steering, origin), "Cache-Control: no-store\r\n")
+    pub fn for_proxy_without_storing(&self, rewriter: &PortRewriter, origin: SocketAddr) -> Vec<u8> {
+        with_lines(self.for_proxy(rewriter, origin), "Cache-Control: no-store\r\n")
     }
 
     /// `header` takes the place of those of its name.
-    fn rebuilt(&self, first_line: &[u8], header: &str, steering: &Steering) -> Vec<u8> {
+    fn rebuilt(&self, first_line: &[u8], header: &str, rewriter: &PortRewriter) -> Vec<u8> {
         let replaced = header.split(':').next().unwrap_or_default().as_bytes();
         let mut out = [first_line, b"\r\n", header.as_bytes(), b"\r\n"].concat();
         for (name, value) in self.head.headers().filter(|(name, _)| !name.eq_ignore_ascii_case(replaced)) {
             out.extend([name, b": ", value, b"\r\n"].concat());
         }
         out.extend(b"\r\n");
-        Self::without_cache_port(&out, steering)
+        Self::without_cache_port(&out, rewriter)
     }
 
     /// Gives rewritten sources their own port back, in the headers that servents pass on to others.
-    pub fn without_cache_port(head: &[u8], steering: &Steering) -> Vec<u8> {
+    pub fn without_cache_port(head: &[u8], rewriter: &PortRewriter) -> Vec<u8> {
         const NAMING_SOURCES: [&str; 5] =
             ["Host", "X-Alt", "X-NAlt", "X-Gnutella-Alternate-Location", "Alt-Location"];
         let (mut out, mut names_sources) = (Vec::with_capacity(head.len()), false);
@@ -140,7 +140,7 @@ impl Request {
             }
             out.extend(name);
             match names_sources {
-                true => restore_ports(value, steering, &mut out),
+                true => restore_ports(value, rewriter, &mut out),
                 false => out.extend(value),
             }
         }
@@ -154,13 +154,15 @@ fn with_lines(mut head: Vec<u8>, lines: &str) -> Vec<u8> {
     head
 }
 
-fn restore_ports(value: &[u8], steering: &Steering, out: &mut Vec<u8>) {
+fn restore_ports(value: &[u8], rewriter: &PortRewriter, out: &mut Vec<u8>) {
     let is_in_word = |byte: &u8| byte.is_ascii_alphanumeric() || b".:-[]".contains(byte);
     let suffix = format!(":{CACHE_PORT}");
     for word in value.chunk_by(|a, b| is_in_word(a) == is_in_word(b)) {
         let address = str::from_utf8(word).ok().and_then(|word| word.parse().ok());
         match word.strip_suffix(suffix.as_bytes()) {
-            Some(host) if address.is_some_and(|address| steering.meant_by(address) != address) => {
+            Some(host)
+                if address.is_some_and(|address| rewriter.original_destination(address) != address) =>
+            {
                 out.extend([host, format!(":{GNUTELLA_PORT}").as_bytes()].concat());
             }
             _ => out.extend(word),
@@ -168,7 +170,7 @@ fn restore_ports(value: &[u8], steering: &Steering, out: &mut Vec<u8>) {
     }
 }
 
-fn file(head: &Head, target: &[u8]) -> Option<(Resource, Wanted)> {
+fn file(head: &HeaderBlock, target: &[u8]) -> Option<(Resource, RangeSpec)> {
     let is_personal = |(name, _): (&[u8], &[u8])| {
         ["If-", "Authorization", "Cookie"].iter().any(|start| strip_prefix(name, start).is_some())
     };
@@ -176,7 +178,7 @@ fn file(head: &Head, target: &[u8]) -> Option<(Resource, Wanted)> {
         .iter()
         .any(|name| head.has(name, "no-cache") || head.has(name, "no-store"));
     let mut ranges = head.values("Range");
-    let wanted = ranges.next().map_or(Some(Wanted::Whole), Wanted::parse)?;
+    let wanted = ranges.next().map_or(Some(RangeSpec::Whole), RangeSpec::parse)?;
     if wants_the_origin || ranges.next().is_some() || head.headers().any(is_personal) {
         return None;
     }

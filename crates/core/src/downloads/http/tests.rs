@@ -1,14 +1,15 @@
-use hitgate_wire::{Head, HeadReader, Progress, Sha1};
+use hitgate_wire::{HeaderBlock, HeaderReader, Progress, Sha1};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::steering::{Rewrite, Steering};
+use crate::rewrite::{PortRewriter, Rewrite};
 
 const URN: &str = "urn:sha1:AAAQEAYEAUDAOCAJBIFQYDIOB4IBCEQT";
 
-fn head(text: &str) -> Head {
-    let Progress::Complete { head, .. } = HeadReader::default().feed(format!("{text}\n\n").as_bytes()) else {
+fn head(text: &str) -> HeaderBlock {
+    let Progress::Complete { head, .. } = HeaderReader::default().feed(format!("{text}\n\n").as_bytes())
+    else {
         panic!()
     };
     head
@@ -22,8 +23,8 @@ fn by_hash() -> Resource {
     Resource::Hash(Sha1::from_urn(URN.as_bytes()).unwrap())
 }
 
-fn steering() -> Steering {
-    Steering::new(Rewrite::Local, vec!["10.1.0.0/24".parse().unwrap()])
+fn rewriter() -> PortRewriter {
+    PortRewriter::new(Rewrite::Local, vec!["10.1.0.0/24".parse().unwrap()])
 }
 
 #[test]
@@ -34,7 +35,7 @@ fn a_file_is_known_by_its_hash_however_that_is_given() {
         format!("GET /uri-res/N2R?{}.{} HTTP/1.0", URN.replace("sha1", "bitprint"), "A".repeat(39)),
         format!("HEAD /get/1/a HTTP/1.1\nx-gnutella-content-urn: urn:md5:x,\n {URN}"),
     ] {
-        assert_eq!(request(&text).file, Some((by_hash(), Wanted::Whole)), "{text}");
+        assert_eq!(request(&text).file, Some((by_hash(), RangeSpec::Whole)), "{text}");
     }
 }
 
@@ -60,7 +61,7 @@ fn a_reply_is_within_a_range_only_if_it_starts_with_it_and_goes_no_further() {
         ("200 x\nContent-Length: 100", 10, u64::MAX, false),
     ] {
         let parsed = Reply::parse(head(&format!("HTTP/1.1 {reply}"))).unwrap();
-        assert_eq!(parsed.is_within(Wanted::Span { start, end }), expected, "{reply}");
+        assert_eq!(parsed.is_within(RangeSpec::Span { start, end }), expected, "{reply}");
     }
 }
 
@@ -99,16 +100,16 @@ fn ranges_are_cut_to_the_file() {
         ("bytes=8-99", 8..10),
         ("bytes=10-", 10..10),
     ] {
-        assert_eq!(Wanted::parse(range.as_bytes()).unwrap().within(10), span);
+        assert_eq!(RangeSpec::parse(range.as_bytes()).unwrap().within(10), span);
     }
 }
 
 #[test]
 fn a_body_is_stored_only_if_it_is_clear_which_bytes_it_holds() {
     let (from_five, first_five) =
-        (Wanted::Span { start: 5, end: u64::MAX }, Wanted::Span { start: 0, end: 5 });
+        (RangeSpec::Span { start: 5, end: u64::MAX }, RangeSpec::Span { start: 0, end: 5 });
     for (reply, wanted, stored) in [
-        ("HTTP 200 OK\nContent-length:5", Wanted::Whole, Some((0..5, 5))),
+        ("HTTP 200 OK\nContent-length:5", RangeSpec::Whole, Some((0..5, 5))),
         ("HTTP/1.0 200 OK\nContent-Length: 5\nContent-range: bytes=5-9/10", from_five, Some((5..10, 10))),
         ("HTTP/1.1 206\nContent-Length: 2\nContent-Range: bytes 7-8/10", from_five, Some((7..9, 10))),
         ("HTTP/1.1 200 OK\nContent-Length: 10", first_five, Some((0..10, 10))),
@@ -116,14 +117,14 @@ fn a_body_is_stored_only_if_it_is_clear_which_bytes_it_holds() {
         ("HTTP/1.1 200 OK\nContent-Length: 5", from_five, None),
         ("HTTP/1.1 206 OK\nContent-Length: 4\nContent-Range: bytes 5-9/10", from_five, None),
         ("HTTP/1.1 206 OK\nContent-Length: 5\nContent-Range: bytes 5-9/*", from_five, None),
-        ("HTTP/1.1 200 OK\nContent-Length: 5\nContent-Length: 6", Wanted::Whole, None),
-        ("HTTP/1.1 200 OK\nContent-Length: 5\nContent-Encoding: deflate", Wanted::Whole, None),
+        ("HTTP/1.1 200 OK\nContent-Length: 5\nContent-Length: 6", RangeSpec::Whole, None),
+        ("HTTP/1.1 200 OK\nContent-Length: 5\nContent-Encoding: deflate", RangeSpec::Whole, None),
         (
             "HTTP/1.1 200 OK\nContent-Length: 5\nX-Gnutella-Content-URN: urn:sha1:BAAQEAYEAUDAOCAJBIFQYDIOB4IBCEQT",
-            Wanted::Whole,
+            RangeSpec::Whole,
             None,
         ),
-        ("HTTP/1.1 503 Busy\nContent-Length: 5", Wanted::Whole, None),
+        ("HTTP/1.1 503 Busy\nContent-Length: 5", RangeSpec::Whole, None),
     ] {
         let content = Reply::parse(head(reply)).unwrap().content(by_hash(), wanted);
         assert_eq!(content.map(|content| (content.span, content.size)), stored, "{reply}");
@@ -136,14 +137,14 @@ fn the_caches_port_does_not_leave_and_nothing_else_changes() {
         198.18.0.5:9346,198.18.0.5:19346\r\nX-Nalt:198.18.0.6:9346\r\nX-Other: 198.18.0.7:9346";
     let expected = "GET /get/1/198.18.0.3:9346 HTTP/1.1\r\nHOST: 198.18.0.3:6346\nX-Alt: tls=8,198.18.0.4:6346, 10.1.0.2:9346,\r\n \
         198.18.0.5:6346,198.18.0.5:19346\r\nX-Nalt:198.18.0.6:6346\r\nX-Other: 198.18.0.7:9346\n\n";
-    assert_eq!(String::from_utf8(request(sent).for_origin(&steering(), "")).unwrap(), expected);
+    assert_eq!(String::from_utf8(request(sent).for_origin(&rewriter(), "")).unwrap(), expected);
 }
 
 #[test]
 fn a_proxy_is_asked_in_strict_http_for_the_dialled_address() {
     let asked = request("GET /get/1/caf\u{E9} #1.ogg HTTP\nHost: elsewhere\nX-A: b,\n c");
     assert_eq!(
-        String::from_utf8(asked.for_proxy(&steering(), "198.18.0.3:6346".parse().unwrap())).unwrap(),
+        String::from_utf8(asked.for_proxy(&rewriter(), "198.18.0.3:6346".parse().unwrap())).unwrap(),
         "GET http://198.18.0.3:6346/get/1/caf%C3%A9%20%231.ogg HTTP/1.0\r\nHost: 198.18.0.3:6346\r\nX-A: b, c\r\n\r\n"
     );
 }
@@ -153,7 +154,7 @@ proptest! {
 
     #[test]
     fn any_numbers_give_a_span_within_the_file(numbers in vec(prop_oneof![0..9u64, u64::MAX - 2..], 6)) {
-        let wanted = Wanted::parse(format!("bytes={}-{}", numbers[0], numbers[1]).as_bytes()).unwrap_or(Wanted::Whole);
+        let wanted = RangeSpec::parse(format!("bytes={}-{}", numbers[0], numbers[1]).as_bytes()).unwrap_or(RangeSpec::Whole);
         let reply = format!("HTTP 200\nContent-Length: {}\nContent-Range: bytes {}-{}/{}", numbers[2], numbers[3], numbers[4], numbers[5]);
         prop_assert!(wanted.within(numbers[5]).end <= numbers[5]);
         if let Some(Content { span, size, .. }) = Reply::parse(head(&reply)).unwrap().content(by_hash(), wanted) {

@@ -75,7 +75,7 @@ impl World {
             link.output(side).len() > 0 || connection.peers[side].has_unread_bytes() && link.wants_input(side)
         };
         link.is_ready()
-            || !connection.mailbox.is_empty()
+            || !connection.event_channel.is_empty()
             || self.judge.awaits_lookup(id)
             || Side::BOTH.into_iter().any(has_bytes_to_move)
     }

@@ -12,7 +12,7 @@ use hitgate_wire::{Frame, Message, Muid, Role, Ttl};
 use super::rules::Rules;
 use super::traffic::{Answer, Meaning, Said, Search};
 use super::{Case, Counts};
-use crate::cache::{Forwarder, LinkId, Outcome, Reason};
+use crate::cache::{LinkId, Outcome, Reason, Upstream};
 use crate::link::Probe;
 use crate::side::{PerSide, Side};
 use crate::time::Time;
@@ -332,7 +332,7 @@ impl Judge {
             self.queries.iter().filter(is_earlier_copy).map(|other| query.at.since(other.at))
         };
         let is_stored = hit.moment < query.moment;
-        let shelf_life = if is_stored { rules.shelf_life() } else { rules.lifetime };
+        let expiry = if is_stored { rules.expiry() } else { rules.lifetime };
         let was_purged = |&(moment, file): &(usize, Option<&str>)| {
             (hit.moment..query.moment).contains(&moment) && file.is_none_or(|file| file == answer.file)
         };
@@ -349,7 +349,7 @@ impl Judge {
             ),
             (Some(answer.speed) >= asked.min_speed || query.place.roles[hit.from].is_some(), "too slow"),
             (ttl.0 > query.message.hops, "cannot travel home"),
-            (ages().any(|age| age < shelf_life), "too old"),
+            (ages().any(|age| age < expiry), "too old"),
             (rules.coalesce || is_stored && ages().any(|age| age >= rules.usable_after), "too young"),
             (!self.purges.iter().any(was_purged), "purged"),
         ];
@@ -376,7 +376,7 @@ impl Probe for Witness<'_> {
         }
     }
 
-    fn looks_up(&mut self, _: Time, _: &Arc<Forwarder>, query: &Frame<'_>, may_wait: bool) -> bool {
+    fn looks_up(&mut self, _: Time, _: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
         let waits = may_wait && self.judge.rules.is_in_a_cluster && query.muid.0[0].is_multiple_of(2);
         if waits {
             self.decides_at_once = false;

@@ -109,7 +109,7 @@ impl Rules {
     }
 
     /// For how long after its query a result may be served.
-    pub(super) fn shelf_life(&self) -> Duration {
+    pub(super) fn expiry(&self) -> Duration {
         match self.consistency {
             "hybrid" | "pull" => self.lifetime.min(self.max_ttr),
             _ => self.lifetime,

@@ -74,11 +74,11 @@ impl Search {
     }
 
     pub(super) fn payload(&self) -> Vec<u8> {
-        let flags = Terms::Flags(
+        let flags = SpeedOrFlags::Flags(
             0x8000 | u16::from(self.wants_metadata) << 13 | u16::from(self.is_out_of_band) << 10,
         );
         let urn = self.urn.map(|hash| hash.to_string()).unwrap_or_default();
-        let terms = self.min_speed.map_or(flags, Terms::MinSpeed);
+        let terms = self.min_speed.map_or(flags, SpeedOrFlags::MinSpeed);
         Query { terms, text: self.text.as_bytes(), extensions: Extensions(urn.as_bytes()) }.to_vec()
     }
 

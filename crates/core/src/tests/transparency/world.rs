@@ -16,11 +16,11 @@ use super::peer::{Peer, State};
 use super::rules::Rules;
 use super::traffic::{self, FILES, Meaning, Said, Search};
 use super::{Case, Counts};
-use crate::cache::{Callers, Letter, LinkId, Mail, Selection};
+use crate::cache::{Concurrency, LinkEvent, LinkEventKind, LinkId, PurgeFilter};
 use crate::gateway::{CoreSettings, Gateway};
 use crate::link::Link;
+use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
-use crate::tally::Tally;
 use crate::tests::scenario::{handshake_with_roles, query_status};
 use crate::time::Time;
 
@@ -44,7 +44,7 @@ pub(super) struct World {
 pub(super) struct Connection {
     pub(super) link: Link,
     pub(super) peers: PerSide<Peer>,
-    pub(super) mailbox: Vec<Letter>,
+    pub(super) event_channel: Vec<LinkEventKind>,
 }
 
 impl World {
@@ -53,11 +53,11 @@ impl World {
         let rules = Rules::random(&mut random);
         let config = CoreSettings::from_toml(&rules.to_toml()).unwrap();
         let secret = serde_json::from_value(random.random::<[u64; 2]>().into()).unwrap();
-        let callers = if random.random() { Callers::One } else { Callers::Many };
+        let concurrency = if random.random() { Concurrency::One } else { Concurrency::Many };
         let mut role = || *[None, None, Some(Role::Ultrapeer), Some(Role::Leaf)].choose(&mut random).unwrap();
         Self {
             roles: PerSide::from_fn(|_| [role(), role()]),
-            gateway: config.gateway_with(callers, Some(secret), &Tally::default()),
+            gateway: config.gateway_with(concurrency, Some(secret), &Registry::default()),
             random,
             now: Time::START,
             config,
@@ -92,7 +92,7 @@ impl World {
             Side::BOTH.into_iter().for_each(|side| self.end(id, side, State::HalfClosed));
             self.turn(id);
         }
-        self.judge.counts.insert(Case::Evicted, self.gateway.cache.figures().evictions.get());
+        self.judge.counts.insert(Case::Evicted, self.gateway.cache.metrics().evictions.get());
         self.judge.counts
     }
 
@@ -121,7 +121,7 @@ impl World {
             _ => {
                 self.config.cache.max_memory =
                     *[64 << 10, 64 << 10, 64 << 20].choose(&mut self.random).unwrap();
-                self.gateway.cache.adopt(self.config.cache.clone(), self.config.consistency.clone());
+                self.gateway.cache.reload(self.config.cache.clone(), self.config.consistency.clone());
             }
         }
     }
@@ -147,7 +147,7 @@ impl World {
         self.judge.open(place);
         link.receive(self.now, Side::Inside, connect.into());
         link.advance(self.now, &mut self.judge.at(self.now, id)).unwrap();
-        self.connections.insert(id, Connection { link, peers, mailbox: Vec::new() });
+        self.connections.insert(id, Connection { link, peers, event_channel: Vec::new() });
     }
 
     fn ask(&mut self, id: LinkId, side: Side) {
@@ -205,7 +205,7 @@ impl World {
         let file = self.random.random_bool(0.7).then(|| *FILES.choose(&mut self.random).unwrap());
         self.gateway
             .cache
-            .purge_selected(file.map_or(Selection::All, |file| Selection::File(file.as_bytes())));
+            .purge_matching(file.map_or(PurgeFilter::All, |file| PurgeFilter::File(file.as_bytes())));
         self.judge.purged(file);
     }
 
@@ -227,14 +227,17 @@ impl World {
     /// The link's task gets to run.
     pub(super) fn turn(&mut self, id: LinkId) {
         while self.random.random_bool(0.6) && self.judge.end_lookup(id) {
-            self.post(vec![Mail { to: id, letter: Letter::LookedUp }]);
+            self.post(vec![LinkEvent { to: id, kind: LinkEventKind::LookupDone }]);
         }
-        let (now, Connection { link, peers, mailbox }) = (self.now, self.connections.get_mut(&id).unwrap());
+        let (now, Connection { link, peers, event_channel }) =
+            (self.now, self.connections.get_mut(&id).unwrap());
         let mut piece_len = || {
             let most = *[30, 300, 100_000, 100_000].choose(&mut self.random).unwrap();
             self.random.random_range(1..most)
         };
-        take(mailbox).into_iter().for_each(|letter| link.deliver(now, letter, &mut self.judge.at(now, id)));
+        take(event_channel)
+            .into_iter()
+            .for_each(|kind| link.handle_event(now, kind, &mut self.judge.at(now, id)));
         for from in Side::BOTH {
             if link.wants_input(from) {
                 match peers[from].give(piece_len()) {
@@ -259,8 +262,8 @@ impl World {
             }
         }
         link.note_stall(now);
-        let (mail, is_finished) = (link.take_mail(), PerSide::from_fn(|to| link.is_finished(to)));
-        self.post(mail);
+        let (events, is_finished) = (link.take_events(), PerSide::from_fn(|to| link.is_finished(to)));
+        self.post(events);
         for side in Side::BOTH {
             if is_finished[side] && self.random.random_bool(0.2) {
                 self.end(id, side, State::HalfClosed);
@@ -281,10 +284,10 @@ impl World {
         self.post(link.close(self.now));
     }
 
-    fn post(&mut self, mail: Vec<Mail>) {
-        for Mail { to, letter } in mail {
+    fn post(&mut self, events: Vec<LinkEvent>) {
+        for LinkEvent { to, kind } in events {
             if let Some(connection) = self.connections.get_mut(&to) {
-                connection.mailbox.push(letter);
+                connection.event_channel.push(kind);
             }
         }
     }

@@ -1,0 +1,100 @@
+//! A whole entry away from its table and its clock, as a snapshot or another gateway gets it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hitgate_wire::{Hit, HitResult, Ttl};
+
+use super::digest::{EntryKey, MuidKey, NeighborHash};
+use super::entries::Entries;
+use super::entry::{CachedHit, Entry, Expiry, PendingAction};
+use super::{Cache, Upstream};
+use crate::time::Time;
+
+/// Two gateways' ideas of one moment differ by less.
+pub(super) const SKEW: Duration = Duration::from_millis(250);
+
+#[derive(Debug, PartialEq)]
+pub struct ExportedEntry {
+    pub speed_floor: u16,
+    pub age: Duration,
+    pub ttr: Duration,
+    /// For how much longer it may be served, if that is limited by more than the settings.
+    pub life: Option<Duration>,
+    pub needs_ttr: bool,
+    pub hits: Vec<ExportedHit>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct ExportedHit {
+    pub ttl: Ttl,
+    pub hops: u8,
+    /// The neighbour that sent it, if that is known.
+    pub came_by: Option<NeighborHash>,
+    pub payload: Bytes,
+}
+
+impl ExportedEntry {
+    pub(super) fn of(now: Time, entry: &Entry) -> Self {
+        let Expiry { until, needs_ttr } = entry.expiry();
+        let until = if entry.has_results() { until } else { entry.silence_limit() };
+        let portable = |hit: &CachedHit| ExportedHit {
+            ttl: hit.ttl,
+            hops: hit.hops,
+            came_by: hit.came_by,
+            payload: hit.payload.clone(),
+        };
+        Self {
+            speed_floor: entry.speed_floor,
+            age: now.since(entry.opened),
+            ttr: entry.ttr(),
+            life: (until != Time::NEVER).then(|| until.since(now)),
+            needs_ttr,
+            hits: entry.hits().iter().map(portable).collect(),
+        }
+    }
+
+    pub fn results(&self) -> impl Iterator<Item = HitResult<'_>> {
+        self.hits.iter().filter_map(|hit| Hit::parse(&hit.payload)).flat_map(|hit| hit.results)
+    }
+}
+
+impl Cache {
+    /// Puts an entry that came from `links` in the place of whatever `key` has. False, with no entry left, unless it
+    /// can be served.
+    pub(super) fn insert_complete(
+        &self,
+        now: Time,
+        entries: &mut Entries,
+        key: EntryKey,
+        links: &[Arc<Upstream>],
+        ExportedEntry { speed_floor, age, ttr, life, needs_ttr, hits }: ExportedEntry,
+    ) -> bool {
+        let Some((first, siblings)) = links.split_first() else { return false };
+        let mut entry =
+            Entry::new(now - age, MuidKey::NONE, first.clone(), speed_floor, ttr, PendingAction::None);
+        entry.takes_hits = false;
+        for link in siblings {
+            entry.add_sibling(link.clone());
+        }
+        let until = life.map_or(Time::NEVER, |life| now + life);
+        // Most silence ends when the settings here would end it anyway, and then needs no memory for a limit.
+        if until + SKEW < self.silence_ends(&entry) {
+            entry.limit_silence(until);
+        }
+        entries.remove(key);
+        entries.open(key, entry);
+        let is_whole = hits.into_iter().all(|ExportedHit { ttl, hops, came_by, payload }| {
+            let Some(hit) = Hit::parse(&payload) else { return false };
+            let cached = CachedHit::new(ttl, hops, payload.clone(), &hit, came_by);
+            let bytes = entries.add_hit(now, key, cached, &hit, Expiry { until, needs_ttr });
+            bytes.is_some_and(|bytes| bytes <= self.largest_entry())
+        });
+        let is_good = is_whole && entries.get(key).is_some_and(|entry| self.is_servable(now, entry));
+        if !is_good {
+            entries.remove(key);
+        }
+        is_good
+    }
+}

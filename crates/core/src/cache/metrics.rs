@@ -1,0 +1,126 @@
+//! What the cache counts.
+
+use prometheus::{Histogram, IntCounter, IntGauge};
+
+use crate::consistency::Finding;
+use crate::metrics::{Counters, Registry, Series};
+
+/// What became of a query from inside. `docs/cache.md` has the rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Outcome {
+    Hit,
+    Coalesced,
+    Duplicate,
+    Miss,
+    Unusable,
+    Bypass,
+}
+
+impl Outcome {
+    pub fn stops_at_gateway(self) -> bool {
+        matches!(self, Self::Hit | Self::Coalesced | Self::Duplicate)
+    }
+}
+
+/// Why an entry was dropped, other than for room or by a purge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Discard {
+    CutOff,
+    Expired,
+    Incomplete,
+    LowerSpeed,
+    Oversized,
+    StaleHit,
+    UnparsableHit,
+}
+
+/// What the memory budget is spent on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Pool {
+    Entries,
+    Muids,
+    Followers,
+    Invalidations,
+}
+
+pub struct Metrics {
+    pub queries: Counters<Outcome>,
+    pub(super) outside_queries: Counters<Outcome>,
+    pub(super) refreshes: Counters<Finding>,
+    pub resent: IntCounter,
+    pub evictions: IntCounter,
+    pub purges: IntCounter,
+    pub(crate) discards: Counters<Discard>,
+    pub(crate) served_age: Histogram,
+    pub hit_delay: Histogram,
+    pub entries: IntGauge,
+    pub memory: Series<Pool, IntGauge>,
+    pub memory_limit: IntGauge,
+}
+
+impl Metrics {
+    pub(super) fn new(registry: &Registry) -> Self {
+        Self {
+            queries: registry.counters(
+                "hitgate_queries_total",
+                "outcome",
+                "Queries from inside, by what became of them.",
+            ),
+            outside_queries: registry.counters(
+                "hitgate_outside_queries_total",
+                "outcome",
+                "Queries from outside, by what became of them; with answer_outside only.",
+            ),
+            refreshes: registry.counters(
+                "hitgate_cache_refreshes_total",
+                "finding",
+                "Expired entries with results that were asked again, by whether the answer was another.",
+            ),
+            resent: registry.counter(
+                "hitgate_resent_queries_total",
+                "Coalesced queries that went out after all, because the one they had joined came to nothing.",
+            ),
+            evictions: registry
+                .counter("hitgate_cache_evictions_total", "Live entries dropped to stay within max_memory."),
+            purges: registry.counter("hitgate_cache_purges_total", "Entries dropped by an INVALIDATION."),
+            discards: registry.counters(
+                "hitgate_cache_discards_total",
+                "reason",
+                "Entries dropped because they could no longer give a true and whole answer.",
+            ),
+            served_age: registry.histogram(
+                "hitgate_cache_served_age_seconds",
+                "Age of the entry at each cache hit.",
+                &[15.0, 30.0, 60.0, 120.0, 300.0, 600.0, 1200.0, 1800.0, 3600.0, 7200.0],
+            ),
+            hit_delay: registry.histogram(
+                "hitgate_hit_delay_seconds",
+                "Time from a forwarded query to each of its hits.",
+                &[0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 15.0, 30.0, 60.0, 120.0, 300.0],
+            ),
+            entries: registry.gauge("hitgate_cache_entries", "Entries in the query cache."),
+            memory: registry.gauges(
+                "hitgate_cache_memory_bytes",
+                "pool",
+                "Memory that counts against max_memory.",
+            ),
+            memory_limit: registry.gauge("hitgate_cache_memory_limit_bytes", "The setting max_memory."),
+        }
+    }
+
+    /// The share of queries that stopped at the gateway; zero before the first.
+    pub fn hit_ratio(&self) -> f64 {
+        self.stopped() as f64 / self.queries.total().max(1) as f64
+    }
+
+    pub fn stopped(&self) -> u64 {
+        self.queries
+            .iter()
+            .filter(|(outcome, _)| outcome.stops_at_gateway())
+            .map(|(_, count)| count.get())
+            .sum()
+    }
+}

@@ -1,0 +1,184 @@
+//! A link as the cache sees it: who is at its ends, whether its queries can be relied on, and who waits on them.
+//!
+//! Entries point here, so a link that dies or stalls spoils all its young entries at once,
+//! without a search for them.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use hitgate_wire::Role;
+use parking_lot::Mutex;
+
+use super::coalesce::Waiters;
+use super::digest::{Digester, MuidKey, NeighborHash};
+use super::servents::Hints;
+use super::{LinkId, Neighbor, Scope};
+use crate::side::{PerSide, Side};
+use crate::time::Time;
+
+/// A link that cannot write for this long, or gets no acknowledgement, is holding back queries or hits.
+pub(crate) const STALL_GRACE: Duration = Duration::from_secs(1);
+/// Beyond this, a link's two oldest stalls count as one long one.
+const STALLS_KEPT: usize = 8;
+
+pub struct Upstream {
+    pub(super) link: LinkId,
+    /// Whose queries it carries.
+    pub(super) asking: Side,
+    pub(super) roles: PerSide<Option<Role>>,
+    pub(super) neighbor: Neighbor,
+    /// Keyed by its neighbour.
+    pub(super) digester: Digester,
+    pub(super) route: NeighborHash,
+    /// Whether its entries belong to the whole gateway.
+    pub(super) shares_entries: bool,
+    /// The digester of its entries' keys.
+    pub(super) scope: Digester,
+    pub(super) hints: Mutex<Hints>,
+    /// The followers of the searches that went out here, by leader.
+    pub(super) waiters_by_leader: Mutex<BTreeMap<MuidKey, Waiters>>,
+    /// The neighbour has acknowledged every query that opened an entry before this time.
+    unacknowledged_since: AtomicU64,
+    stalled_since: AtomicU64,
+    /// Stalls that outlasted their grace and have ended, oldest first.
+    past_stalls: Mutex<Vec<Range<Time>>>,
+    /// When the last of them ended, so that most entries need no look at the list.
+    recovered_at: AtomicU64,
+    closed_at: AtomicU64,
+    detached: OnceLock<Arc<Self>>,
+}
+
+impl Upstream {
+    pub(super) fn new(
+        link: LinkId,
+        asking: Side,
+        roles: PerSide<Option<Role>>,
+        neighbor: Neighbor,
+        root: Digester,
+        scope: Scope,
+    ) -> Self {
+        let digester = root.for_neighbor(asking, neighbor);
+        let shares_entries = asking == Side::Inside && scope == Scope::Gateway;
+        let mut scope = if shares_entries { root } else { digester };
+        if roles[asking] == Some(Role::Leaf) {
+            scope = scope.for_leaves();
+        }
+        let never = || AtomicU64::new(Time::NEVER.0);
+        Self {
+            link,
+            asking,
+            roles,
+            digester,
+            route: digester.route(),
+            neighbor,
+            shares_entries,
+            scope,
+            hints: Mutex::default(),
+            waiters_by_leader: Mutex::default(),
+            unacknowledged_since: never(),
+            stalled_since: never(),
+            past_stalls: Mutex::default(),
+            recovered_at: AtomicU64::new(Time::START.0),
+            closed_at: never(),
+            detached: OnceLock::new(),
+        }
+    }
+
+    /// For entries that were filled elsewhere: it has this link's keys, and cannot fail.
+    pub(super) fn detached(&self) -> Arc<Self> {
+        let made = || Self {
+            digester: self.digester,
+            route: self.route,
+            shares_entries: self.shares_entries,
+            scope: self.scope,
+            ..Self::new(LinkId::NONE, self.asking, self.roles, self.neighbor, self.scope, Scope::Neighbor)
+        };
+        self.detached.get_or_init(|| Arc::new(made())).clone()
+    }
+
+    pub fn id(&self) -> LinkId {
+        self.link
+    }
+
+    /// Whether its entries were filled elsewhere, from the links of a whole gateway.
+    pub(super) fn stands_for_any_neighbor(&self) -> bool {
+        self.link == LinkId::NONE && self.shares_entries
+    }
+
+    pub(super) fn may_lead_to(&self, address: IpAddr, port: Option<u16>) -> bool {
+        let Neighbor(own) = self.neighbor;
+        self.stands_for_any_neighbor() || own.ip() == address && port.is_none_or(|port| port == own.port())
+    }
+
+    /// A query that fills an entry is going out.
+    pub(super) fn expect_acknowledgement(&self, now: Time) {
+        self.unacknowledged_since.fetch_min(now.0, Relaxed);
+    }
+
+    /// The neighbour has acknowledged the queries that were decided before `time`.
+    pub fn note_acknowledged_before(&self, time: Time) {
+        self.unacknowledged_since.store(time.0, Relaxed);
+    }
+
+    pub(super) fn has_acknowledged(&self, sent_at: Time) -> bool {
+        sent_at.0 < self.unacknowledged_since.load(Relaxed)
+    }
+
+    /// The link has been holding messages back since `since`, which is `Time::NEVER` if it holds none.
+    pub(crate) fn note_stalled_since(&self, now: Time, since: Time) {
+        let began = self.stuck_since(now);
+        if began < since {
+            let mut stalls = self.past_stalls.lock();
+            if stalls.len() == STALLS_KEPT {
+                stalls[0].start = stalls.remove(0).start;
+            }
+            stalls.push(began..now);
+            self.recovered_at.store(now.0, Relaxed);
+        }
+        self.stalled_since.store(since.0, Relaxed);
+    }
+
+    /// `Time::NEVER` unless a stall has outlasted its grace.
+    pub(super) fn stuck_since(&self, now: Time) -> Time {
+        let since = Time(self.stalled_since.load(Relaxed));
+        if now.since(since) > STALL_GRACE { since } else { Time::NEVER }
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed_at.load(Relaxed) < Time::NEVER.0
+    }
+
+    /// Whether the link may have lost or held up a query that went out at the start of `span`, or its hits until the end.
+    pub(super) fn failed_during(&self, span: Range<Time>, now: Time) -> bool {
+        let failed_at = Time(self.closed_at.load(Relaxed)).min(self.stuck_since(now));
+        if failed_at < span.end || failed_at < Time::NEVER && !self.has_acknowledged(span.start) {
+            return true;
+        }
+        span.start.0 < self.recovered_at.load(Relaxed)
+            && self.past_stalls.lock().iter().any(|stall| stall.start < span.end && span.start < stall.end)
+    }
+
+    /// Marks the link as dead since `at`, and hands over everyone who waited on it.
+    pub(super) fn close(&self, at: Time) -> Vec<Waiters> {
+        // Entries keep a closed link alive, and need none of its hints.
+        *self.hints.lock() = Hints::default();
+        let mut waiters_by_leader = self.waiters_by_leader.lock();
+        self.closed_at.fetch_min(at.0, Relaxed);
+        std::mem::take(&mut *waiters_by_leader).into_values().collect()
+    }
+
+    /// Hands over the followers of the searches that had not had their time by `at`.
+    pub(super) fn take_unsettled_waiters(&self, at: Time) -> Vec<Waiters> {
+        let mut waiters_by_leader = self.waiters_by_leader.lock();
+        let (unsettled, settled) = std::mem::take(&mut *waiters_by_leader)
+            .into_iter()
+            .partition(|(_, waiters)| at < waiters.usable_at);
+        *waiters_by_leader = settled;
+        BTreeMap::into_values(unsettled).collect()
+    }
+}

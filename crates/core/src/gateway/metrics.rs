@@ -1,0 +1,96 @@
+//! What links count.
+
+use hitgate_wire::Kind;
+use prometheus::IntCounter;
+
+use crate::metrics::{Counters, Registry, Series};
+use crate::side::Side;
+
+/// What a connection turned out to be. All but the first are tunnelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum LinkKind {
+    Gnutella,
+    /// A Gnutella handshake that was declined or never finished.
+    Refused,
+    Tls,
+    G2,
+    Http,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Direction {
+    Outbound,
+    Inbound,
+}
+
+impl Direction {
+    pub fn away_from(side: Side) -> Self {
+        match side {
+            Side::Inside => Self::Outbound,
+            Side::Outside => Self::Inbound,
+        }
+    }
+}
+
+/// What was done with an INVALIDATION, beside relaying it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum InvalidationOutcome {
+    Obeyed,
+    Ignored,
+    OverRate,
+}
+
+pub struct Metrics {
+    pub invalidations: Counters<InvalidationOutcome>,
+    pub links: Counters<LinkKind>,
+    pub messages: Series<Direction, Counters<Kind>>,
+    pub query_bytes: Counters<Side>,
+    pub hit_bytes: Counters<Side>,
+    pub wire_bytes: Series<Side, Counters<Direction>>,
+    pub undelivered_hits: IntCounter,
+}
+
+impl Metrics {
+    pub(super) fn new(registry: &Registry) -> Self {
+        Self {
+            invalidations: registry.counters(
+                "hitgate_invalidations_total",
+                "outcome",
+                "INVALIDATIONs, by whether they were obeyed.",
+            ),
+            links: registry.counters(
+                "hitgate_links_total",
+                "kind",
+                "Connections, by what they turned out to be.",
+            ),
+            messages: registry.counter_grid(
+                "hitgate_messages_total",
+                ["direction", "kind"],
+                "Messages received on readable links.",
+            ),
+            query_bytes: registry.counters(
+                "hitgate_query_bytes_total",
+                "side",
+                "Queries received from inside and sent outside, as whole frames before compression.",
+            ),
+            hit_bytes: registry.counters(
+                "hitgate_hit_bytes_total",
+                "side",
+                "Hits sent inside and received from outside, as whole frames before compression.",
+            ),
+            wire_bytes: registry.counter_grid(
+                "hitgate_wire_bytes_total",
+                ["side", "direction"],
+                "TCP payload of all links on each side of the gateway, after compression.",
+            ),
+            undelivered_hits: registry.counter(
+                "hitgate_undelivered_hits_total",
+                "Hits of a joined query that were dropped because its servent was too far behind.",
+            ),
+        }
+    }
+}

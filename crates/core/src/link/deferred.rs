@@ -1,0 +1,69 @@
+//! Queries from inside that wait while the cluster's engine is asked for their entry. Other messages pass them.
+
+use std::collections::VecDeque;
+
+use hitgate_wire::Frame;
+
+use super::messages::{Action, Probe};
+use super::{Link, Side};
+use crate::time::Time;
+
+/// Further queries are decided at once.
+const MAX_DEFERRED_BYTES: usize = 128 << 10;
+
+#[derive(Default)]
+pub(super) struct DeferredQueries {
+    /// Oldest first.
+    queries: VecDeque<Vec<u8>>,
+    bytes: usize,
+    /// So many of them need wait no longer.
+    released: usize,
+}
+
+impl DeferredQueries {
+    pub(super) fn is_empty(&self) -> bool {
+        self.queries.is_empty()
+    }
+
+    pub(super) fn release_oldest(&mut self) {
+        self.released = self.queries.len().min(self.released + 1);
+    }
+
+    fn take_released(&mut self) -> Option<Vec<u8>> {
+        self.released = self.released.checked_sub(1)?;
+        let query = self.queries.pop_front()?;
+        self.bytes -= query.len();
+        Some(query)
+    }
+}
+
+impl Link {
+    /// Keeps the query back if the driver says so.
+    pub(super) fn defer_query(&mut self, now: Time, query: &Frame<'_>, probe: &mut impl Probe) -> bool {
+        let has_room = self.deferred.bytes + query.wire_len() <= MAX_DEFERRED_BYTES;
+        let waits =
+            self.upstreams.inside.as_ref().is_some_and(|link| probe.looks_up(now, link, query, has_room));
+        if waits {
+            self.deferred.bytes += query.wire_len();
+            self.deferred.queries.push_back(query.to_vec());
+        }
+        waits
+    }
+
+    pub(super) fn can_decide_deferred(&self) -> bool {
+        self.deferred.released > 0 && self.has_room_for(Side::Inside)
+    }
+
+    pub(super) fn decide_deferred(&mut self, now: Time, probe: &mut impl Probe) {
+        while self.can_decide_deferred()
+            && let Some(bytes) = self.deferred.take_released()
+            && let Ok(Some(query)) = Frame::parse(&bytes)
+        {
+            match self.handle_query(now, Side::Inside, &query, probe) {
+                Action::Relay => self.send_buffers.outside.push(bytes.into()),
+                Action::Replace(changed) => self.send_buffers.outside.push(changed.into()),
+                Action::Drop => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! What one side has sent, on its way to becoming whole frames.
+//!
+//! Bytes leave only through [`RecvBuffer::take_frames`], so a caller that stops early has nothing to give back.
+//! Only a frame that is cut by the end of a read is copied. Inflating goes in bounded steps.
+
+use std::mem::take;
+
+use bytes::{Buf, Bytes};
+use flate2::{Decompress, FlushDecompress};
+use hitgate_wire::Frame;
+
+use super::FramingError;
+
+#[derive(Default)]
+pub(super) struct RecvBuffer {
+    /// As it came from the socket.
+    raw: Bytes,
+    inflater: Option<Box<Inflater>>,
+    /// Inflated if need be, and not yet handed out.
+    plain: Bytes,
+    /// The start of a frame whose rest is still to come.
+    partial: Vec<u8>,
+    /// That frame once it is whole. It comes before `plain`.
+    reassembled: Bytes,
+    ended: bool,
+}
+
+impl RecvBuffer {
+    pub(super) fn push(&mut self, bytes: Bytes) {
+        self.raw = if self.raw.is_empty() { bytes } else { [&self.raw[..], &bytes].concat().into() };
+    }
+
+    pub(super) fn end(&mut self) {
+        self.ended = true;
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub(super) fn raw(&self) -> &[u8] {
+        &self.raw
+    }
+
+    pub(super) fn take_raw(&mut self, len: usize) -> Bytes {
+        self.raw.split_to(len)
+    }
+
+    pub(super) fn start_inflating(&mut self) {
+        self.inflater = Some(Box::new(Inflater { stream: Decompress::new(true), state: Inflation::Drained }));
+    }
+
+    /// Whether nothing can be done until more bytes come.
+    pub(super) fn is_drained(&self) -> bool {
+        let inflater_is_drained =
+            self.inflater.as_ref().is_none_or(|inflater| inflater.state == Inflation::Drained);
+        self.raw.is_empty() && self.plain.is_empty() && self.reassembled.is_empty() && inflater_is_drained
+    }
+
+    /// Does one bounded step, and shows the bytes that are next. They start at a frame boundary, and may hold no whole frame.
+    pub(super) fn peek_frames(&mut self) -> Result<Bytes, FramingError> {
+        if !self.reassembled.is_empty() {
+            return Ok(self.reassembled.clone());
+        }
+        if self.plain.is_empty() {
+            self.plain = match &mut self.inflater {
+                Some(inflater) => inflater.step(&mut self.raw)?,
+                None => take(&mut self.raw),
+            };
+        }
+        if self.partial.is_empty() && Frame::parse(&self.plain)?.is_some() {
+            return Ok(self.plain.clone());
+        }
+        loop {
+            let payload_len = Frame::parse_header(&self.partial)?.map_or(0, |(_, len)| len);
+            let missing = Frame::HEADER_LEN + payload_len - self.partial.len();
+            if missing == 0 {
+                self.reassembled = take(&mut self.partial).into();
+                return Ok(self.reassembled.clone());
+            }
+            if self.plain.is_empty() {
+                return Ok(Bytes::new());
+            }
+            self.partial.extend_from_slice(&self.plain.split_to(missing.min(self.plain.len())));
+        }
+    }
+
+    /// Removes the first `len` bytes of what `peek_frames` showed.
+    pub(super) fn take_frames(&mut self, len: usize) -> Bytes {
+        let next = if self.reassembled.is_empty() { &mut self.plain } else { &mut self.reassembled };
+        // An empty rest would still pin the read buffer.
+        if len == next.len() { take(next) } else { next.split_to(len) }
+    }
+
+    pub(super) fn take_partial(&mut self) -> Bytes {
+        take(&mut self.partial).into()
+    }
+
+    /// Forgets everything that has not been handed out.
+    pub(super) fn clear(&mut self) {
+        *self = Self { ended: self.ended, ..Self::default() };
+    }
+
+    pub(super) fn is_inflating(&self) -> bool {
+        self.inflater.is_some()
+    }
+}
+
+struct Inflater {
+    stream: Decompress,
+    state: Inflation,
+}
+
+#[derive(PartialEq, Eq)]
+enum Inflation {
+    Drained,
+    /// The last step filled its buffer, so more may come without new input.
+    MayHoldOutput,
+    /// Reported at the next step, after the good bytes before it have been passed on.
+    Broken,
+}
+
+impl Inflater {
+    fn step(&mut self, raw: &mut Bytes) -> Result<Bytes, FramingError> {
+        if self.state == Inflation::Broken {
+            return Err(FramingError::BrokenDeflate);
+        }
+        let mut plain = Vec::with_capacity((raw.len() * 8).clamp(4 << 10, 64 << 10));
+        let read_before = self.stream.total_in();
+        let result = self.stream.decompress_vec(raw, &mut plain, FlushDecompress::None);
+        raw.advance(((self.stream.total_in() - read_before) as usize).min(raw.len()));
+        self.state = match result {
+            Ok(_) if plain.len() == plain.capacity() => Inflation::MayHoldOutput,
+            Ok(_) if raw.is_empty() => Inflation::Drained,
+            // Input that is left over although there was room lies past the end of the stream.
+            Ok(_) | Err(_) => Inflation::Broken,
+        };
+        if raw.is_empty() {
+            // An empty slice would still pin the read buffer.
+            *raw = Bytes::new();
+        }
+        Ok(plain.into())
+    }
+}

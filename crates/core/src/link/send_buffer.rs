@@ -1,0 +1,160 @@
+//! What waits to be written to one side.
+//!
+//! Relayed bytes stay slices of the read buffer, unless they have to be deflated.
+
+use std::collections::VecDeque;
+use std::mem::take;
+
+use bytes::{Buf, Bytes};
+use hitgate_wire::Frame;
+use zlib_rs::{Deflate, DeflateConfig, DeflateFlush};
+
+#[derive(Default)]
+pub(super) struct SendBuffer {
+    chunks: VecDeque<Bytes>,
+    queued: usize,
+    written: u64,
+    /// Bytes made here, which become a chunk at the next flush or relayed slice.
+    tail: Vec<u8>,
+    deflater: Option<Box<Deflater>>,
+    discards: bool,
+    ended: bool,
+}
+
+impl SendBuffer {
+    pub(super) fn start_deflating(&mut self) {
+        if !self.discards {
+            self.deflater = Some(Box::new(Deflater::new()));
+        }
+    }
+
+    /// No one will read any of this, now or later.
+    pub(super) fn discard(&mut self) {
+        *self = Self { discards: true, ended: self.ended, ..Self::default() };
+    }
+
+    pub(super) fn is_discarding(&self) -> bool {
+        self.discards
+    }
+
+    pub(super) fn push(&mut self, bytes: Bytes) {
+        if bytes.is_empty() || self.discards {
+            return;
+        }
+        match &mut self.deflater {
+            Some(deflater) => deflater.write(&bytes, &mut self.tail),
+            None => {
+                self.seal_tail();
+                self.enqueue(bytes);
+            }
+        }
+    }
+
+    pub(super) fn push_frame(&mut self, frame: &Frame<'_>) {
+        match &mut self.deflater {
+            Some(deflater) => deflater.write(&frame.to_vec(), &mut self.tail),
+            None if self.discards => {}
+            None => frame.write_to(&mut self.tail),
+        }
+    }
+
+    /// Makes all that was pushed ready to be written. On a deflate link each flush costs bytes.
+    pub(super) fn flush(&mut self) {
+        if let Some(deflater) = &mut self.deflater {
+            deflater.flush(&mut self.tail);
+        }
+        self.seal_tail();
+    }
+
+    /// Nothing may be pushed after this.
+    pub(super) fn end(&mut self) {
+        self.flush();
+        self.deflater = None;
+        self.ended = true;
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.queued + self.tail.len()
+    }
+
+    /// How many bytes the driver has taken so far.
+    pub(super) fn written(&self) -> u64 {
+        self.written
+    }
+
+    pub(super) fn chunks(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.chunks.iter().map(|chunk| &chunk[..])
+    }
+
+    pub(super) fn consume(&mut self, mut len: usize) {
+        self.queued -= len;
+        self.written += len as u64;
+        while let Some(chunk) = self.chunks.front_mut() {
+            if len < chunk.len() {
+                return chunk.advance(len);
+            }
+            len -= chunk.len();
+            self.chunks.pop_front();
+        }
+        self.chunks.shrink_to(8);
+    }
+
+    fn seal_tail(&mut self) {
+        if !self.tail.is_empty() {
+            let tail = take(&mut self.tail);
+            self.enqueue(tail.into());
+        }
+    }
+
+    fn enqueue(&mut self, chunk: Bytes) {
+        self.queued += chunk.len();
+        self.chunks.push_back(chunk);
+    }
+}
+
+struct Deflater {
+    stream: Deflate,
+    unflushed: bool,
+}
+
+impl Deflater {
+    /// An 8 KiB window and short blocks take half the memory of zlib's defaults. Messages are small
+    /// and each is flushed, so little is lost.
+    fn new() -> Self {
+        let config = DeflateConfig { window_bits: 13, mem_level: 5, ..DeflateConfig::default() };
+        Self { stream: Deflate::new_with_config(config), unflushed: false }
+    }
+
+    fn write(&mut self, input: &[u8], out: &mut Vec<u8>) {
+        self.unflushed = true;
+        self.run(input, out, DeflateFlush::NoFlush);
+    }
+
+    fn flush(&mut self, out: &mut Vec<u8>) {
+        if take(&mut self.unflushed) {
+            self.run(&[], out, DeflateFlush::SyncFlush);
+        }
+    }
+
+    /// A call that fills `out` may have more to give, so only one that leaves room is the last.
+    fn run(&mut self, mut input: &[u8], out: &mut Vec<u8>, flush: DeflateFlush) {
+        loop {
+            let (start, room) = (out.len(), input.len() / 2 + 512);
+            let (read_before, written_before) = (self.stream.total_in(), self.stream.total_out());
+            out.resize(start + room, 0);
+            self.stream
+                .compress(input, &mut out[start..], flush)
+                .expect("deflate takes any input while its stream is open");
+            let written = (self.stream.total_out() - written_before) as usize;
+            out.truncate(start + written);
+            input = &input[(self.stream.total_in() - read_before) as usize..];
+            if input.is_empty() && written < room {
+                return;
+            }
+        }
+    }
+}

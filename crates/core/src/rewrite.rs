@@ -1,0 +1,135 @@
+//! Steers downloads to the HTTP cache by changing the port in hits, and keeps that port from leaving.
+//!
+//! A hit is changed only if its receiver is sure to reach the source through this gateway.
+
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use hitgate_wire::Hit;
+use ipnet::IpNet;
+
+pub const GNUTELLA_PORT: u16 = 6346;
+pub const CACHE_PORT: u16 = 9346;
+
+/// Whose hits get the cache's port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Rewrite {
+    /// Those for a query that an inside servent began.
+    Local,
+    All,
+    Never,
+}
+
+pub struct PortRewriter {
+    rewrite: Rewrite,
+    inside: Vec<IpNet>,
+    /// Sources whose hits were changed, so that only those are changed back.
+    rewritten: Recent,
+    /// Addresses at which a servent itself listens on the cache's port.
+    native_listeners: Recent,
+}
+
+impl PortRewriter {
+    pub fn new(rewrite: Rewrite, inside: Vec<IpNet>) -> Self {
+        Self { rewrite, inside, rewritten: Recent::new(), native_listeners: Recent::new() }
+    }
+
+    /// The port for a hit that goes inside, if it changes. `query_hops` is `None` for a query that is not known.
+    pub(crate) fn port_going_in(&self, payload: &[u8], query_hops: Option<u8>) -> Option<u16> {
+        if self.rewrite == Rewrite::Never {
+            return None;
+        }
+        let hit = Hit::parse(payload)?;
+        let address = IpAddr::from(*hit.source.ip());
+        if hit.source.port() == CACHE_PORT {
+            self.native_listeners.insert(address);
+        }
+        let is_steered = hit.source.port() == GNUTELLA_PORT
+            && (self.rewrite == Rewrite::All || query_hops == Some(0))
+            && !self.is_inside(address)
+            && !self.native_listeners.contains(address)
+            && !hit.trailer.offers_tls()
+            && !hit.trailer.needs_push()
+            && !hit.trailer.is_signed()
+            // The port would hold for that address too, which the gateway may not intercept.
+            && !hit.trailer.names_ipv6_address();
+        is_steered.then(|| {
+            self.rewritten.insert((address, hit.servent));
+            CACHE_PORT
+        })
+    }
+
+    /// The port for a hit that leaves, if it changes.
+    pub(crate) fn port_going_out(&self, payload: &[u8]) -> Option<u16> {
+        let hit = (self.rewrite != Rewrite::Never).then(|| Hit::parse(payload))??;
+        let source = (IpAddr::from(*hit.source.ip()), hit.servent);
+        (hit.source.port() == CACHE_PORT && self.rewritten.contains(source)).then_some(GNUTELLA_PORT)
+    }
+
+    /// Where a servent that dialled or named `address` most likely meant to go.
+    pub fn original_destination(&self, address: SocketAddr) -> SocketAddr {
+        let is_ours = self.may_be_rewritten(address) && !self.is_inside(address.ip());
+        match is_ours && !self.native_listeners.contains(address.ip()) {
+            true => (address.ip(), GNUTELLA_PORT).into(),
+            false => address,
+        }
+    }
+
+    /// What to try if no one answers at [`Self::original_destination`].
+    pub fn fallback_destination(&self, address: SocketAddr) -> Option<SocketAddr> {
+        let other = if self.original_destination(address) == address { GNUTELLA_PORT } else { CACHE_PORT };
+        self.may_be_rewritten(address).then_some((address.ip(), other).into())
+    }
+
+    /// A connection to `dialled` was answered at `reached`.
+    pub fn note_answer(&self, dialled: SocketAddr, reached: SocketAddr) {
+        match reached.port() {
+            _ if !self.may_be_rewritten(dialled) => {}
+            CACHE_PORT => self.native_listeners.insert(reached.ip()),
+            _ => self.native_listeners.remove(reached.ip()),
+        }
+    }
+
+    fn may_be_rewritten(&self, address: SocketAddr) -> bool {
+        address.is_ipv4() && address.port() == CACHE_PORT && self.rewrite != Rewrite::Never
+    }
+
+    fn is_inside(&self, address: IpAddr) -> bool {
+        self.inside.iter().any(|network| network.contains(&address))
+    }
+}
+
+/// A set of fixed size and without a lock, in which a newcomer may push out any one other.
+struct Recent {
+    slots: Box<[AtomicU64]>,
+    hasher: RandomState,
+}
+
+impl Recent {
+    const SLOTS: usize = 1 << 15;
+
+    fn new() -> Self {
+        Self { slots: (0..Self::SLOTS).map(|_| AtomicU64::new(0)).collect(), hasher: RandomState::new() }
+    }
+
+    fn insert(&self, item: impl Hash) {
+        let digest = self.hasher.hash_one(item);
+        self.slots[digest as usize % Self::SLOTS].store(digest, Relaxed);
+    }
+
+    fn remove(&self, item: impl Hash) {
+        let digest = self.hasher.hash_one(item);
+        let _ = self.slots[digest as usize % Self::SLOTS].compare_exchange(digest, 0, Relaxed, Relaxed);
+    }
+
+    fn contains(&self, item: impl Hash) -> bool {
+        let digest = self.hasher.hash_one(item);
+        self.slots[digest as usize % Self::SLOTS].load(Relaxed) == digest
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,97 @@
+//! Finds the start of a frame in a plain stream that was joined midway.
+//!
+//! Frames carry no marker, so this goes by what headers look like, and wants a second sign.
+
+use hitgate_wire::{Frame, Hit, Kind, Query};
+
+use super::coverage::Unread;
+
+/// Bounds the bytes that are searched again when more come.
+const WINDOW: usize = 4096;
+const MAX_TRAVEL: u16 = 32;
+const MAX_USUAL_PAYLOAD: usize = 64 << 10;
+
+pub(super) struct FrameResync {
+    window: Vec<u8>,
+    /// How many more bytes are worth searching.
+    patience: usize,
+    /// What the bytes that it passes over count as.
+    pub(super) reason: Unread,
+}
+
+impl FrameResync {
+    pub(super) fn new(reason: Unread) -> Self {
+        let patience = match reason {
+            Unread::OtherTraffic => 32 << 10,
+            _ => 2 * Frame::MAX_PAYLOAD,
+        };
+        Self { window: Vec::new(), patience, reason }
+    }
+
+    pub(super) fn has_given_up(&self) -> bool {
+        self.patience == 0
+    }
+
+    /// What comes next does not follow on what came before.
+    pub(super) fn note_gap(&mut self) {
+        self.window.clear();
+    }
+
+    /// The stream from the start of a frame on, once one is found.
+    pub(super) fn feed(&mut self, data: &[u8]) -> Option<Vec<u8>> {
+        self.window.extend_from_slice(data);
+        if let Some(start) = (0..self.window.len()).find(|&start| self.is_convincing(&self.window[start..])) {
+            return Some(self.window.split_off(start));
+        }
+        // Charged by the search, so that a trickle of tiny segments costs no more than large ones.
+        self.patience = self.patience.saturating_sub(data.len().max(self.window.len() / 16));
+        self.window.drain(..self.window.len().saturating_sub(WINDOW));
+        None
+    }
+
+    fn is_convincing(&self, mut rest: &[u8]) -> bool {
+        // On a port that says nothing, only a search or its answer will do.
+        let mut lacks_search = self.reason == Unread::OtherTraffic;
+        for _ in 0..16 {
+            let Some(frame) = Some(rest).filter(|rest| starts_like_a_header(rest)).and_then(whole_frame)
+            else {
+                break;
+            };
+            rest = &rest[frame.wire_len()..];
+            lacks_search &= !is_search_or_answer(&frame);
+            if !lacks_search && (rest.is_empty() || starts_like_a_header(rest)) {
+                return true;
+            }
+        }
+        false
+    }
+}
+
+fn whole_frame(bytes: &[u8]) -> Option<Frame<'_>> {
+    Frame::parse(bytes).ok()?
+}
+
+fn starts_like_a_header(bytes: &[u8]) -> bool {
+    let Ok(Some((frame, len))) = Frame::parse_header(bytes) else { return false };
+    let usual_len = match frame.kind() {
+        Kind::Other => return false,
+        Kind::Ping => 0..=256,
+        Kind::Pong => 14..=1024,
+        Kind::Push => 26..=1024,
+        Kind::QueryHit => 27..=MAX_USUAL_PAYLOAD,
+        _ => 2..=MAX_USUAL_PAYLOAD,
+    };
+    usual_len.contains(&len) && (1..=MAX_TRAVEL).contains(&(u16::from(frame.ttl.0) + u16::from(frame.hops)))
+}
+
+fn is_search_or_answer(frame: &Frame<'_>) -> bool {
+    match frame.kind() {
+        Kind::Query => Query::parse(frame.payload).is_some_and(|query| {
+            let is_text = !query.text.is_empty() && !query.text.iter().any(u8::is_ascii_control);
+            is_text || query.sha1().is_some()
+        }),
+        Kind::QueryHit => Hit::parse(frame.payload)
+            .is_some_and(|hit| hit.results.iter().any(|result| !result.name.is_empty())),
+        _ => false,
+    }
+}

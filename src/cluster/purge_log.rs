@@ -1,0 +1,136 @@
+//! Follows the purge log, and carries out what the other gateways have put there.
+//!
+//! A page starts with the last record of the page before. If it does not, the log was flushed, has moved on too far,
+//! or has lost its end in a failover. It is then read from its start, and every entry is dropped unless the last
+//! record that was obeyed turns up.
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use hitgate_core::cache::PurgeFilter;
+use humantime::format_rfc3339_seconds;
+use tokio::task::spawn_blocking;
+use tracing::{error, info, warn};
+
+use super::Cluster;
+use super::history::RecentPurges;
+use super::metrics::Direction;
+use super::outgoing::Outgoing;
+use super::purge::{Position, Purge};
+
+/// In milliseconds. No later date can be written.
+const YEAR_9999: u64 = 253_370_764_800_000;
+
+#[derive(Default)]
+pub(super) struct LogCursor {
+    /// Own records that the engine has, but that have not been read back yet.
+    logged: usize,
+    /// The last round may have left own records behind that were waiting before it.
+    pub(super) has_backlog: bool,
+    /// What is being read is known to follow on from what was obeyed.
+    is_continuous: bool,
+}
+
+impl LogCursor {
+    pub(super) fn unlogged(&mut self, outgoing: &mut Outgoing, at_most: usize) -> Vec<Vec<u8>> {
+        if self.logged > 0 {
+            self.has_backlog = true;
+            return Vec::new();
+        }
+        let records = outgoing.next(at_most);
+        self.has_backlog = records.len() == at_most;
+        records
+    }
+
+    pub(super) fn note_logged(&mut self, count: usize) {
+        self.logged += count;
+    }
+
+    /// True once the whole log is obeyed.
+    pub(super) async fn apply(
+        &mut self,
+        cluster: &Arc<Cluster>,
+        mut page: Vec<(Position, Vec<u8>)>,
+        is_last_page: bool,
+    ) -> bool {
+        let applied_up_to = cluster.applied_up_to();
+        let (first, last) = {
+            let mut history = cluster.history.lock();
+            let known = history.last();
+            if known.is_some() && known != page.first().map(|(position, _)| *position) {
+                (*history, self.is_continuous) = (RecentPurges::default(), false);
+                return false;
+            }
+            page.drain(..usize::from(known.is_some()));
+            page.iter().for_each(|(position, record)| history.add(*position, record));
+            (history.first(), history.last())
+        };
+        self.is_continuous |= page.iter().any(|(position, _)| Some(*position) == applied_up_to);
+        page.retain(|(position, record)| match applied_up_to {
+            Some(applied_up_to) => *position > applied_up_to,
+            None => is_worth_repeating(*position, record),
+        });
+        let has_gap = is_last_page && !self.is_continuous;
+        if has_gap && applied_up_to.is_some() && first <= applied_up_to {
+            // The others may never have seen the records that are gone.
+            cluster.log(Purge::Unknown);
+        }
+        if has_gap || !page.is_empty() {
+            let cluster = cluster.clone();
+            if let Err(error) = spawn_blocking(move || cluster.apply_records(&page, has_gap)).await {
+                error!("a purge failed: {error}");
+            }
+        }
+        self.is_continuous |= is_last_page;
+        if self.is_continuous {
+            *cluster.applied_up_to.lock() = last;
+        }
+        if is_last_page {
+            cluster.outgoing.lock().confirm(std::mem::take(&mut self.logged));
+        }
+        is_last_page
+    }
+}
+
+/// A gateway that has no position starts with no entries, but its store may have missed any order in the log.
+/// Those for one file cost little to repeat. The others would empty the store at every start.
+fn is_worth_repeating(position: Position, record: &[u8]) -> bool {
+    let purge = Purge::from_record(record).0;
+    if purge == Purge::Command(PurgeFilter::All) {
+        let at = UNIX_EPOCH + Duration::from_millis(position.0.min(YEAR_9999));
+        info!(
+            "if this gateway was down at {}, its store has missed a purge of everything",
+            format_rfc3339_seconds(at)
+        );
+    }
+    matches!(purge, Purge::Command(PurgeFilter::File(_) | PurgeFilter::Hash(_)))
+}
+
+impl Cluster {
+    /// It blocks.
+    fn apply_records(&self, records: &[(Position, Vec<u8>)], mut has_gap: bool) {
+        for (purge, by) in records.iter().map(|(_, record)| Purge::from_record(record)) {
+            match purge {
+                _ if by == Some(self.id) => continue,
+                Purge::Notice(notice) => {
+                    self.outgoing.lock().is_news(self.local.clock.now(), &notice);
+                    self.local.invalidate(&notice);
+                }
+                Purge::Command(filter) => _ = self.purge_here(filter),
+                Purge::Unknown => {
+                    has_gap = true;
+                    continue;
+                }
+            }
+            self.metrics.purges[Direction::Received].inc();
+        }
+        if has_gap {
+            let dropped = self.local.gateway.cache.purge_matching(PurgeFilter::All);
+            self.local.mark_names_stale();
+            if self.applied_up_to().is_some() {
+                self.metrics.fresh_starts.inc();
+                warn!("dropped all {dropped} entries, because the engine's log may lack a purge");
+            }
+        }
+    }
+}

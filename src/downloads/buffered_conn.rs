@@ -1,0 +1,235 @@
+//! One socket of a download, with the bytes that were read ahead on it.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use hitgate_wire::{HeaderBlock, HeaderReader, Progress};
+use prometheus::IntCounter;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+/// Servents in a queue ask again every minute or two. Past this, no one is waiting any more.
+pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(15 * 60);
+const HALF_CLOSED_LIMIT: Duration = Duration::from_secs(10);
+const HEAD_READ_LEN: usize = 2 << 10;
+const BODY_READ_LEN: usize = 256 << 10;
+
+pub(crate) struct BufferedConn {
+    socket: TcpStream,
+    unread: BytesMut,
+    byte_counters: ByteCounters,
+}
+
+/// Counts a socket's bytes.
+#[derive(Clone)]
+pub(crate) struct ByteCounters {
+    pub(crate) read: IntCounter,
+    pub(crate) written: IntCounter,
+}
+
+impl BufferedConn {
+    pub(crate) fn new(socket: TcpStream, read_ahead: &[u8], byte_counters: ByteCounters) -> Self {
+        byte_counters.read.inc_by(read_ahead.len() as u64);
+        Self { socket, unread: read_ahead.into(), byte_counters }
+    }
+
+    pub(crate) fn into_socket(self) -> TcpStream {
+        self.socket
+    }
+
+    pub(super) fn unread(&self) -> &[u8] {
+        &self.unread
+    }
+
+    /// Waits for a byte; false at the end of the stream. It can be cancelled without loss.
+    pub(super) async fn has_more(&mut self) -> io::Result<bool> {
+        if self.unread.is_empty() {
+            // An idle connection keeps no large buffer.
+            self.unread = BytesMut::new();
+            self.read_more(HEAD_READ_LEN).await?;
+        }
+        Ok(!self.unread.is_empty())
+    }
+
+    /// Waits for `work` on this peer's behalf, but not for long once it has closed.
+    pub(super) async fn unless_gone<T>(
+        &mut self,
+        work: impl Future<Output = io::Result<T>>,
+    ) -> io::Result<T> {
+        let gone = async {
+            if self.has_more().await? {
+                return std::future::pending().await;
+            }
+            // A half-close looks the same, so only a source that is silent too ends the wait.
+            sleep(HALF_CLOSED_LIMIT).await;
+            Err(io::ErrorKind::ConnectionAborted.into())
+        };
+        tokio::select! {
+            biased;
+            done = work => done,
+            error = gone => error,
+        }
+    }
+
+    /// The next head and its bytes. `None`, with the bytes left unread, if what comes is none.
+    pub(super) async fn head(
+        &mut self,
+        could_be_one: fn(&[u8]) -> bool,
+    ) -> io::Result<Option<(HeaderBlock, Bytes)>> {
+        let (mut reader, mut fed) = (HeaderReader::default(), 0);
+        while could_be_one(&self.unread) {
+            match reader.feed(&self.unread[fed..]) {
+                Progress::Complete { head, used } => return Ok(Some((head, self.take(fed + used)))),
+                Progress::TooLong => break,
+                Progress::Incomplete => fed = self.unread.len(),
+            }
+            if self.read_more(HEAD_READ_LEN).await? == 0 {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Up to `most` bytes, as soon as there are any. The stream must not end first.
+    pub(super) async fn piece(&mut self, most: u64) -> io::Result<Bytes> {
+        let most = most.min(BODY_READ_LEN as u64) as usize;
+        let was_short = (1..most).contains(&self.unread.len());
+        if self.unread.is_empty() && self.read_more(most).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        if was_short {
+            // Little is read with a head, and each piece costs the store a write. An error ends the next read.
+            self.unread.reserve(most - self.unread.len());
+            self.byte_counters.read.inc_by(self.socket.try_read_buf(&mut self.unread).unwrap_or(0) as u64);
+        }
+        Ok(self.take(most.min(self.unread.len())))
+    }
+
+    /// The stream must not end first.
+    pub(super) async fn exactly(&mut self, len: usize) -> io::Result<Bytes> {
+        while self.unread.len() < len {
+            if self.read_more(HEAD_READ_LEN).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(self.take(len))
+    }
+
+    /// A line with its end; `None` if none comes soon.
+    pub(super) async fn line(&mut self) -> io::Result<Option<Bytes>> {
+        loop {
+            if let Some(end) = self.unread.iter().position(|&byte| byte == b'\n') {
+                return Ok(Some(self.take(end + 1)));
+            }
+            if self.unread.len() > HEAD_READ_LEN || self.read_more(HEAD_READ_LEN).await? == 0 {
+                return Ok(None);
+            }
+        }
+    }
+
+    pub(super) fn take(&mut self, len: usize) -> Bytes {
+        self.unread.split_to(len).freeze()
+    }
+
+    pub(super) async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        timeout(IDLE_LIMIT, self.socket.write_all(bytes)).await??;
+        self.byte_counters.written.inc_by(bytes.len() as u64);
+        Ok(())
+    }
+
+    /// The kernel may hold `bytes` back, to send them in one segment with what follows at once.
+    pub(super) async fn send_before_more(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let send = || Ok(rustix::net::send(&self.socket, bytes, rustix::net::SendFlags::MORE)?);
+        // If this fails, so does the next.
+        let len = self.socket.try_io(Interest::WRITABLE, send).unwrap_or(0);
+        self.byte_counters.written.inc_by(len as u64);
+        self.send(&bytes[len..]).await
+    }
+
+    pub(super) async fn writable(&self) -> io::Result<()> {
+        timeout(IDLE_LIMIT, self.socket.writable()).await?
+    }
+
+    /// Sends what the socket takes of `span` now. It waits for the disk if those bytes are not in memory.
+    pub(super) fn send_file(&self, file: &File, span: &Range<u64>) -> io::Result<u64> {
+        let (mut position, len) = (span.start, (span.end - span.start) as usize);
+        let send = || Ok(rustix::fs::sendfile(&self.socket, file, Some(&mut position), len)? as u64);
+        self.socket.try_io(Interest::WRITABLE, send).inspect(|&len| self.byte_counters.written.inc_by(len))
+    }
+
+    /// Ends the stream, and gives the peer a moment to end its own. Closing on unread bytes would reset it.
+    pub(super) async fn hang_up(&mut self) {
+        let drained = async {
+            self.socket.shutdown().await?;
+            tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
+        };
+        // Either way there is nothing left to do with it.
+        let _ = timeout(Duration::from_secs(2), drained).await;
+    }
+
+    /// Passes bytes both ways, half-closes included, until both have ended.
+    pub(super) async fn tunnel(&mut self, far: &mut Self, inbound_bytes: &IntCounter) -> io::Result<()> {
+        let ((from_near, to_near), (from_far, to_far)) = (self.socket.split(), far.socket.split());
+        let outbound =
+            pump(&self.unread, from_near, &self.byte_counters.read, to_far, [&far.byte_counters.written]);
+        let inbound = pump(
+            &far.unread,
+            from_far,
+            &far.byte_counters.read,
+            to_near,
+            [&self.byte_counters.written, inbound_bytes],
+        );
+        tokio::try_join!(outbound, inbound).map(drop)
+    }
+
+    async fn read_more(&mut self, room: usize) -> io::Result<usize> {
+        self.unread.reserve(room);
+        let len = timeout(IDLE_LIMIT, self.socket.read_buf(&mut self.unread)).await??;
+        self.byte_counters.read.inc_by(len as u64);
+        Ok(len)
+    }
+}
+
+#[cfg(test)]
+impl ByteCounters {
+    pub(super) fn unregistered() -> Self {
+        let counter = || IntCounter::new("bytes", "Bytes.").unwrap();
+        Self { read: counter(), written: counter() }
+    }
+}
+
+#[cfg(test)]
+impl BufferedConn {
+    /// Both ends of a connection on loopback.
+    pub(super) async fn pair() -> (Self, Self) {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        [near, listener.accept().await.unwrap().0]
+            .map(|end| Self::new(end, &[], ByteCounters::unregistered()))
+            .into()
+    }
+}
+
+async fn pump<const N: usize>(
+    read_ahead: &[u8],
+    mut from: impl AsyncReadExt + Unpin,
+    read: &IntCounter,
+    mut to: impl AsyncWriteExt + Unpin,
+    written: [&IntCounter; N],
+) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(32 << 10);
+    buffer.extend(read_ahead);
+    loop {
+        to.write_all(&buffer).await?;
+        written.iter().for_each(|counter| counter.inc_by(buffer.len() as u64));
+        buffer.clear();
+        match from.read_buf(&mut buffer).await? {
+            0 => return to.shutdown().await,
+            len => read.inc_by(len as u64),
+        }
+    }
+}

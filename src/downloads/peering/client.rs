@@ -1,0 +1,277 @@
+//! Answers a request from another gateway's store, or through that gateway.
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hitgate_core::downloads::Outcome;
+use hitgate_core::downloads::catalog::ObjectKey;
+use hitgate_core::downloads::http::{Content, Reply, Resource, Validators};
+use hitgate_wire::Sha1;
+use tokio::time::{Instant, sleep_until, timeout};
+use tracing::warn;
+
+use super::metrics::Response;
+use super::protocol::{self, COPY_LIMIT, PeerRequest, ResponseHeader};
+use super::session::{Inflow, PeerSession};
+use super::{DISTRUST, PeerCache};
+use crate::downloads::body::{Body, Check};
+use crate::downloads::buffered_conn::BufferedConn;
+use crate::downloads::caching::Download;
+use crate::downloads::session::{Next, Session};
+use crate::downloads::store::{Fetch, StoreReader, StoreWriter};
+
+/// The servent has no reply yet while a copy is on its way.
+const COPY_TIMEOUT: Duration = Duration::from_secs(5);
+const REASON: &str = "from_another_gateway";
+
+/// What a member has answered.
+enum Supply {
+    /// The whole file is in the store by now, and has matched its hash.
+    Copied(StoreReader),
+    /// The reply has no body.
+    HeaderBlock(Relayed),
+    Body(Relayed, Content),
+}
+
+struct Relayed {
+    head: Bytes,
+    outcome: Outcome,
+    checksum: Option<[u8; 20]>,
+}
+
+impl Session<'_> {
+    /// Gives `fetch` back if the source has to be asked.
+    pub(in crate::downloads) async fn ask_members(
+        &mut self,
+        homes: &Arc<PeerCache>,
+        download: Download<'_>,
+        fetch: Fetch,
+        has_stale_copy: bool,
+    ) -> io::Result<ControlFlow<Next, Fetch>> {
+        let (source, request) = (self.source.address, download.request);
+        let subject = ObjectKey::of(source, download.resource);
+        let mut route = homes.route(subject, self.is_for_member());
+        if route.is_home && has_stale_copy {
+            route.members.clear();
+        }
+        let spread_at = homes.purges.lock().spread_at(Instant::now(), subject);
+        if let Some(spread_at) = spread_at.filter(|_| !route.members.is_empty()) {
+            sleep_until(spread_at).await;
+        }
+        let peer_request = PeerRequest::Fetch { source, may_dial: !route.is_home && !request.is_head };
+        let for_origin = request.for_origin(&self.downloads.rewriter, "");
+        for member in route.members {
+            let kept =
+                self.visit.take().filter(|kept| (kept.member, &kept.request) == (member, &peer_request));
+            let asked = async {
+                let mut visit = homes.visit(kept, member, &peer_request, &for_origin).await?;
+                io::Result::Ok(
+                    homes.supply(&mut visit, source, download).await?.map(|supply| (visit, supply)),
+                )
+            };
+            let asked = self.servent.unless_gone(async { Ok(asked.await) }).await?;
+            let (visit, supply) = match asked {
+                Ok(Some(answered)) => answered,
+                Ok(None) => {
+                    homes.metrics.requests[Response::Declined].inc();
+                    continue;
+                }
+                Err(error) => {
+                    homes.metrics.requests[Response::Failed].inc();
+                    homes.report_if_wrong(member, subject, &error);
+                    continue;
+                }
+            };
+            homes.metrics.requests[Response::Answered].inc();
+            self.visit = Some(visit);
+            match supply {
+                Supply::Copied(reading) => {
+                    drop(fetch);
+                    self.decided_because(request, Outcome::Hit, REASON);
+                    self.serve(download, reading, Outcome::Hit).await?;
+                }
+                Supply::HeaderBlock(relayed) => {
+                    drop(fetch);
+                    self.relay_head(download, &relayed).await?;
+                }
+                Supply::Body(relayed, content) => {
+                    let name = Some(fetch).filter(|_| route.is_home && matches!(subject, ObjectKey::Name(_)));
+                    self.relay_body(homes, download, &relayed, &content, name)
+                        .await
+                        .inspect_err(|error| homes.report_if_wrong(member, subject, error))?;
+                }
+            }
+            return Ok(ControlFlow::Break(download.next()));
+        }
+        Ok(ControlFlow::Continue(fetch))
+    }
+
+    async fn relay_head(&mut self, download: Download<'_>, relayed: &Relayed) -> io::Result<()> {
+        let Relayed { outcome, checksum, .. } = *relayed;
+        self.decided_because(download.request, outcome, REASON);
+        let head = self.prefaced(ResponseHeader::Reply { outcome, checksum }, &relayed.head);
+        self.servent.send(&head).await
+    }
+
+    /// `name` is for a gateway that has become the home of one. Others keep only what has a hash.
+    async fn relay_body(
+        &mut self,
+        homes: &PeerCache,
+        download: Download<'_>,
+        relayed: &Relayed,
+        content: &Content,
+        name: Option<Fetch>,
+    ) -> io::Result<()> {
+        let is_whole = content.span == (0..content.size);
+        let name = name.filter(|_| is_whole);
+        let keeps_name = name.is_some();
+        let filling = match name {
+            Some(fetch) => fetch.take_over(content),
+            None => homes.store.admit_copy(content),
+        };
+        let check = match is_whole {
+            true => content.hash.or(relayed.checksum.map(Sha1)).map(Check::of_whole),
+            false => content.hash.map(|_| Check::Range),
+        };
+        let (file, mut body) =
+            (filling.as_ref().map(StoreWriter::file), Body { check, ..Body::of(content, &homes.store) });
+        let passed = async {
+            self.relay_head(download, relayed).await?;
+            self.stream_from_member(homes, relayed.outcome, &mut body, filling).await?;
+            self.resume(download, &mut body).await
+        };
+        passed.await.inspect_err(|error| {
+            if let Some(file) = file.filter(|_| keeps_name || error.kind() == Check::FAILED) {
+                homes.store.discard(file);
+            }
+        })
+    }
+
+    /// Leaves the rest of `body` owed if the member fails.
+    async fn stream_from_member(
+        &mut self,
+        homes: &PeerCache,
+        outcome: Outcome,
+        body: &mut Body,
+        mut filling: Option<StoreWriter>,
+    ) -> io::Result<()> {
+        let Some(mut visit) = self.visit.take() else { return Ok(()) };
+        let mut inflow = Inflow::START;
+        while !body.rest.is_empty() {
+            let left = body.rest.end - body.rest.start;
+            let piece = async {
+                homes.via_source(visit.member, inflow.run_begun(&mut visit.peer)).await?;
+                let piece = inflow.piece(&mut visit.peer, left).await;
+                piece.inspect_err(|error| homes.rest_if_slow(visit.member, error))
+            };
+            let Ok(piece) = self.servent.unless_gone(async { Ok(piece.await) }).await? else {
+                homes.metrics.broken_transfers.inc();
+                return Ok(());
+            };
+            body.pass(body.rest.start, piece, &mut filling, self.recipient(outcome)).await?;
+        }
+        self.visit = Some(visit);
+        Ok(())
+    }
+}
+
+impl PeerCache {
+    /// Sends `request`, on the `kept` connection if there is one.
+    async fn visit(
+        &self,
+        kept: Option<PeerSession>,
+        member: SocketAddr,
+        peer_request: &PeerRequest,
+        request: &[u8],
+    ) -> io::Result<PeerSession> {
+        let (mut visit, opening) = match kept {
+            Some(visit) => (visit, Vec::new()),
+            None => (
+                PeerSession { member, request: peer_request.clone(), peer: self.call(member).await? },
+                protocol::encode(peer_request),
+            ),
+        };
+        self.via_source(member, visit.peer.send(&[&opening, request].concat())).await?;
+        Ok(visit)
+    }
+
+    /// `None` if the member cannot help.
+    async fn supply(
+        &self,
+        PeerSession { member, peer, .. }: &mut PeerSession,
+        source: SocketAddr,
+        Download { request, resource, wanted, .. }: Download<'_>,
+    ) -> io::Result<Option<Supply>> {
+        if !self.via_source(*member, peer.has_more()).await? {
+            return Ok(None);
+        }
+        let supplied = async {
+            match (protocol::read(peer).await?, resource) {
+                (ResponseHeader::Copy { size: size @ 1..=COPY_LIMIT }, Resource::Hash(hash)) => {
+                    self.copy(peer, size, hash).await?;
+                    Ok(self.store.held(source, resource, wanted).await.map(Supply::Copied))
+                }
+                (ResponseHeader::Copy { .. }, _) => Err(io::ErrorKind::Unsupported.into()),
+                (ResponseHeader::Reply { outcome, checksum }, _) => {
+                    let Some((head, raw)) = peer.head(Reply::could_begin_with).await? else {
+                        return Ok(None);
+                    };
+                    let relayed = Relayed { head: raw, outcome, checksum };
+                    Ok(Reply::parse(head).and_then(|reply| match request.is_head || reply.status == 416 {
+                        true => Some(Supply::HeaderBlock(relayed)),
+                        false => {
+                            reply.content(resource, wanted).map(|content| Supply::Body(relayed, content))
+                        }
+                    }))
+                }
+            }
+        };
+        let supplied = async { timeout(COPY_TIMEOUT, supplied).await? }.await;
+        supplied.inspect_err(|error| self.rest_if_slow(*member, error))
+    }
+
+    async fn copy(&self, from: &mut BufferedConn, size: u64, hash: Sha1) -> io::Result<()> {
+        let content = Content {
+            span: 0..size,
+            size,
+            hash: Some(hash),
+            stamp: Validators::default(),
+            stated_ttr: None,
+            is_partial_source: false,
+        };
+        let filling = self.store.admit_copy(&content).ok_or(io::ErrorKind::StorageFull)?;
+        let file = filling.file();
+        self.take_in(from, size, hash, filling).await?;
+        self.store.settled(file).await;
+        Ok(())
+    }
+
+    fn rest_if_slow(&self, member: SocketAddr, error: &io::Error) {
+        if error.kind() == io::ErrorKind::TimedOut {
+            self.rest(member);
+        }
+    }
+
+    /// The member may only have passed on what a source sent, so it stays in use for other files.
+    fn report_if_wrong(self: &Arc<Self>, member: SocketAddr, subject: ObjectKey, error: &io::Error) {
+        if error.kind() != Check::FAILED {
+            return;
+        }
+        self.metrics.hash_failures.inc();
+        self.distrusted_until.lock().put(subject, Instant::now() + DISTRUST);
+        if self.warnings.is_due() {
+            warn!("a file from the gateway at {member} did not match its SHA-1, and is asked of its source");
+        }
+        let homes = self.clone();
+        self.try_spawn(async move {
+            if let Ok(mut peer) = homes.call(member).await {
+                // If it does not hear, the next gateway to get the file tells it.
+                let _ = peer.send(&protocol::encode(&PeerRequest::Recheck(subject))).await;
+            }
+        });
+    }
+}

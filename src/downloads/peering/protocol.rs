@@ -1,0 +1,150 @@
+//! What gateways say to each other. `docs/downloads.md` has the steps.
+//!
+//! The caller proves the secret first, so a stranger who calls learns nothing that depends on it.
+
+use std::io;
+use std::net::SocketAddr;
+
+use hitgate_core::downloads::Outcome;
+use hitgate_core::downloads::catalog::{FileMeta, ObjectKey};
+use hitgate_core::downloads::http::Request;
+use hmac::{Hmac, KeyInit, Mac};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+
+use crate::downloads::buffered_conn::BufferedConn;
+use crate::downloads::store::StoreReader;
+
+const MAGIC: &[u8] = b"hitgate homes ";
+const VERSION: u16 = 1;
+const CHALLENGE_LEN: usize = 32;
+const PROOF_LEN: usize = 32;
+/// A stored file up to this long goes whole, so that it can be checked before any of it is served.
+pub(super) const COPY_LIMIT: u64 = 16 << 20;
+
+/// Why a gateway calls.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum PeerRequest {
+    /// HTTP requests for files of `source` follow. The callee hangs up on one that it cannot answer.
+    Fetch { source: SocketAddr, may_dial: bool },
+    /// The callee says whether it wants the bytes, and after them that it has them. Another errand may follow.
+    Give(FileMeta),
+    /// What the callee sent of it did not match its hash.
+    Recheck(ObjectKey),
+}
+
+/// Goes before each answer to a request.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(in crate::downloads) enum ResponseHeader {
+    /// The bytes of the whole file follow, whatever part was asked for.
+    Copy { size: u64 },
+    /// An HTTP reply follows. `checksum` is the SHA-1 of a whole file that has no hash of its own.
+    Reply { outcome: Outcome, checksum: Option<[u8; 20]> },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Error {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is not a hitgate")]
+    Foreign,
+    #[error("it speaks version {0} of the protocol, and this hitgate speaks version {VERSION}")]
+    Version(u16),
+    #[error("the proof of the secret failed; compare `secret_file` and `advertise` under [cluster]")]
+    Unproven,
+}
+
+impl ResponseHeader {
+    /// What a member gets before the body of `reading`, which may then be longer than was asked.
+    pub(in crate::downloads) fn before_stored(
+        reading: &mut StoreReader,
+        request: &Request,
+        outcome: Outcome,
+    ) -> Vec<u8> {
+        if let Some(size) = (!request.is_head).then(|| reading.widen(COPY_LIMIT)).flatten() {
+            return encode(&Self::Copy { size });
+        }
+        let checksum = reading.checksum().map(|checksum| checksum.0);
+        Self::Reply { outcome, checksum }.before(reading.head(request).as_bytes())
+    }
+
+    pub(in crate::downloads) fn before(self, head: &[u8]) -> Vec<u8> {
+        [&encode(&self), head].concat()
+    }
+}
+
+/// The caller's side of the handshake.
+pub(super) async fn introduce(
+    peer: &mut BufferedConn,
+    secret: &[u8],
+    callee: SocketAddr,
+) -> Result<(), Error> {
+    let ours = challenge()?;
+    peer.send(&greeting(&ours)).await?;
+    let theirs = read_greeting(peer).await?;
+    let proof = |role| proof(secret, role, callee, [&ours, &theirs]);
+    peer.send(&proof("caller").finalize().into_bytes()).await?;
+    let given = peer.exactly(PROOF_LEN).await.map_err(|_| Error::Unproven)?;
+    proof("callee").verify_slice(&given).map_err(|_| Error::Unproven)
+}
+
+/// The callee's side.
+pub(super) async fn receive(peer: &mut BufferedConn, secret: &[u8], callee: SocketAddr) -> Result<(), Error> {
+    let (theirs, ours) = (read_greeting(peer).await, challenge()?);
+    // A gateway of another release is told which version this one speaks.
+    if matches!(theirs, Ok(_) | Err(Error::Version(_))) {
+        peer.send(&greeting(&ours)).await?;
+    }
+    let theirs = theirs?;
+    let proof = |role| proof(secret, role, callee, [&theirs, &ours]);
+    proof("caller").verify_slice(&peer.exactly(PROOF_LEN).await?).map_err(|_| Error::Unproven)?;
+    Ok(peer.send(&proof("callee").finalize().into_bytes()).await?)
+}
+
+/// JSON, after its length in two bytes.
+pub(super) fn encode(message: &impl Serialize) -> Vec<u8> {
+    let json = serde_json::to_vec(message).expect("a message holds nothing that JSON cannot");
+    // The longest is a parcel with a stamp of a few thousand bytes.
+    [&(json.len() as u16).to_be_bytes(), &json[..]].concat()
+}
+
+pub(super) async fn read<M: DeserializeOwned>(peer: &mut BufferedConn) -> io::Result<M> {
+    let len = read_u16(peer).await?;
+    serde_json::from_slice(&peer.exactly(len.into()).await?).map_err(io::Error::other)
+}
+
+async fn read_u16(peer: &mut BufferedConn) -> io::Result<u16> {
+    peer.exactly(2).await.map(|bytes| u16::from_be_bytes([bytes[0], bytes[1]]))
+}
+
+fn greeting(challenge: &[u8]) -> Vec<u8> {
+    [MAGIC, &VERSION.to_be_bytes(), challenge].concat()
+}
+
+/// Returns the other side's challenge.
+async fn read_greeting(peer: &mut BufferedConn) -> Result<Vec<u8>, Error> {
+    if peer.exactly(MAGIC.len()).await? != MAGIC {
+        return Err(Error::Foreign);
+    }
+    match read_u16(peer).await? {
+        VERSION => Ok(peer.exactly(CHALLENGE_LEN).await?.to_vec()),
+        other => Err(Error::Version(other)),
+    }
+}
+
+fn challenge() -> io::Result<Vec<u8>> {
+    let mut challenge = vec![0; CHALLENGE_LEN];
+    getrandom::fill(&mut challenge).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(challenge)
+}
+
+/// The role keeps a proof from being reflected, and the callee's address from being shown to another gateway.
+fn proof(secret: &[u8], role: &str, callee: SocketAddr, challenges: [&[u8]; 2]) -> Hmac<Sha256> {
+    let mut mac = Hmac::<Sha256>::new_from_slice(secret).expect("HMAC takes a key of any length");
+    mac.update(&greeting(&challenges.concat()));
+    mac.update(format!("{role} {callee}").as_bytes());
+    mac
+}

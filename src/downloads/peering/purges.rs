@@ -1,0 +1,68 @@
+//! Purges that other gateways may not have heard of yet. Until they have, their files could undo them.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use hitgate_core::downloads::catalog::ObjectKey;
+use hitgate_core::downloads::http::Digest;
+use lru::LruCache;
+use tokio::time::Instant;
+
+/// A purge has reached every gateway by then.
+const DELAY: Duration = Duration::from_millis(200);
+const MAX_NAMES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+/// Each with the moment at which it has spread.
+pub(super) struct Purges {
+    names: LruCache<Digest, Instant>,
+    /// Of the last one that may be about any file.
+    other: Instant,
+}
+
+impl Purges {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { names: LruCache::new(MAX_NAMES), other: now }
+    }
+
+    pub(super) fn note(&mut self, now: Instant, name: Option<Digest>) {
+        match name.map(|name| (name, self.names.push(name, now + DELAY))) {
+            None => self.other = now + DELAY,
+            Some((name, Some((forgotten, spread)))) if forgotten != name => {
+                self.other = self.other.max(spread)
+            }
+            Some(_) => {}
+        }
+    }
+
+    /// `None` unless one that may be about `subject` is still spreading.
+    pub(super) fn spread_at(&self, now: Instant, subject: ObjectKey) -> Option<Instant> {
+        let own = match subject {
+            ObjectKey::Name(key) => key.name.and_then(|name| self.names.peek(&name).copied()),
+            ObjectKey::Hash(_) => None,
+        };
+        own.max(Some(self.other)).filter(|&spread| now < spread)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hitgate_core::downloads::http::Resource;
+
+    use super::*;
+
+    #[test]
+    fn a_notice_holds_up_only_its_name_and_an_order_or_a_flood_every_file() {
+        let named =
+            |name| ObjectKey::of("198.18.0.2:6346".parse().unwrap(), Resource::Name { name, target: name });
+        let subjects = [named(Digest::of(b"a")), named(Digest::of(b"b")), ObjectKey::Hash([1; 20])];
+        let waits = |purges: &Purges, now| subjects.map(|subject| purges.spread_at(now, subject).is_some());
+        let now = Instant::now();
+        let mut purges = Purges::new(now);
+        (0..2).for_each(|_| purges.note(now, Some(Digest::of(b"a"))));
+        assert_eq!([waits(&purges, now), waits(&purges, now + DELAY)], [[true, false, false], [false; 3]]);
+        (0..MAX_NAMES.get() as u64).for_each(|number| purges.note(now, Some(Digest([number; 2]))));
+        assert_eq!(waits(&purges, now), [true; 3]);
+        purges.note(now + DELAY, None);
+        assert_eq!(waits(&purges, now + DELAY), [true; 3]);
+    }
+}

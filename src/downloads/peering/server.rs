@@ -1,0 +1,127 @@
+//! The cluster's port: lets members in, and runs their errands.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use super::metrics::Refusal;
+use super::protocol::{self, PeerRequest};
+use super::session::{HANDSHAKE_TIMEOUT, tune};
+use super::{Origins, PeerCache};
+use crate::downloads::buffered_conn::{BufferedConn, ByteCounters};
+use crate::downloads::session::{Client, Session};
+use crate::downloads::{Downloads, OriginConn, share_of_open_files};
+
+/// After this the member dials the source itself, and for longer.
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(in crate::downloads) struct PeerServer {
+    downloads: Downloads,
+    homes: Arc<PeerCache>,
+    origins: Origins,
+    outside: ByteCounters,
+    seats: Semaphore,
+}
+
+impl PeerServer {
+    pub(in crate::downloads) fn new(
+        downloads: Downloads,
+        homes: Arc<PeerCache>,
+        origins: Origins,
+        outside: ByteCounters,
+    ) -> Arc<Self> {
+        Arc::new(Self { downloads, homes, origins, outside, seats: Semaphore::new(share_of_open_files()) })
+    }
+
+    pub(in crate::downloads) async fn listen(self: Arc<Self>, listener: TcpListener) {
+        let most_unproven = share_of_open_files().min(256);
+        let mut unproven: VecDeque<JoinHandle<()>> = VecDeque::new();
+        loop {
+            match listener.accept().await {
+                Ok((socket, caller)) => {
+                    unproven.retain(|handshake| !handshake.is_finished());
+                    // The oldest goes, so that strangers who say nothing cannot keep a member out.
+                    if let Some(oldest) =
+                        (unproven.len() >= most_unproven).then(|| unproven.pop_front()).flatten()
+                    {
+                        oldest.abort();
+                        self.homes.metrics.refusals[Refusal::Unproven].inc();
+                        // Its socket is closed by then.
+                        let _ = oldest.await;
+                    }
+                    unproven.push_back(tokio::spawn(self.clone().let_in(socket, caller)));
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    warn!("cannot accept a connection from another gateway: {error}");
+                    sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+
+    async fn let_in(self: Arc<Self>, socket: TcpStream, caller: SocketAddr) {
+        let (Some(member_list), metrics) = (self.homes.last_member_list(), &self.homes.metrics) else {
+            return;
+        };
+        let proven = async {
+            tune(&socket)?;
+            let mut peer = BufferedConn::new(socket, &[], metrics.byte_counters());
+            protocol::receive(&mut peer, &member_list.secret, member_list.own).await.map(|()| peer)
+        };
+        match timeout(HANDSHAKE_TIMEOUT, proven)
+            .await
+            .unwrap_or_else(|late| Err(io::Error::from(late).into()))
+        {
+            Ok(mut peer) => drop(tokio::spawn(async move {
+                if let Err(error) = self.run_errands(&mut peer).await {
+                    debug!(%caller, %error, "another gateway's errand broke off");
+                }
+            })),
+            Err(error) => {
+                metrics.refusals[Refusal::Unproven].inc();
+                debug!(%caller, %error, "refused a caller on the cluster's port");
+            }
+        }
+    }
+
+    async fn run_errands(&self, member: &mut BufferedConn) -> io::Result<()> {
+        let Ok(_seat) = self.seats.try_acquire() else {
+            self.homes.metrics.refusals[Refusal::Busy].inc();
+            return Ok(());
+        };
+        while member.has_more().await? && self.homes.hears_of_purges() {
+            match protocol::read(member).await? {
+                PeerRequest::Fetch { source, may_dial } => return self.fetch(member, source, may_dial).await,
+                PeerRequest::Give(parcel) => self.homes.receive(member, parcel).await?,
+                PeerRequest::Recheck(subject) => self.homes.store.recheck(subject).await,
+            }
+        }
+        Ok(())
+    }
+
+    async fn fetch(&self, member: &mut BufferedConn, source: SocketAddr, wants_dial: bool) -> io::Result<()> {
+        let may_dial = wants_dial && self.origins.include(source);
+        self.homes.metrics.refusals[Refusal::Origin].inc_by((wants_dial && !may_dial).into());
+        let byte_counters = self.outside.clone();
+        let dial = move || {
+            let byte_counters = byte_counters.clone();
+            Box::pin(async move {
+                may_dial.then_some(()).ok_or(io::ErrorKind::PermissionDenied)?;
+                let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(source)).await??;
+                tune(&socket)?;
+                Ok((BufferedConn::new(socket, &[], byte_counters), source))
+            }) as _
+        };
+        let source = OriginConn::new(source, None, Box::new(dial));
+        Session::new(&self.downloads, member, Client::Member { may_dial }, source, &self.outside).run().await
+    }
+}

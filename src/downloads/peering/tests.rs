@@ -1,0 +1,187 @@
+//! The cluster's port, on loopback. Downloads through it are tested end to end.
+
+use hitgate_core::downloads::catalog::SourceKey;
+use hitgate_core::downloads::http::{Reply, Resource};
+use hitgate_core::gateway::CoreSettings;
+use hitgate_core::metrics::Registry;
+use hitgate_core::rewrite::{PortRewriter, Rewrite};
+use hitgate_wire::Sha1;
+use sha1::Digest as _;
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::metrics::Refusal;
+use super::protocol::{Error, PeerRequest, encode, introduce, read, receive};
+use super::*;
+use crate::downloads::{BufferedConn, ByteCounters, Downloads};
+
+const SECRET: &[u8] = b"what the members share";
+
+struct Home {
+    address: SocketAddr,
+    homes: Arc<PeerCache>,
+    /// On a port that the home intercepts.
+    local_server: TcpListener,
+    _dir: TempDir,
+}
+
+impl Home {
+    async fn start() -> Self {
+        let (dir, mut config) = (TempDir::new().unwrap(), CoreSettings::default());
+        (config.downloads.mode, config.downloads.dir) =
+            (hitgate_core::downloads::Mode::Store, dir.path().into());
+        config.consistency.mode = hitgate_core::consistency::Mode::Push;
+        let rewriter = Arc::new(PortRewriter::new(Rewrite::Never, Vec::new()));
+        let opened =
+            Downloads::open(&config.downloads, config.policy(), rewriter, &Registry::default()).await;
+        let (listener, local_server) = (listen().await, listen().await);
+        let (mut downloads, address) = (opened.unwrap().unwrap(), listener.local_addr().unwrap());
+        let member_list = MemberList { own: address, members: vec![address], secret: SECRET.into() };
+        let fleet =
+            Membership { listen: address, member_list: watch::channel(Some(Arc::new(member_list))).1 };
+        let origins = Origins { ports: vec![local_server.local_addr().unwrap().port()], inside: Vec::new() };
+        downloads.host(listener, fleet, origins, ByteCounters::unregistered());
+        Self { address, homes: downloads.homes.unwrap(), local_server, _dir: dir }
+    }
+
+    async fn connect(&self) -> BufferedConn {
+        BufferedConn::new(TcpStream::connect(self.address).await.unwrap(), &[], ByteCounters::unregistered())
+    }
+
+    /// All that it says to `bytes` before it hangs up.
+    async fn answer_to(&self, bytes: &[u8]) -> Vec<u8> {
+        let (mut socket, mut answer) = (TcpStream::connect(self.address).await.unwrap(), Vec::new());
+        socket.write_all(bytes).await.unwrap();
+        socket.read_to_end(&mut answer).await.unwrap();
+        answer
+    }
+
+    async fn fetch(&self, request: &str) -> BufferedConn {
+        let mut peer = self.homes.call(self.address).await.unwrap();
+        let fetch = PeerRequest::Fetch { source: self.local_server.local_addr().unwrap(), may_dial: true };
+        peer.send(&[&encode(&fetch), request.as_bytes()].concat()).await.unwrap();
+        peer
+    }
+
+    /// Tells whether it took `bytes` for the file "hello".
+    async fn takes(&self, bytes: &[u8]) -> bool {
+        let (mut peer, Sha1(hash)) = (self.homes.call(self.address).await.unwrap(), hello());
+        let parcel = serde_json::json!({ "give": {
+            "subject": { "hash": hash }, "size": 5, "sha1": hash, "hash": hello().to_string(),
+            "stamp": [], "seconds_to_refresh": 0,
+        }});
+        peer.send(&encode(&parcel)).await.unwrap();
+        read(&mut peer).await.unwrap()
+            && peer.send(&[&5_u64.to_be_bytes(), bytes].concat()).await.is_ok()
+            && read::<()>(&mut peer).await.is_ok()
+    }
+}
+
+async fn listen() -> TcpListener {
+    TcpListener::bind("127.0.0.1:0").await.unwrap()
+}
+
+fn hello() -> Sha1 {
+    Sha1(sha1::Sha1::digest(b"hello").into())
+}
+
+#[tokio::test]
+async fn a_caller_needs_the_secret_and_the_address_that_the_home_goes_by() {
+    let home = Home::start().await;
+    let other_gateway = home.local_server.local_addr().unwrap();
+    for (secret, callee) in [(&b"a guess"[..], home.address), (SECRET, other_gateway)] {
+        assert!(matches!(introduce(&mut home.connect().await, secret, callee).await, Err(Error::Unproven)));
+    }
+    assert!(introduce(&mut home.connect().await, SECRET, home.address).await.is_ok());
+    assert_eq!(home.homes.metrics.refusals[Refusal::Unproven].get(), 2);
+}
+
+#[tokio::test]
+async fn a_recorded_handshake_holds_no_secret_and_convinces_neither_side() {
+    let address = "198.18.0.1:9348".parse().unwrap();
+    let ((mut caller, mut near), (mut far, mut callee)) =
+        (BufferedConn::pair().await, BufferedConn::pair().await);
+    let (mut said, mut answered) = (Vec::new(), Vec::new());
+    let recorded = async {
+        for len in [48, 32] {
+            said.extend(near.exactly(len).await.unwrap());
+            far.send(&said[said.len() - len..]).await.unwrap();
+            answered.extend(far.exactly(len).await.unwrap());
+            near.send(&answered[answered.len() - len..]).await.unwrap();
+        }
+    };
+    let (introduced, received, ()) = tokio::join!(
+        introduce(&mut caller, SECRET, address),
+        receive(&mut callee, SECRET, address),
+        recorded
+    );
+    assert!(introduced.is_ok() && received.is_ok());
+    assert!(![&said[..], &answered].concat().windows(8).any(|bytes| bytes == &SECRET[..8]));
+
+    far.send(&said).await.and(near.send(&answered).await).unwrap();
+    assert!(matches!(receive(&mut callee, SECRET, address).await, Err(Error::Unproven)));
+    assert!(matches!(introduce(&mut caller, SECRET, address).await, Err(Error::Unproven)));
+}
+
+#[tokio::test]
+async fn a_stranger_gets_nothing_and_another_release_only_the_version() {
+    let home = Home::start().await;
+    assert_eq!(home.answer_to(b"GET http://198.18.0.2:6346/get/1/a HTTP/1.1\r\n\r\n").await, b"");
+    let greeting = home.answer_to(b"hitgate homes \0\x02").await;
+    assert!(greeting.starts_with(b"hitgate homes \0\x01") && greeting.len() == 48);
+}
+
+#[tokio::test]
+async fn silent_strangers_are_few_are_soon_dropped_and_keep_no_member_out() {
+    let (home, mut strangers) = (Home::start().await, Vec::new());
+    for _ in 0..260 {
+        strangers.push(home.connect().await);
+        tokio::task::yield_now().await;
+    }
+    assert!(home.homes.call(home.address).await.is_ok());
+    assert!(home.homes.metrics.refusals[Refusal::Unproven].get() >= 4);
+    for stranger in &mut strangers {
+        assert!(!timeout(Duration::from_secs(20), stranger.has_more()).await.unwrap().unwrap());
+    }
+}
+
+#[tokio::test]
+async fn a_member_cannot_have_loopback_dialled() {
+    let home = Home::start().await;
+    for request in
+        ["GET /get/1/a HTTP/1.1\r\n\r\n", "GET / HTTP/1.1\r\n\r\n", "CONNECT a\r\n\r\n", "\x16\x03"]
+    {
+        assert!(!home.fetch(request).await.has_more().await.unwrap(), "{request}");
+    }
+    assert_eq!(home.homes.metrics.refusals[Refusal::Origin].get(), 4);
+    assert!(timeout(Duration::ZERO, home.local_server.accept()).await.is_err());
+}
+
+#[tokio::test]
+async fn a_name_that_is_given_is_fresh_for_no_longer_than_its_giver_says_in_any_mode() {
+    let home = Home::start().await;
+    let (source, name) = ("198.18.0.2:6346".parse().unwrap(), Digest::of_name(b"a"));
+    let resource = Resource::Name { name, target: name };
+    let parcel = serde_json::json!({
+        "subject": ObjectKey::of(source, resource), "size": 5, "sha1": hello().0, "hash": null,
+        "stamp": [], "seconds_to_refresh": 9,
+    });
+    let _filling = home.homes.store.admit_parcel(&serde_json::from_value(parcel).unwrap()).unwrap();
+    let offer = home.homes.store.offer(SourceKey::new(source, resource)).unwrap();
+    assert!((1..=9).contains(&offer.time_to_refresh.unwrap().as_secs()));
+}
+
+#[tokio::test]
+async fn a_gift_is_kept_only_if_it_matches_its_hash() {
+    let home = Home::start().await;
+    assert!(!home.takes(b"hullo").await && home.homes.store.most_worthy_first().is_empty());
+    assert!(home.takes(b"hello").await && !home.takes(b"hello").await);
+    assert!(home.homes.store.settled(home.homes.store.most_worthy_first()[0]).await);
+
+    let mut peer = home.fetch(&format!("HEAD /uri-res/N2R?{} HTTP/1.1\r\n\r\n", hello())).await;
+    assert!(matches!(read(&mut peer).await.unwrap(), ResponseHeader::Reply { .. }));
+    assert_eq!(peer.head(Reply::could_begin_with).await.unwrap().unwrap().0.content_urn(), Some(hello()));
+}

@@ -1,0 +1,51 @@
+//! The one thread that writes the index, so that no download waits for a sync.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Weak;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use hitgate_core::downloads::catalog::FileId;
+
+use super::Store;
+use super::index::Index;
+
+/// A file that someone else has removed holds its disk space for no longer than this.
+const OPEN_FOR: Duration = Duration::from_secs(30);
+
+/// Works at each ring of `bell`, until the store is gone.
+pub(super) fn keep(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>) {
+    let mut closed_at = Instant::now();
+    while wakeup.recv_timeout(OPEN_FOR.saturating_sub(closed_at.elapsed()))
+        != Err(RecvTimeoutError::Disconnected)
+        && let Some(store) = store.upgrade()
+    {
+        if closed_at.elapsed() >= OPEN_FOR {
+            store.folder.close_all();
+            closed_at = Instant::now();
+        }
+        store.empty_trash();
+        let unsaved: BTreeSet<FileId> = std::mem::take(&mut store.state.lock().unsaved);
+        for file in unsaved {
+            if let Err(error) = save(&store, &mut index, file) {
+                store.fail(Some(file), &error);
+            }
+        }
+        let live_files = store.state.lock().catalog.len();
+        if let Err(error) = index.compact(live_files, |file| store.state.lock().catalog.get(file).is_some()) {
+            store.fail(None, &io::Error::other(error));
+        }
+    }
+}
+
+/// The bytes reach the disk before the line that lists them, so a power cut leaves no wrong file.
+fn save(store: &Store, index: &mut Index, file: FileId) -> io::Result<()> {
+    let Some(record) = store.state.lock().catalog.snapshot(file) else { return Ok(()) };
+    // One that awaits its verdict is saved after that, and would not outlive a restart before.
+    if record.len_on_disk() > 0 && !record.awaits_verdict() {
+        store.folder.read(file)?.sync_data()?;
+        index.append(&record)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! What the daemon notes of a link's messages, beyond its metrics.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use hitgate_core::cache::{Neighbor, Reason, Upstream};
+use hitgate_core::link::Probe;
+use hitgate_core::recall::RecallTracker;
+use hitgate_core::time::Time;
+use hitgate_wire::{Frame, Invalidation, Query};
+use parking_lot::Mutex;
+
+use super::NetContext;
+use crate::runtime::LinkStats;
+use crate::runtime::decisions::{Decision, excerpt};
+
+pub(super) struct LinkObserver<'a> {
+    pub(super) ctx: &'a NetContext,
+    pub(super) stats: Arc<LinkStats>,
+}
+
+impl LinkObserver<'_> {
+    /// Only while the daemon observes, when every query goes out and its real hits are there to compare.
+    fn with_recall_tracker<R>(&self, work: impl FnOnce(&mut RecallTracker, Neighbor) -> R) -> Option<R> {
+        self.ctx
+            .recall_tracker
+            .as_ref()
+            .map(Mutex::lock)
+            .map(|mut recall_tracker| work(&mut recall_tracker, Neighbor(self.stats.ends.outside)))
+    }
+}
+
+impl Probe for LinkObserver<'_> {
+    fn looks_up(&mut self, now: Time, link: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
+        self.ctx.cluster.as_ref().is_some_and(|cluster| cluster.lookup(now, link, query, may_wait))
+    }
+
+    fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
+        let (outcome, LinkStats { ends, queries, saved, .. }) = (reason.outcome(), &*self.stats);
+        queries.fetch_add(1, Relaxed);
+        saved.fetch_add(outcome.stops_at_gateway().into(), Relaxed);
+        self.with_recall_tracker(|recall_tracker, neighbor| {
+            recall_tracker.note_outcome(self.ctx.clock.now(), neighbor, query.muid, outcome)
+        });
+        self.ctx.decisions.tell(|| Decision {
+            at: SystemTime::now(),
+            kind: "query",
+            servent: ends.inside,
+            neighbor: ends.outside,
+            outcome: outcome.into(),
+            reason: reason.into(),
+            text: Query::parse(query.payload).and_then(|query| excerpt(&query.subject())),
+        });
+    }
+
+    fn resent(&mut self, query: &Frame<'_>) {
+        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.close(neighbor, query.muid));
+    }
+
+    fn served(&mut self, hit: &Frame<'_>) {
+        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_served(neighbor, hit));
+    }
+
+    fn intercepts(&mut self, hit: &Frame<'_>) -> bool {
+        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_captured(neighbor, hit))
+            == Some(true)
+    }
+
+    fn invalidated(&mut self, notice: &Invalidation<'_>) {
+        self.ctx.downloads.iter().for_each(|downloads| _ = downloads.purge(notice));
+        self.ctx.cluster.as_ref().into_iter().for_each(|cluster| cluster.pass_on(notice));
+    }
+}
