@@ -25,14 +25,14 @@ impl Site<'_> {
         start(&self.lab.outside, settings, neighbors)
     }
 
-    fn first_leaf(&self, neighbors: &[&Servent], files: &[&str]) -> Servent {
-        start(&self.lab.inside, self.settings(lab::inside(2), files), neighbors)
+    /// It names no role, because an ultrapeer would drop the second leaf's query as a repeat for 10 s.
+    fn further_servent(&self, host: u8, neighbors: &[&Servent], files: &[&str]) -> Servent {
+        start(&self.lab.outside, self.settings(lab::outside(host), files), neighbors)
     }
 
-    /// With the first leaf's TTL, ultrapeers further on would drop its query as a repeat for 10 s.
-    fn second_leaf(&self, neighbor: &Servent) -> Servent {
-        let settings = self.settings(lab::inside(3), &[]);
-        start(&self.lab.inside, Settings { ttl: settings.ttl - 1, ..settings }, &[neighbor])
+    fn leaf(&self, host: u8, neighbors: &[&Servent], files: &[&str]) -> Servent {
+        let settings = Settings { role: Role::Leaf, ..self.settings(lab::inside(host), files) };
+        start(&self.lab.inside, settings, neighbors)
     }
 
     fn settings(&self, host: IpAddr, files: &[&str]) -> Settings {
@@ -44,7 +44,6 @@ impl Site<'_> {
         Settings {
             listen: format!("{host}:{}", lab::GNUTELLA_PORT).parse().unwrap(),
             dir,
-            role: Role::Leaf,
             ttr: self.ttr,
             query_interval: USABLE_AFTER / 2,
             ..Settings::default()
@@ -89,8 +88,8 @@ fn find(leaf: &Servent, count: usize) -> Search {
 fn a_whole_answer_serves_the_next_leaf() {
     let answered = beside_a_twin(LONG_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
-        let _far = site.ultrapeer(3, &[&near], &["modal jazz"]);
-        let (first, second) = (site.first_leaf(&[&near], &[]), site.second_leaf(&near));
+        let _far = site.further_servent(3, &[&near], &["modal jazz"]);
+        let (first, second) = (site.leaf(2, &[&near], &[]), site.leaf(3, &[&near], &[]));
         let _open = find(&first, 2);
         sleep(2 * USABLE_AFTER);
         find(&second, 2);
@@ -102,7 +101,7 @@ fn a_whole_answer_serves_the_next_leaf() {
 fn a_dropped_repeat_hides_nothing_from_the_next_leaf() {
     beside_a_twin(SHORT_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
-        let (first, second) = (site.first_leaf(&[&near], &[]), site.second_leaf(&near));
+        let (first, second) = (site.leaf(2, &[&near], &[]), site.leaf(3, &[&near], &[]));
         let _open = find(&first, 1);
         sleep(SHORT_TTR + MARGIN);
         let repeat = first.search("jazz");
@@ -116,8 +115,8 @@ fn a_dropped_repeat_hides_nothing_from_the_next_leaf() {
 fn a_search_that_is_stopped_early_hides_nothing_from_the_next_leaf() {
     beside_a_twin(LONG_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
-        let _far = [3, 4].map(|host| site.ultrapeer(host, &[&near], &["modal jazz"]));
-        let (first, second) = (site.first_leaf(&[&near], &[]), site.second_leaf(&near));
+        let _far = [3, 4].map(|host| site.further_servent(host, &[&near], &["modal jazz"]));
+        let (first, second) = (site.leaf(2, &[&near], &[]), site.leaf(3, &[&near], &[]));
         drop(find(&first, 1));
         sleep(USABLE_AFTER + MARGIN);
         find(&second, 3);
@@ -128,7 +127,7 @@ fn a_search_that_is_stopped_early_hides_nothing_from_the_next_leaf() {
 fn a_leaf_that_shares_the_file_does_not_hide_it_from_the_next() {
     beside_a_twin(LONG_TTR, |site| {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
-        let (first, second) = (site.first_leaf(&[&near], &["modal jazz"]), site.second_leaf(&near));
+        let (first, second) = (site.leaf(2, &[&near], &["modal jazz"]), site.leaf(3, &[&near], &[]));
         let _open = find(&first, 1);
         sleep(USABLE_AFTER + MARGIN);
         find(&second, 2);
@@ -141,9 +140,9 @@ fn a_leaf_with_two_ultrapeers_hides_nothing_from_a_leaf_with_one() {
         let near = site.ultrapeer(2, &[], &["free jazz"]);
         let other = site.ultrapeer(3, &[], &["modal jazz"]);
         // Each asks its dead end first, so both have the query from the leaf before it crosses the bridge.
-        let _dead_ends = [site.ultrapeer(4, &[&near], &[]), site.ultrapeer(5, &[&other], &[])];
-        let _bridge = site.ultrapeer(6, &[&near, &other], &[]);
-        let (first, second) = (site.first_leaf(&[&near, &other], &[]), site.second_leaf(&near));
+        let _dead_ends = [site.further_servent(4, &[&near], &[]), site.further_servent(5, &[&other], &[])];
+        let _bridge = site.further_servent(6, &[&near, &other], &[]);
+        let (first, second) = (site.leaf(2, &[&near, &other], &[]), site.leaf(3, &[&near], &[]));
         let _open = find(&first, 2);
         sleep(USABLE_AFTER + MARGIN);
         find(&second, 2);
