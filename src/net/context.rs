@@ -49,7 +49,7 @@ impl NetContext {
         let ctx = Self {
             admission: Admission::new(metrics.open_links.clone()),
             recall_tracker: (gateway.cache.settings().mode == cache::Mode::Observe)
-                .then(|| Mutex::new(RecallTracker::new())),
+                .then(|| Mutex::new(RecallTracker::default())),
             cluster,
             bus,
             decisions: Decisions::new(),

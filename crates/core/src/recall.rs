@@ -55,8 +55,8 @@ impl ResultStates {
     }
 }
 
-impl RecallTracker {
-    pub fn new() -> Self {
+impl Default for RecallTracker {
+    fn default() -> Self {
         Self {
             open: HashMap::default(),
             asked: VecDeque::new(),
@@ -65,7 +65,9 @@ impl RecallTracker {
             recall: Recall::default(),
         }
     }
+}
 
+impl RecallTracker {
     pub fn note_outcome(&mut self, now: Time, neighbor: Neighbor, muid: Muid, outcome: Outcome) {
         let key = self.key(neighbor, muid);
         match outcome {

@@ -37,11 +37,13 @@ impl Count {
     }
 }
 
-impl Timeline {
-    pub fn new() -> Self {
+impl Default for Timeline {
+    fn default() -> Self {
         Self { step_seconds: 1, steps: Vec::new() }
     }
+}
 
+impl Timeline {
     pub fn add(&mut self, now: Time, is_saved: bool) {
         let second = now.since(Time::START).as_secs();
         while second / self.step_seconds >= MAX_STEPS {

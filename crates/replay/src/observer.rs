@@ -34,8 +34,8 @@ pub struct CapturedMessage {
 impl Observer {
     pub(super) fn new() -> Self {
         Self {
-            recall_tracker: RecallTracker::new(),
-            timeline: Timeline::new(),
+            recall_tracker: RecallTracker::default(),
+            timeline: Timeline::default(),
             searches: None,
             study: None,
             captured: None,

@@ -57,7 +57,7 @@ fn query(input: &[u8]) -> Option<()> {
 
     let query = Query::parse(input)?;
     table.may_match(&query);
-    assert_eq!((&query.to_vec()[..], query.len()), (input, input.len()));
+    assert_eq!((&query.to_vec()[..], query.payload_len()), (input, input.len()));
     assert!(query.sha1().is_none_or(|hash| Sha1::from_urn(hash.to_string().as_bytes()) == Some(hash)));
 
     let changed = query.in_band();

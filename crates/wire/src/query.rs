@@ -55,8 +55,7 @@ impl<'a> Query<'a> {
         Query { terms, text: self.text, extensions: Extensions(&extensions) }.to_vec()
     }
 
-    /// Of its payload.
-    pub fn len(&self) -> usize {
+    pub fn payload_len(&self) -> usize {
         2 + self.text.len() + 1 + self.extensions.0.len()
     }
 

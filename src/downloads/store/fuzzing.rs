@@ -36,7 +36,7 @@ fn index(input: &[u8]) -> Option<()> {
     catalog.restore(records.into_values().filter(|record| !record.awaits_verdict()).collect(), *ids.last()?);
     assert!(ids.iter().filter_map(|&id| catalog.get(id)).map(Record::footprint).sum::<u64>() <= MAX_SIZE);
     ids.into_iter().for_each(|id| catalog.remove(id));
-    assert_eq!(catalog.len(), 0);
+    assert_eq!(catalog.file_count(), 0);
     Some(())
 }
 

@@ -32,7 +32,7 @@ pub(super) fn keep(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>)
                 store.fail(Some(file), &error);
             }
         }
-        let live_files = store.state.lock().catalog.len();
+        let live_files = store.state.lock().catalog.file_count();
         if let Err(error) = index.compact(live_files, |file| store.state.lock().catalog.get(file).is_some()) {
             store.fail(None, &io::Error::other(error));
         }

@@ -89,7 +89,7 @@ impl Store {
         let failed = |problem| Error { dir: dir.to_owned(), problem };
         let (folder, index, stock) = Folder::open(dir).map_err(failed)?;
         catalog.restore(stock.records, stock.last_id);
-        info!("the download store in {} holds {} files", dir.display(), catalog.len());
+        info!("the download store in {} holds {} files", dir.display(), catalog.file_count());
         let (index_writer, wakeup) = sync_channel(1);
         let store = Arc::new(Self {
             state: Mutex::new(State {

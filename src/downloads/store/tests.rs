@@ -61,7 +61,7 @@ fn damage_costs_only_the_files_that_it_touched() {
     ];
     for damage in damages {
         let dir = stored(damage);
-        assert_eq!((open(&dir).unwrap().state.lock().catalog.len(), files_on_disk(&dir)), (1, 1));
+        assert_eq!((open(&dir).unwrap().state.lock().catalog.file_count(), files_on_disk(&dir)), (1, 1));
     }
 }
 

@@ -367,7 +367,7 @@ impl QueryContext<'_> {
         let mut query = outgoing?;
         query.terms = self.link.accepted_terms(query.terms);
         let came = self.frame.payload;
-        let is_unchanged = came.starts_with(&query.terms.to_bytes()) && came.len() == query.len();
+        let is_unchanged = came.starts_with(&query.terms.to_bytes()) && came.len() == query.payload_len();
         (!is_unchanged).then(|| query.to_vec())
     }
 }

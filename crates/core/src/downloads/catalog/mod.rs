@@ -187,7 +187,7 @@ impl Catalog {
         })
     }
 
-    pub fn len(&self) -> usize {
+    pub fn file_count(&self) -> usize {
         self.files.len()
     }
 

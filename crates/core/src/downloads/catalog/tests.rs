@@ -271,7 +271,7 @@ proptest! {
             prop_assert!(catalog.size <= catalog.max_size);
             prop_assert_eq!(catalog.size, catalog.files.values().map(Record::footprint).sum::<u64>());
             prop_assert_eq!(catalog.by_listing.len(), catalog.files.values().map(|record| record.listings.len()).sum::<usize>());
-            prop_assert_eq!(catalog.by_worth.len(), catalog.len());
+            prop_assert_eq!(catalog.by_worth.len(), catalog.file_count());
         }
     }
 }
