@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use hitgate_core::cache::{Neighbor, Reason, Upstream};
-use hitgate_core::link::Probe;
+use hitgate_core::link::{Hooks, Observer};
 use hitgate_core::recall::RecallTracker;
 use hitgate_core::time::Time;
 use hitgate_wire::{Frame, Invalidation, Query};
@@ -31,12 +31,19 @@ impl LinkObserver<'_> {
     }
 }
 
-impl Probe for LinkObserver<'_> {
-    fn looks_up(&mut self, now: Time, link: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
+impl Hooks for LinkObserver<'_> {
+    fn defer_query(&mut self, now: Time, link: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
         self.ctx.cluster.as_ref().is_some_and(|cluster| cluster.lookup(now, link, query, may_wait))
     }
 
-    fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
+    fn filter_hit(&mut self, hit: &Frame<'_>) -> bool {
+        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_captured(neighbor, hit))
+            != Some(true)
+    }
+}
+
+impl Observer for LinkObserver<'_> {
+    fn on_decision(&mut self, query: &Frame<'_>, reason: Reason) {
         let (outcome, LinkStats { ends, queries, saved, .. }) = (reason.outcome(), &*self.stats);
         queries.fetch_add(1, Relaxed);
         saved.fetch_add(outcome.stops_at_gateway().into(), Relaxed);
@@ -54,20 +61,15 @@ impl Probe for LinkObserver<'_> {
         });
     }
 
-    fn resent(&mut self, query: &Frame<'_>) {
+    fn on_resend(&mut self, query: &Frame<'_>) {
         self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.close(neighbor, query.muid));
     }
 
-    fn served(&mut self, hit: &Frame<'_>) {
+    fn on_served_hit(&mut self, hit: &Frame<'_>) {
         self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_served(neighbor, hit));
     }
 
-    fn intercepts(&mut self, hit: &Frame<'_>) -> bool {
-        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_captured(neighbor, hit))
-            == Some(true)
-    }
-
-    fn invalidated(&mut self, notice: &Invalidation<'_>) {
+    fn on_invalidation(&mut self, notice: &Invalidation<'_>) {
         self.ctx.downloads.iter().for_each(|downloads| _ = downloads.purge(notice));
         self.ctx.cluster.as_ref().into_iter().for_each(|cluster| cluster.pass_on(notice));
     }

@@ -9,6 +9,7 @@
 //! 2. Each connection gets a [`link::Link`], which is given the bytes of both sides and tells what to write.
 //! 3. The driver carries the events that one link makes for another, and calls [`cache::Cache::expire`] once a second.
 
+pub mod address;
 pub mod cache;
 pub mod consistency;
 pub mod downloads;

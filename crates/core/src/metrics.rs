@@ -1,4 +1,4 @@
-//! The one place where figures are kept, for the metrics and the replay report alike.
+//! The registry of metrics, which `/metrics` and the replay's report both read.
 //!
 //! Each part declares its own series here, with their help text. Labels come only from
 //! enums and the settings, so every series exists from the start and none can hold a peer's text.

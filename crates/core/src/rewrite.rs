@@ -1,4 +1,4 @@
-//! Steers downloads to the HTTP cache by changing the port in hits, and keeps that port from leaving.
+//! Sends downloads to the HTTP cache by changing the port in hits, and keeps that port from leaving.
 //!
 //! A hit is changed only if its receiver is sure to reach the source through this gateway.
 
@@ -27,14 +27,14 @@ pub struct PortRewriter {
     rewrite: Rewrite,
     inside: Vec<IpNet>,
     /// Sources whose hits were changed, so that only those are changed back.
-    rewritten: Recent,
+    rewritten: RecentSet,
     /// Addresses at which a servent itself listens on the cache's port.
-    native_listeners: Recent,
+    native_listeners: RecentSet,
 }
 
 impl PortRewriter {
     pub fn new(rewrite: Rewrite, inside: Vec<IpNet>) -> Self {
-        Self { rewrite, inside, rewritten: Recent::new(), native_listeners: Recent::new() }
+        Self { rewrite, inside, rewritten: RecentSet::new(), native_listeners: RecentSet::new() }
     }
 
     /// The port for a hit that goes inside, if it changes. `query_hops` is `None` for a query that is not known.
@@ -47,7 +47,7 @@ impl PortRewriter {
         if hit.source.port() == CACHE_PORT {
             self.native_listeners.insert(address);
         }
-        let is_steered = hit.source.port() == GNUTELLA_PORT
+        let is_rewritten = hit.source.port() == GNUTELLA_PORT
             && (self.rewrite == Rewrite::All || query_hops == Some(0))
             && !self.is_inside(address)
             && !self.native_listeners.contains(address)
@@ -56,7 +56,7 @@ impl PortRewriter {
             && !hit.trailer.is_signed()
             // The port would hold for that address too, which the gateway may not intercept.
             && !hit.trailer.names_ipv6_address();
-        is_steered.then(|| {
+        is_rewritten.then(|| {
             self.rewritten.insert((address, hit.servent));
             CACHE_PORT
         })
@@ -72,9 +72,10 @@ impl PortRewriter {
     /// Where a servent that dialled or named `address` most likely meant to go.
     pub fn original_destination(&self, address: SocketAddr) -> SocketAddr {
         let is_ours = self.may_be_rewritten(address) && !self.is_inside(address.ip());
-        match is_ours && !self.native_listeners.contains(address.ip()) {
-            true => (address.ip(), GNUTELLA_PORT).into(),
-            false => address,
+        if is_ours && !self.native_listeners.contains(address.ip()) {
+            (address.ip(), GNUTELLA_PORT).into()
+        } else {
+            address
         }
     }
 
@@ -86,10 +87,13 @@ impl PortRewriter {
 
     /// A connection to `dialled` was answered at `reached`.
     pub fn note_answer(&self, dialled: SocketAddr, reached: SocketAddr) {
-        match reached.port() {
-            _ if !self.may_be_rewritten(dialled) => {}
-            CACHE_PORT => self.native_listeners.insert(reached.ip()),
-            _ => self.native_listeners.remove(reached.ip()),
+        if !self.may_be_rewritten(dialled) {
+            return;
+        }
+        if reached.port() == CACHE_PORT {
+            self.native_listeners.insert(reached.ip());
+        } else {
+            self.native_listeners.remove(reached.ip());
         }
     }
 
@@ -103,12 +107,12 @@ impl PortRewriter {
 }
 
 /// A set of fixed size and without a lock, in which a newcomer may push out any one other.
-struct Recent {
+struct RecentSet {
     slots: Box<[AtomicU64]>,
     hasher: RandomState,
 }
 
-impl Recent {
+impl RecentSet {
     const SLOTS: usize = 1 << 15;
 
     fn new() -> Self {

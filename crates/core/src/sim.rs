@@ -9,7 +9,7 @@ use hitgate_wire::{Frame, Message};
 
 use crate::cache::{Concurrency, LinkEvent, LinkId};
 use crate::gateway::{CoreSettings, Gateway, LinkKind};
-use crate::link::{Link, Probe};
+use crate::link::{Hooks, Link, Observer};
 use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
 use crate::time::Time;
@@ -30,7 +30,9 @@ pub struct HandshakeSteps {
 
 struct Unobserved;
 
-impl Probe for Unobserved {}
+impl Hooks for Unobserved {}
+
+impl Observer for Unobserved {}
 
 impl VirtualGateway {
     pub fn new(settings: &str) -> anyhow::Result<Self> {
@@ -93,11 +95,9 @@ impl VirtualGateway {
     fn dispatch_events(&mut self, now: Time) {
         while !self.events.is_empty() {
             for LinkEvent { to, kind } in std::mem::take(&mut self.events) {
-                self.links
-                    .get_mut(&to.0)
-                    .into_iter()
-                    .zip([kind])
-                    .for_each(|(link, kind)| link.handle_event(now, kind, &mut Unobserved));
+                if let Some(link) = self.links.get_mut(&to.0) {
+                    link.handle_event(now, kind, &mut Unobserved);
+                }
                 self.advance(now, to.0);
             }
         }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use hitgate_core::cache::{Neighbor, Reason};
-use hitgate_core::link::Probe;
+use hitgate_core::link::{self, Hooks};
 use hitgate_core::recall::RecallTracker;
 use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
@@ -59,7 +59,7 @@ impl Observer {
         now: Time,
         ends: PerSide<SocketAddr>,
         store: &'a mut SimulatedStore,
-    ) -> impl Probe {
+    ) -> impl Hooks {
         Observing { observer: self, store, now, ends, neighbor: Neighbor(ends.outside) }
     }
 }
@@ -72,13 +72,19 @@ struct Observing<'a> {
     neighbor: Neighbor,
 }
 
-impl Probe for Observing<'_> {
-    fn saw(&mut self, from: Side, message: &Frame<'_>) {
+impl Hooks for Observing<'_> {
+    fn filter_hit(&mut self, hit: &Frame<'_>) -> bool {
+        !self.observer.recall_tracker.note_captured(self.neighbor, hit)
+    }
+}
+
+impl link::Observer for Observing<'_> {
+    fn on_message(&mut self, from: Side, message: &Frame<'_>) {
         self.observer.study.iter_mut().for_each(|study| study.add(self.ends, from, message));
         self.observer.note(self.now, self.ends, Some((from, message)));
     }
 
-    fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
+    fn on_decision(&mut self, query: &Frame<'_>, reason: Reason) {
         let Observer { recall_tracker, timeline, searches, .. } = self.observer;
         let outcome = reason.outcome();
         recall_tracker.note_outcome(self.now, self.neighbor, query.muid, outcome);
@@ -90,19 +96,15 @@ impl Probe for Observing<'_> {
         }
     }
 
-    fn resent(&mut self, query: &Frame<'_>) {
+    fn on_resend(&mut self, query: &Frame<'_>) {
         self.observer.recall_tracker.close(self.neighbor, query.muid);
     }
 
-    fn served(&mut self, hit: &Frame<'_>) {
+    fn on_served_hit(&mut self, hit: &Frame<'_>) {
         self.observer.recall_tracker.note_served(self.neighbor, hit);
     }
 
-    fn invalidated(&mut self, notice: &Invalidation<'_>) {
+    fn on_invalidation(&mut self, notice: &Invalidation<'_>) {
         self.store.catalog.purge(notice);
-    }
-
-    fn intercepts(&mut self, hit: &Frame<'_>) -> bool {
-        self.observer.recall_tracker.note_captured(self.neighbor, hit)
     }
 }

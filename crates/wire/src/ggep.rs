@@ -68,9 +68,10 @@ impl<'a> Ggep<'a> {
         let mut out = vec![Self::MAGIC];
         for (position, &(id, data)) in fields.iter().enumerate() {
             let last = if position + 1 == fields.len() { LAST } else { 0 };
-            let (stuffed, data) = match data.contains(&0) {
-                true => (COBS, Cow::Owned(cobs::encode(data))),
-                false => (0, Cow::Borrowed(data)),
+            let (stuffed, data) = if data.contains(&0) {
+                (COBS, Cow::Owned(cobs::encode(data)))
+            } else {
+                (0, Cow::Borrowed(data))
             };
             out.push(last | stuffed | id.len() as u8 & ID_LEN);
             out.extend_from_slice(id.as_bytes());

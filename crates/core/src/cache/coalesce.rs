@@ -33,7 +33,7 @@ pub(super) struct Waiters {
 struct LinkFollowers {
     link: LinkId,
     requesters: Arc<Vec<Requester>>,
-    /// The frame of each asker.
+    /// The frame of each requester.
     queries: Vec<Bytes>,
 }
 

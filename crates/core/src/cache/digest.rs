@@ -22,7 +22,8 @@ pub(super) trait Digest: Copy + Eq {
     fn bits(self) -> u64;
 }
 
-/// 88 bits that stand for (neighbour, query), so that no two will ever share them; then the TTL, and the text's tag.
+/// An entry's key: 88 bits of digest for (neighbour, query), which is enough to rule out a collision, then 8 bits
+/// of TTL and the 32 of the text's tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct EntryKey([u64; 2]);
 
@@ -59,10 +60,12 @@ impl TextTag {
         };
         let (mut sum, mut word) = (0_u32, 0_u64);
         for byte in lower.as_deref().unwrap_or(text) {
-            (sum, word) = match byte.is_ascii_whitespace() {
-                true => (sum.wrapping_add(mixed(word)), 0),
-                false => (sum, word.rotate_left(7).wrapping_add(byte.to_ascii_lowercase().into())),
-            };
+            if byte.is_ascii_whitespace() {
+                sum = sum.wrapping_add(mixed(word));
+                word = 0;
+            } else {
+                word = word.rotate_left(7).wrapping_add(byte.to_ascii_lowercase().into());
+            }
         }
         Self(sum.wrapping_add(mixed(word)))
     }
@@ -75,13 +78,14 @@ pub(super) struct MuidKey(u64);
 impl MuidKey {
     pub(super) const NONE: Self = Self(0);
 
-    /// Gives up one byte for a TTL.
-    pub(super) fn noting(self, ttl: Ttl) -> Self {
+    /// Packs `ttl` into the key, in the place of one of its bytes, so that an entry remembers both in one word.
+    pub(super) fn with_ttl(self, ttl: Ttl) -> Self {
         Self(self.0 << 8 | u64::from(ttl.0))
     }
 
-    pub(super) fn ttl_noted_for(self, search: Self) -> Option<Ttl> {
-        Some(Ttl(self.0 as u8)).filter(|&ttl| search.noting(ttl) == self)
+    /// The TTL that `noting` packed into this key, if the key is that of `search`.
+    pub(super) fn ttl_if_for(self, search: Self) -> Option<Ttl> {
+        Some(Ttl(self.0 as u8)).filter(|&ttl| search.with_ttl(ttl) == self)
     }
 }
 
@@ -150,7 +154,7 @@ impl Digester {
         NeighborHash(self.0.finish() as u32)
     }
 
-    /// Still without its TTL.
+    /// The key of `query`'s entries, to which `with_ttl` adds the TTL.
     pub(super) fn entry(mut self, query: &Query<'_>, normalizes_text: bool) -> EntryKey {
         let words = normalizes_text.then(|| normalized(query.text));
         let [first, second] = query.terms.without_speed().to_bytes();
@@ -180,7 +184,7 @@ impl Digester {
     }
 }
 
-/// Its words in lower case and in order. Text that is not UTF-8 keeps its case, as its bytes may be no letters.
+/// The words of `text`, in lower case and sorted. Text that is not UTF-8 keeps its case, as its bytes may be no letters.
 pub(super) fn normalized(text: &[u8]) -> Vec<u8> {
     // Four spaces ask for all of a servent's files, and quotes tie words together.
     if text.trim_ascii().is_empty() || text.contains(&b'"') {

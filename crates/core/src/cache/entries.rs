@@ -15,7 +15,7 @@ use crate::time::Time;
 pub(super) struct Entries {
     table: LruTable<EntryKey, Entry>,
     names: BTreeSet<(NameKey, EntryKey)>,
-    /// Oldest first.
+    /// What is remembered of dropped entries that had results, oldest first.
     pub(super) histories: LruTable<EntryKey, TtrHistory>,
     heap_bytes: usize,
     digester: Digester,
@@ -44,7 +44,7 @@ impl Entries {
         self.table.get(key).map(|entry| &*entry)
     }
 
-    /// For changes that leave its size as it is, and are no use of it.
+    /// For changes that leave the entry's size as it is. Its place in the order of use stays too.
     pub(super) fn get_mut(&mut self, key: EntryKey) -> Option<&mut Entry> {
         self.table.get(key)
     }
@@ -68,7 +68,7 @@ impl Entries {
         self.table.next_below(unvisited)
     }
 
-    /// What has been learnt of TTRs stays.
+    /// Takes out all entries. What has been learnt of their TTRs stays.
     pub(super) fn take_all(&mut self) -> Self {
         let mut taken = std::mem::replace(self, Self::new(self.digester));
         self.histories = std::mem::take(&mut taken.histories);
@@ -109,7 +109,7 @@ impl Entries {
         Some(result)
     }
 
-    /// Returns the memory that the entry then holds.
+    /// Adds a hit to an entry, and its names to the index. Returns the memory that the entry then holds.
     pub(super) fn add_hit(
         &mut self,
         now: Time,

@@ -15,13 +15,13 @@ use crate::time::Time;
 /// Most entries never get a hit or a repeat, so what those need is allocated on demand.
 pub(super) struct Entry {
     pub(super) opened: Time,
-    /// The search that went out, while its hits may join.
+    /// The MUID of the query that fills this entry.
     pub(super) leader: MuidKey,
     pub(super) takes_hits: bool,
     pub(super) pending: PendingAction,
-    /// The link that it first went out on.
+    /// The link that the leader first went out on.
     pub(super) upstream: Arc<Upstream>,
-    /// The minimum speed that it went out with.
+    /// The minimum speed that the leader went out with.
     pub(super) speed_floor: u16,
     ttr_millis: u32,
     /// The last searches answered from here, each with its TTL, oldest first.
@@ -32,11 +32,11 @@ pub(super) struct Entry {
 /// What is left to do with an entry once it is whole.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum PendingAction {
-    /// With the earlier entry whose place it takes.
+    /// Compare it with the earlier entry whose place it takes, to learn its TTR.
     Compare,
-    /// With the cluster, if there is one.
+    /// Share it with the cluster, if there is one.
     Share,
-    /// It came from another gateway while late hits could still join it there.
+    /// Look it up again, as it came from another gateway while late hits could still join it there.
     FetchAgain,
     None,
 }
@@ -57,7 +57,7 @@ struct EntryHits {
 #[derive(Clone, Copy)]
 pub(super) struct Expiry {
     pub(super) until: Time,
-    /// `until` does not cover the TTR of one of them, so the entry's own holds too in a mode that obeys it.
+    /// One of the results states no TTR, so the entry's own TTR limits it too, in the modes that use one.
     pub(super) needs_ttr: bool,
 }
 
@@ -94,15 +94,15 @@ impl Entry {
         }
     }
 
-    /// The highest TTL for which it has lately answered this search.
+    /// The highest TTL for which the entry has lately answered this search.
     pub(super) fn answered_up_to(&self, search: MuidKey) -> Option<Ttl> {
-        self.answered.iter().filter_map(|noted| noted.ttl_noted_for(search)).max()
+        self.answered.iter().filter_map(|noted| noted.ttl_if_for(search)).max()
     }
 
     /// Notes the search, and gives the hits that are for its asker.
     pub(super) fn answer(&mut self, search: MuidKey, ttl: Ttl, requester: Requester) -> Vec<CachedHit> {
         let kept = &self.answered[self.answered.len().saturating_sub(Self::ANSWERED_KEPT - 1)..];
-        self.answered = [kept, &[search.noting(ttl)]].concat().into();
+        self.answered = [kept, &[search.with_ttl(ttl)]].concat().into();
         self.hits().iter().filter(|hit| requester.wants(hit)).cloned().collect()
     }
 
@@ -185,7 +185,7 @@ impl Entry {
         ttr.map_or(until, |ttr| until.min(self.opened + ttr))
     }
 
-    /// The memory that it holds outside its table.
+    /// The memory that the entry holds outside its table.
     pub(super) fn heap_bytes(&self) -> usize {
         let answered = if self.answered.is_empty() { 0 } else { size_of_val(&*self.answered) + ALLOCATION };
         let slots = |answer: &EntryHits| {
@@ -214,7 +214,7 @@ fn millis(span: Duration) -> u32 {
     span.as_millis().try_into().unwrap_or(u32::MAX)
 }
 
-/// A hit as it came from the neighbour. It parses.
+/// A hit as it came from the neighbour. Only hits that parse are kept.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CachedHit {
     pub(super) ttl: Ttl,
@@ -246,7 +246,7 @@ impl CachedHit {
         Self { ttl, hops, speed: hit.speed, came_by, needs_push_route, payload }
     }
 
-    /// The hit as a reply to `asker`, with enough TTL to travel back to it.
+    /// The hit as a reply to `requester`, with enough TTL to travel back to it.
     pub fn addressed_to(&self, requester: Requester) -> Frame<'_> {
         let ttl = self.ttl.max(Ttl(requester.hops.saturating_add(1)));
         let is_foreign = requester.shares_entries && self.came_by != Some(requester.route);
@@ -263,7 +263,7 @@ impl CachedHit {
     }
 }
 
-/// Who is waiting for hits.
+/// A query that is answered from an entry: where its hits go, and which of them it wants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Requester {
     pub side: Side,

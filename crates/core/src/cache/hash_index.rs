@@ -9,7 +9,7 @@ const SLOTS: usize = 7;
 
 #[derive(Default)]
 pub(super) struct HashIndex {
-    /// None, or a power of two.
+    /// Their number is zero or a power of two.
     buckets: Vec<Bucket>,
     len: usize,
 }
@@ -25,7 +25,7 @@ struct Bucket {
 }
 
 impl HashIndex {
-    /// With buckets that are between three eighths and three quarters full.
+    /// The memory for one item, with buckets that are between three eighths and three quarters full.
     pub(super) const BYTES_EACH: usize = 17;
 
     pub(super) fn len(&self) -> usize {
@@ -38,7 +38,7 @@ impl HashIndex {
 
     /// Starts the trip to memory that `find` will need, and does not wait for its end.
     pub(super) fn prefetch(&self, digest: u64) {
-        black_box(self.way(tag(digest)).next().map(|own| self.buckets[own].passed));
+        black_box(self.probe_sequence(tag(digest)).next().map(|own| self.buckets[own].passed));
     }
 
     pub(super) fn insert(&mut self, digest: u64, position: u32) {
@@ -46,7 +46,7 @@ impl HashIndex {
         if self.len > self.buckets.len() * SLOTS * 3 / 4 {
             self.resize(1.max(self.buckets.len() * 2));
         }
-        self.slot(tag(digest), position);
+        self.put(tag(digest), position);
     }
 
     pub(super) fn note_move(&mut self, digest: u64, from: u32, to: u32) {
@@ -58,7 +58,7 @@ impl HashIndex {
     pub(super) fn remove(&mut self, digest: u64, position: u32) {
         let Some((index, slot)) = self.locate(tag(digest), |other| other == position) else { return };
         self.buckets[index].tags[slot] = 0;
-        for passed in self.way(tag(digest)).take_while(|&passed| passed != index) {
+        for passed in self.probe_sequence(tag(digest)).take_while(|&passed| passed != index) {
             self.buckets[passed].passed -= 1;
         }
         self.len -= 1;
@@ -67,9 +67,9 @@ impl HashIndex {
         }
     }
 
-    /// Its bucket and its slot there.
+    /// The wanted item's bucket, and its slot there.
     fn locate(&self, tag: u32, is_wanted: impl Fn(u32) -> bool) -> Option<(usize, usize)> {
-        for index in self.way(tag) {
+        for index in self.probe_sequence(tag) {
             let bucket = &self.buckets[index];
             let mut slots = bucket.slots_with(tag);
             while slots != 0 {
@@ -86,8 +86,8 @@ impl HashIndex {
         None
     }
 
-    fn slot(&mut self, tag: u32, position: u32) {
-        for index in self.way(tag) {
+    fn put(&mut self, tag: u32, position: u32) {
+        for index in self.probe_sequence(tag) {
             let bucket = &mut self.buckets[index];
             let slot = bucket.slots_with(0).trailing_zeros() as usize;
             if slot < SLOTS {
@@ -101,13 +101,13 @@ impl HashIndex {
     fn resize(&mut self, buckets: usize) {
         for old in std::mem::replace(&mut self.buckets, vec![Bucket::default(); buckets]) {
             for (tag, position) in old.tags.into_iter().zip(old.positions).filter(|&(tag, _)| tag != 0) {
-                self.slot(tag, position);
+                self.put(tag, position);
             }
         }
     }
 
-    /// Every bucket, from the tag's own. That rises with the tag, so a resize reads and writes in order.
-    fn way(&self, tag: u32) -> impl Iterator<Item = usize> + use<> {
+    /// Every bucket, starting at the tag's own. That index rises with the tag, so a resize reads and writes in order.
+    fn probe_sequence(&self, tag: u32) -> impl Iterator<Item = usize> + use<> {
         let count = self.buckets.len();
         let own = ((u64::from(tag) * count as u64) >> 32) as usize;
         (own..own + count).map(move |index| index & (count - 1))
@@ -115,7 +115,7 @@ impl HashIndex {
 }
 
 impl Bucket {
-    /// One bit for each. No branch depends on what the line holds, so the processor need not wait for it.
+    /// One bit for each slot that holds `tag`. No branch depends on what the line holds, so the processor need not wait for it.
     fn slots_with(&self, tag: u32) -> u32 {
         (0..SLOTS).fold(0, |slots, slot| slots | u32::from(self.tags[slot] == tag) << slot)
     }

@@ -46,13 +46,13 @@ impl<K: Digest, V> LruTable<K, V> {
         self.positions.prefetch(key.bits());
     }
 
-    /// Leaves the order as it is.
+    /// Finds an item, and leaves the order of use as it is.
     pub(super) fn get(&mut self, key: K) -> Option<&mut V> {
         let position = self.find(key)?;
         Some(&mut self.nodes[position].value)
     }
 
-    /// Makes the item the newest.
+    /// Finds an item, and makes it the newest.
     pub(super) fn touch(&mut self, key: K) -> Option<&mut V> {
         let position = self.find(key)?;
         self.unlink(position);

@@ -1,14 +1,18 @@
 //! The query cache: what to do with a query, a hit and an INVALIDATION.
 //!
-//! It does no I/O and reads no clock. An entry is whole or absent, and all tables together stay
-//! within one memory budget. `docs/cache.md` states the rules.
+//! An entry is whole or absent, and all tables together stay within one memory budget. `docs/cache.md` states the
+//! rules, and `query.rs` is the place to start reading.
 //!
-//! Locks nest in one order: sightings, entries, then a forwarder's parties or the notices.
+//! A link calls [`Cache::open_link`] after its handshake, then `on_query`, `on_hit` and their like for each message,
+//! and `close_link` at its end. Each returns the events that it causes for other links.
+//!
+//! Locks nest in one order: a shard of the MUIDs, a shard of the entries, then a link's waiters or the INVALIDATIONs.
 
 mod coalesce;
 mod digest;
 mod entries;
 mod entry;
+mod event;
 mod eviction;
 mod export;
 mod freshness;
@@ -29,16 +33,16 @@ mod snapshot;
 mod tests;
 mod upstream;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
-use bytes::Bytes;
 pub use coalesce::CoalescedHit;
 pub use digest::Secret;
 pub use entry::{CachedHit, Requester};
+pub use event::{LinkEvent, LinkEventKind, LinkId};
 pub use export::{ExportedEntry, ExportedHit};
 pub use hit::Delivery;
 use hitgate_wire::Role;
@@ -57,6 +61,7 @@ use self::entries::Entries;
 use self::freshness::PurgeLease;
 use self::muid::MuidTable;
 use self::shards::{MemoryUsage, Shards};
+use crate::address::to_ipv6;
 use crate::consistency::{self, Policy, RecentInvalidations};
 use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
@@ -77,7 +82,7 @@ pub struct Cache {
     metrics: Metrics,
 }
 
-/// Who will call the cache.
+/// How many threads will call the cache.
 #[derive(Clone, Copy, Debug)]
 pub enum Concurrency {
     /// One thread. Eviction is then exact, and the same input always gives the same figures.
@@ -91,37 +96,11 @@ pub struct Neighbor(pub SocketAddr);
 
 impl Neighbor {
     fn to_bytes(self) -> [u8; 18] {
-        let host = match self.0.ip() {
-            IpAddr::V4(host) => host.to_ipv6_mapped(),
-            IpAddr::V6(host) => host,
-        };
-        let (host, port) = (host.octets(), self.0.port().to_be_bytes());
-        std::array::from_fn(|index| if index < 16 { host[index] } else { port[index - 16] })
+        let mut bytes = [0; 18];
+        bytes[..16].copy_from_slice(&to_ipv6(self.0.ip()).octets());
+        bytes[16..].copy_from_slice(&self.0.port().to_be_bytes());
+        bytes
     }
-}
-
-/// Names a link for as long as the cache lives.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LinkId(pub u64);
-
-impl LinkId {
-    /// Of an entry that came from a snapshot or another gateway.
-    const NONE: Self = Self(u64::MAX);
-}
-
-/// Something that one link's traffic means for another link. The driver carries it there.
-pub struct LinkEvent {
-    pub to: LinkId,
-    pub kind: LinkEventKind,
-}
-
-pub enum LinkEventKind {
-    /// A hit for a search that queries of this link have joined.
-    CoalescedHit(CoalescedHit),
-    /// The query that it joined came to nothing; here is its own frame back.
-    ResendQuery(Side, Bytes),
-    /// The oldest of its queries that wait for the cluster can be decided.
-    LookupDone,
 }
 
 impl Cache {
@@ -160,7 +139,8 @@ impl Cache {
         }
     }
 
-    /// `None` if the queries of the side that is `asking` are not cached.
+    /// The cache's handle on the queries that one side of a link asks. `None` if the queries of that side
+    /// are not cached.
     pub fn open_link(
         &self,
         link: LinkId,
@@ -177,7 +157,7 @@ impl Cache {
         Some(link)
     }
 
-    /// Entries stay. Open links keep their `scope` and `answer_outside`.
+    /// Applies new settings. Entries stay, and open links keep their `scope` and `answer_outside`.
     pub fn reload(&self, settings: Settings, consistency: consistency::Settings) {
         self.policy.reload(consistency, settings.lifetime);
         self.budget.fetch_max(settings.budget(), Relaxed);

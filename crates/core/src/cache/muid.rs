@@ -15,7 +15,7 @@ use super::{Cache, LinkEvent, Upstream};
 use crate::side::Side;
 use crate::time::Time;
 
-/// Oldest first.
+/// One shard of the remembered MUIDs, oldest first.
 pub(super) type MuidTable = LruTable<MuidKey, MuidRecord>;
 
 impl MemoryUsage for MuidTable {

@@ -15,7 +15,7 @@ use crate::time::Time;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PurgeFilter<'a> {
     All,
-    /// Whatever its letter case, spacing or word order.
+    /// A search's text, whatever its letter case, spacing or word order.
     Search(&'a [u8]),
     Neighbor(IpAddr, Option<u16>),
     File(&'a [u8]),

@@ -46,7 +46,7 @@ pub enum Export {
 }
 
 impl EntrySlot {
-    /// Uniformly random.
+    /// A hash of the query, whose bits are uniformly random.
     pub fn bits(&self) -> u64 {
         self.key.bits()
     }
@@ -68,14 +68,14 @@ impl Preview<'_> {
         }
         let words = self.normalizes_text.then(|| normalized(self.query.text));
         let terms = self.query.terms.without_speed().to_bytes();
-        [&terms, words.as_deref().unwrap_or(self.query.text), &[0], self.query.extensions.0]
-            .into_iter()
-            .for_each(write);
+        for part in [&terms, words.as_deref().unwrap_or(self.query.text), &[0], self.query.extensions.0] {
+            write(part);
+        }
     }
 }
 
 impl Cache {
-    /// `None` for a query that no shared entry could answer.
+    /// Shows `look` where a query belongs, and whether it would miss. `None` for a query that no shared entry could answer.
     pub fn preview<R>(
         &self,
         now: Time,

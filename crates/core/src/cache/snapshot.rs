@@ -28,7 +28,7 @@ const FORMAT: u32 = 2;
 /// An entry has at most 1 MiB of hits.
 const MAX_LINE_LEN: u64 = 4 << 20;
 
-/// One whose checksum has been found right.
+/// An opened snapshot, whose checksum has been found right. [`Cache::restore`] takes its entries.
 pub struct Snapshot<R> {
     pub secret: Secret,
     format: u32,
@@ -105,7 +105,7 @@ impl<R: BufRead + Seek> Snapshot<R> {
 }
 
 impl Cache {
-    /// Returns the number of entries.
+    /// Writes a snapshot of the usable entries, and returns their number.
     pub fn save(&self, now: Time, wall_clock: Duration, mut out: impl Write) -> io::Result<usize> {
         writeln!(out, "{HEADER}{FORMAT}")?;
         let mut out = io::BufWriter::new(GzEncoder::new(out, Compression::fast()));
@@ -213,7 +213,7 @@ fn write_line(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
     out.write_all(b"\n")
 }
 
-/// Empty at the end.
+/// The next line, which is empty at the end of the input.
 fn next_line(input: &mut impl BufRead) -> io::Result<Vec<u8>> {
     let mut line = Vec::new();
     input.take(MAX_LINE_LEN).read_until(b'\n', &mut line).map(|_| line)

@@ -11,7 +11,7 @@ use hitgate_wire::{Frame, Message, Muid, fuzzing as payloads};
 use super::{Target, head};
 use crate::cache::{Concurrency, LinkId};
 use crate::gateway::{CoreSettings, Gateway, LinkKind};
-use crate::link::{Link, Probe};
+use crate::link::{Hooks, Link, Observer};
 use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
 use crate::time::Time;
@@ -111,7 +111,9 @@ static GATEWAY: LazyLock<Arc<Gateway>> = LazyLock::new(|| {
         .gateway(Concurrency::One, &Registry::default())
 });
 
-impl Probe for Outcome {}
+impl Hooks for Outcome {}
+
+impl Observer for Outcome {}
 
 impl Tap {
     fn new() -> Self {

@@ -21,7 +21,7 @@ pub(super) struct Unacknowledged {
 struct Batch {
     first_at: Time,
     last_at: Time,
-    /// Where it ends in the stream to that side. Unknown until the outbox is flushed.
+    /// Where it ends in the stream to that side. Unknown until the send buffer is flushed.
     end: Option<u64>,
 }
 
@@ -31,7 +31,7 @@ impl Unacknowledged {
         self.newer = Some(Batch { first_at, last_at: now, end: None });
     }
 
-    /// The outbox has been flushed, and its stream now ends at `end`.
+    /// The send buffer has been flushed, and its stream now ends at `end`.
     pub(super) fn note_flushed(&mut self, end: u64) {
         if let Some(batch) = &mut self.newer {
             batch.end.get_or_insert(end);

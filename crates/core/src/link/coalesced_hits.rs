@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::{Link, Probe, SERVED_LIMIT, Side};
+use super::{Hooks, Link, SERVED_LIMIT, Side};
 use crate::cache::{CoalescedHit, Requester};
 
 /// Past this, the queries that a hit is for go out themselves, and TCP's flow control takes over.
@@ -19,7 +19,7 @@ pub(super) struct CoalescedHits {
     /// Oldest first, each with the memory that was counted for it.
     queue: VecDeque<(CoalescedHit, usize)>,
     bytes: usize,
-    /// How many askers of the oldest hit have had their turn.
+    /// How many requesters of the oldest hit have had their turn.
     requesters_done: usize,
 }
 
@@ -28,7 +28,7 @@ impl CoalescedHits {
         self.queue.is_empty()
     }
 
-    /// The memory that `hit` would add. Hits of one search share their list of askers.
+    /// The memory that `hit` would add. Hits of one search share their list of requesters.
     fn cost_of(&self, hit: &CoalescedHit) -> usize {
         let shares_requesters =
             self.queue.back().is_some_and(|(last, _)| Arc::ptr_eq(&last.requesters, &hit.requesters));
@@ -39,7 +39,7 @@ impl CoalescedHits {
 }
 
 impl Link {
-    pub(super) fn queue_coalesced_hit(&mut self, hit: CoalescedHit, probe: &mut impl Probe) {
+    pub(super) fn queue_coalesced_hit(&mut self, hit: CoalescedHit, hooks: &mut impl Hooks) {
         let Some(&Requester { side, .. }) = hit.requesters.first() else { return };
         let hits = &mut self.coalesced_hits[side];
         let cost = hits.cost_of(&hit);
@@ -50,14 +50,14 @@ impl Link {
         }
         hits.bytes += cost;
         hits.queue.push_back((hit, cost));
-        self.serve_coalesced_hits(side, probe);
+        self.serve_coalesced_hits(side, hooks);
     }
 
     pub(super) fn can_serve_coalesced_hit(&self, to: Side) -> bool {
         !self.coalesced_hits[to].is_empty() && self.served_backlog[to] < COPIES_LIMIT
     }
 
-    pub(super) fn serve_coalesced_hits(&mut self, to: Side, probe: &mut impl Probe) {
+    pub(super) fn serve_coalesced_hits(&mut self, to: Side, hooks: &mut impl Hooks) {
         if !self.can_serve_coalesced_hit(to) {
             return;
         }
@@ -66,7 +66,7 @@ impl Link {
             && let Some((CoalescedHit { hit, requesters, .. }, cost)) = hits.queue.front()
         {
             if requesters[hits.requesters_done].wants(hit) {
-                self.serve(requesters[hits.requesters_done], hit, probe);
+                self.serve(requesters[hits.requesters_done], hit, hooks);
             }
             hits.requesters_done += 1;
             if hits.requesters_done == requesters.len() {

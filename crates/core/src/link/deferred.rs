@@ -1,14 +1,14 @@
-//! Queries from inside that wait while the cluster's engine is asked for their entry. Other messages pass them.
+//! Queries from inside that wait while the cluster is asked for their entry. Other messages pass them.
 
 use std::collections::VecDeque;
 
 use hitgate_wire::Frame;
 
-use super::messages::{Action, Probe};
-use super::{Link, Side};
+use super::messages::Action;
+use super::{Hooks, Link, Side};
 use crate::time::Time;
 
-/// Further queries are decided at once.
+/// Past this, further queries are decided at once.
 const MAX_DEFERRED_BYTES: usize = 128 << 10;
 
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub(super) struct DeferredQueries {
     /// Oldest first.
     queries: VecDeque<Vec<u8>>,
     bytes: usize,
-    /// So many of them need wait no longer.
+    /// How many of the oldest queries need wait no longer.
     released: usize,
 }
 
@@ -39,10 +39,10 @@ impl DeferredQueries {
 
 impl Link {
     /// Keeps the query back if the driver says so.
-    pub(super) fn defer_query(&mut self, now: Time, query: &Frame<'_>, probe: &mut impl Probe) -> bool {
+    pub(super) fn defer_query(&mut self, now: Time, query: &Frame<'_>, hooks: &mut impl Hooks) -> bool {
         let has_room = self.deferred.bytes + query.wire_len() <= MAX_DEFERRED_BYTES;
         let waits =
-            self.upstreams.inside.as_ref().is_some_and(|link| probe.looks_up(now, link, query, has_room));
+            self.upstreams.inside.as_ref().is_some_and(|link| hooks.defer_query(now, link, query, has_room));
         if waits {
             self.deferred.bytes += query.wire_len();
             self.deferred.queries.push_back(query.to_vec());
@@ -54,12 +54,12 @@ impl Link {
         self.deferred.released > 0 && self.has_room_for(Side::Inside)
     }
 
-    pub(super) fn decide_deferred(&mut self, now: Time, probe: &mut impl Probe) {
+    pub(super) fn decide_deferred(&mut self, now: Time, hooks: &mut impl Hooks) {
         while self.can_decide_deferred()
             && let Some(bytes) = self.deferred.take_released()
             && let Ok(Some(query)) = Frame::parse(&bytes)
         {
-            match self.handle_query(now, Side::Inside, &query, probe) {
+            match self.handle_query(now, Side::Inside, &query, hooks) {
                 Action::Relay => self.send_buffers.outside.push(bytes.into()),
                 Action::Replace(changed) => self.send_buffers.outside.push(changed.into()),
                 Action::Drop => {}

@@ -45,7 +45,7 @@ impl Handshake {
         }
     }
 
-    /// Whose turn it is.
+    /// The side whose step of the handshake is next.
     pub(super) fn speaker(&self) -> Side {
         if self.step == Step::Reply { self.dialler.other() } else { self.dialler }
     }

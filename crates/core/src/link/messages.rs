@@ -1,39 +1,11 @@
 //! What a readable link does with each message.
 
-use std::sync::Arc;
-
 use hitgate_wire::{Frame, Invalidation, Kind};
 
-use super::{Direction, EVENTS_PER_TURN, FramingError, InvalidationOutcome, Link, STEPS_PER_TURN, Side};
-use crate::cache::{Reason, Upstream};
+use super::{
+    Direction, EVENTS_PER_TURN, FramingError, Hooks, InvalidationOutcome, Link, STEPS_PER_TURN, Side,
+};
 use crate::time::Time;
-
-/// What a driver wants to know of a link's messages. A replay compares the cache with what really happened.
-pub trait Probe {
-    /// Any message, before anything is done with it.
-    fn saw(&mut self, _from: Side, _message: &Frame<'_>) {}
-
-    /// Whether a query is to wait for a `LinkEventKind::LookupDone`. It must not unless it `may_wait`.
-    fn looks_up(&mut self, _now: Time, _link: &Arc<Upstream>, _query: &Frame<'_>, _may_wait: bool) -> bool {
-        false
-    }
-
-    /// This and the next two are about queries from inside.
-    fn decided(&mut self, _query: &Frame<'_>, _reason: Reason) {}
-
-    /// A coalesced query went out after all.
-    fn resent(&mut self, _query: &Frame<'_>) {}
-
-    /// The gateway made this hit.
-    fn served(&mut self, _hit: &Frame<'_>) {}
-
-    fn invalidated(&mut self, _notice: &Invalidation<'_>) {}
-
-    /// Whether to treat a hit from outside as if it had never come.
-    fn intercepts(&mut self, _hit: &Frame<'_>) -> bool {
-        false
-    }
-}
 
 pub(super) enum Action {
     Relay,
@@ -47,7 +19,7 @@ impl Link {
         &mut self,
         now: Time,
         from: Side,
-        probe: &mut impl Probe,
+        hooks: &mut impl Hooks,
     ) -> Result<(), FramingError> {
         for _ in 0..STEPS_PER_TURN {
             if !self.can_relay(from) {
@@ -62,7 +34,7 @@ impl Link {
                 && let Ok(Some(frame)) = Frame::parse(&frames[handled..])
             {
                 handled += frame.wire_len();
-                let action = self.handle(now, from, &frame, probe);
+                let action = self.handle(now, from, &frame, hooks);
                 if let Action::Relay = action {
                     passing += frame.wire_len();
                     continue;
@@ -74,7 +46,7 @@ impl Link {
                 }
             }
             self.pass_frames(from, passing);
-            self.handle_own_events(now, probe);
+            self.handle_own_events(now, hooks);
         }
         Ok(())
     }
@@ -85,14 +57,14 @@ impl Link {
         }
     }
 
-    fn handle(&mut self, now: Time, from: Side, frame: &Frame<'_>, probe: &mut impl Probe) -> Action {
+    fn handle(&mut self, now: Time, from: Side, frame: &Frame<'_>, hooks: &mut impl Hooks) -> Action {
         let kind = frame.kind();
         self.gateway.metrics.messages[Direction::away_from(from)][kind].inc();
-        probe.saw(from, frame);
+        hooks.on_message(from, frame);
         match (kind, from) {
-            (Kind::Query, Side::Inside) if self.defer_query(now, frame, probe) => Action::Drop,
-            (Kind::Query, _) => self.handle_query(now, from, frame, probe),
-            (Kind::QueryHit, Side::Outside) => self.handle_hit_from_outside(now, frame, probe),
+            (Kind::Query, Side::Inside) if self.defer_query(now, frame, hooks) => Action::Drop,
+            (Kind::Query, _) => self.handle_query(now, from, frame, hooks),
+            (Kind::QueryHit, Side::Outside) => self.handle_hit_from_outside(now, frame, hooks),
             (Kind::QueryHit, Side::Inside) => self.handle_hit_from_inside(now, frame),
             (Kind::Pong, Side::Outside) => {
                 if let Some(link) = &self.upstreams.inside {
@@ -113,7 +85,7 @@ impl Link {
                 Action::Relay
             }
             (Kind::Invalidation, _) => {
-                let notice = self.handle_invalidation(now, from, frame, probe);
+                let notice = self.handle_invalidation(now, from, frame, hooks);
                 self.gateway.metrics.invalidations[notice].inc();
                 Action::Relay
             }
@@ -126,7 +98,7 @@ impl Link {
         now: Time,
         from: Side,
         frame: &Frame<'_>,
-        probe: &mut impl Probe,
+        hooks: &mut impl Hooks,
     ) -> InvalidationOutcome {
         let policy = &self.gateway.cache.policy;
         let is_heeded = policy.obeys_invalidation() && policy.settings().obeys(from);
@@ -138,15 +110,15 @@ impl Link {
         }
         let (_, events) = self.gateway.cache.on_invalidation(now, &notice);
         self.events.extend(events);
-        probe.invalidated(&notice);
+        hooks.on_invalidation(&notice);
         InvalidationOutcome::Obeyed
     }
 
-    fn handle_own_events(&mut self, now: Time, probe: &mut impl Probe) {
+    fn handle_own_events(&mut self, now: Time, hooks: &mut impl Hooks) {
         let id = self.id;
         let own: Vec<_> = self.events.extract_if(.., |events| events.to == id).collect();
         for events in own {
-            self.handle_event(now, events.kind, probe);
+            self.handle_event(now, events.kind, hooks);
         }
     }
 }

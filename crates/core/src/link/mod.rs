@@ -1,14 +1,22 @@
 //! One connection as a state machine without I/O.
 //!
-//! A driver gives a [`Link`] what each side sent, calls [`Link::advance`], and writes what the
-//! link then holds for each side. Everything but a query that the cache keeps back arrives
-//! in order and unchanged, and what cannot be read is tunnelled. A link holds a bounded
-//! amount as long as the driver reads only when [`Link::wants_input`] says so.
+//! Everything but a query that the cache keeps back arrives in order and unchanged, and what cannot be read is tunnelled.
+//!
+//! A driver repeats these steps on a [`Link`], until both sides are [finished](Link::is_finished):
+//!
+//! 1. [`handle_event`](Link::handle_event) for each event that has come for the link.
+//! 2. [`receive`](Link::receive) with what a side sent, but only if [`wants_input`](Link::wants_input). That bounds what a link holds.
+//! 3. [`advance`](Link::advance), and then [`take_events`](Link::take_events) for the events to carry to other links.
+//! 4. [`output`](Link::output) and [`wrote`](Link::wrote) for each side, and then [`note_stall`](Link::note_stall).
+//! 5. Now and then, [`note_acknowledged`](Link::note_acknowledged).
+//!
+//! It ends with [`close`](Link::close).
 
 mod acknowledgements;
 mod coalesced_hits;
 mod deferred;
 mod handshake;
+mod hooks;
 mod messages;
 mod recv_buffer;
 mod searches;
@@ -21,7 +29,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hitgate_wire::Oversized;
-pub use messages::Probe;
+pub use hooks::{Hooks, Observer};
 
 use self::acknowledgements::Unacknowledged;
 use self::coalesced_hits::CoalescedHits;
@@ -58,8 +66,8 @@ pub struct Link {
 }
 
 enum Phase {
-    Negotiating(Box<Handshake>),
-    /// Read if it is Gnutella, and tunnelled otherwise.
+    Handshaking(Box<Handshake>),
+    /// The link is read if it is Gnutella, and tunnelled otherwise.
     Open(LinkKind),
 }
 
@@ -72,7 +80,7 @@ pub enum FramingError {
     BrokenDeflate,
 }
 
-/// Frames wait in the inbox while this much waits to be written.
+/// Frames wait in their receive buffer while this much waits to be written.
 const SEND_BUFFER_LIMIT: usize = 64 << 10;
 /// Queries wait while this much of their cached hits does. Relayed bytes do not count, or a
 /// servent that writes before it reads would deadlock where a direct link would not.
@@ -91,7 +99,7 @@ impl Link {
             purge_limiters: PerSide::default(),
             gateway,
             id,
-            phase: Phase::Negotiating(Box::new(Handshake::new(dialler))),
+            phase: Phase::Handshaking(Box::new(Handshake::new(dialler))),
             recv_buffers: PerSide::default(),
             send_buffers: PerSide::default(),
             served_backlog: PerSide::default(),
@@ -111,13 +119,16 @@ impl Link {
 
     /// Skips the handshake of a link that is known to carry plain frames.
     pub fn assume_plain_frames(&mut self) {
-        self.agree(HandshakeOutcome::Frames { deflates: PerSide::default(), roles: PerSide::default() });
+        self.finish_handshake(HandshakeOutcome::Frames {
+            deflates: PerSide::default(),
+            roles: PerSide::default(),
+        });
     }
 
-    /// `None` during the handshake.
+    /// What the connection turned out to be. `None` during the handshake.
     pub fn kind(&self) -> Option<LinkKind> {
         match self.phase {
-            Phase::Negotiating(_) => None,
+            Phase::Handshaking(_) => None,
             Phase::Open(kind) => Some(kind),
         }
     }
@@ -168,7 +179,7 @@ impl Link {
     /// Whether `advance` has something to do.
     pub fn is_ready(&self) -> bool {
         match &self.phase {
-            Phase::Negotiating(handshake) => {
+            Phase::Handshaking(handshake) => {
                 let speaker = &self.recv_buffers[handshake.speaker()];
                 !speaker.is_drained() || self.is_handshake_broken_off(handshake)
             }
@@ -182,15 +193,15 @@ impl Link {
     }
 
     /// Does a bounded share of the work at hand. After a fault, the rest of that side's input is dropped.
-    pub fn advance(&mut self, now: Time, probe: &mut impl Probe) -> Result<(), (Side, FramingError)> {
-        self.negotiate();
-        self.decide_deferred(now, probe);
+    pub fn advance(&mut self, now: Time, hooks: &mut impl Hooks) -> Result<(), (Side, FramingError)> {
+        self.follow_handshake();
+        self.decide_deferred(now, hooks);
         let mut result = Ok(());
         for from in Side::BOTH {
-            self.serve_coalesced_hits(from.other(), probe);
+            self.serve_coalesced_hits(from.other(), hooks);
             match self.kind() {
                 Some(LinkKind::Gnutella) => {
-                    result = result.and(self.relay_frames(now, from, probe).map_err(|fault| (from, fault)))
+                    result = result.and(self.relay_frames(now, from, hooks).map_err(|fault| (from, fault)))
                 }
                 Some(_) => self.pass_raw(from, self.held_back(from)),
                 None => continue,
@@ -246,22 +257,24 @@ impl Link {
         self.send_buffers[to].has_ended() && self.send_buffers[to].len() == 0
     }
 
-    /// Letters for other links.
+    /// The events for other links that have come up since the last call.
     pub fn take_events(&mut self) -> Vec<LinkEvent> {
         std::mem::take(&mut self.events)
     }
 
-    /// This side vanished or reset the link. It may have read nothing since it was last heard.
+    /// `side` vanished or reset the link. It may have read nothing since it was last heard.
     pub fn note_vanished(&mut self, side: Side) {
         self.expect_no_hits(self.last_heard[side], side);
     }
 
-    /// Every link that got past its handshake must end with this call. Returns its last letters.
+    /// Every link that got past its handshake must end with this call. Returns its last events.
     pub fn close(mut self, now: Time) -> Vec<LinkEvent> {
-        if let Phase::Negotiating(handshake) = &self.phase {
-            self.agree(HandshakeOutcome::Tunnel(handshake.kind_if_cut_short()));
+        if let Phase::Handshaking(handshake) = &self.phase {
+            self.finish_handshake(HandshakeOutcome::Tunnel(handshake.kind_if_cut_short()));
         }
-        Side::BOTH.into_iter().for_each(|from| self.expect_no_hits(now, from));
+        for from in Side::BOTH {
+            self.expect_no_hits(now, from);
+        }
         self.events
     }
 
@@ -271,8 +284,8 @@ impl Link {
         }
     }
 
-    fn negotiate(&mut self) {
-        while let Phase::Negotiating(handshake) = &mut self.phase {
+    fn follow_handshake(&mut self) {
+        while let Phase::Handshaking(handshake) = &mut self.phase {
             let speaker = handshake.speaker();
             if self.recv_buffers[speaker].is_drained() {
                 break;
@@ -280,26 +293,28 @@ impl Link {
             let (used, outcome) = handshake.feed(self.recv_buffers[speaker].raw());
             self.pass_raw(speaker, used);
             if let Some(outcome) = outcome {
-                self.agree(outcome);
+                self.finish_handshake(outcome);
             }
         }
-        if let Phase::Negotiating(handshake) = &self.phase
+        if let Phase::Handshaking(handshake) = &self.phase
             && self.is_handshake_broken_off(handshake)
         {
-            self.agree(HandshakeOutcome::Tunnel(handshake.kind_if_cut_short()));
+            self.finish_handshake(HandshakeOutcome::Tunnel(handshake.kind_if_cut_short()));
         }
     }
 
     fn is_handshake_broken_off(&self, handshake: &Handshake) -> bool {
         let listener = &self.recv_buffers[handshake.speaker().other()];
-        match listener.is_drained() {
-            _ if self.recv_buffers[handshake.speaker()].has_ended() => true,
-            true => listener.has_ended(),
-            false => handshake.is_spoiled_by_interruption(),
+        if self.recv_buffers[handshake.speaker()].has_ended() {
+            true
+        } else if listener.is_drained() {
+            listener.has_ended()
+        } else {
+            handshake.is_spoiled_by_interruption()
         }
     }
 
-    fn agree(&mut self, outcome: HandshakeOutcome) {
+    fn finish_handshake(&mut self, outcome: HandshakeOutcome) {
         let kind = match outcome {
             HandshakeOutcome::Tunnel(kind) => kind,
             HandshakeOutcome::Frames { deflates, roles } => {

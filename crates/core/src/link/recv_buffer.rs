@@ -13,10 +13,10 @@ use super::FramingError;
 
 #[derive(Default)]
 pub(super) struct RecvBuffer {
-    /// As it came from the socket.
+    /// Bytes as they came from the socket.
     raw: Bytes,
     inflater: Option<Box<Inflater>>,
-    /// Inflated if need be, and not yet handed out.
+    /// Bytes that are inflated if need be, and not yet taken.
     plain: Bytes,
     /// The start of a frame whose rest is still to come.
     partial: Vec<u8>,

@@ -1,20 +1,20 @@
-//! What a readable link does with queries and hits, and with letters from other links.
+//! What a readable link does with queries and hits, and with events from other links.
 //!
 //! The cache is asked the same for either side. Queries from outside are only noted, unless the settings say to answer them.
 
 use hitgate_wire::{Frame, Hit};
 
-use super::messages::{Action, Probe};
-use super::{Link, Side};
+use super::messages::Action;
+use super::{Hooks, Link, Side};
 use crate::cache::{CachedHit, Delivery, LinkEventKind, Outcome, QueryDecision, Requester, Verdict};
 use crate::time::Time;
 
 impl Link {
-    /// Acts on a letter. What it queues is written after the next `advance`.
-    pub fn handle_event(&mut self, now: Time, kind: LinkEventKind, probe: &mut impl Probe) {
+    /// Acts on an event from the cache or the cluster. What it queues is written after the next `advance`.
+    pub fn handle_event(&mut self, now: Time, kind: LinkEventKind, hooks: &mut impl Hooks) {
         match kind {
             LinkEventKind::LookupDone => self.deferred.release_oldest(),
-            LinkEventKind::CoalescedHit(hit) => self.queue_coalesced_hit(hit, probe),
+            LinkEventKind::CoalescedHit(hit) => self.queue_coalesced_hit(hit, hooks),
             LinkEventKind::ResendQuery(from, _)
                 if self.send_buffers[from.other()].has_ended()
                     || self.recv_buffers[from.other()].has_ended() => {}
@@ -24,7 +24,7 @@ impl Link {
                 };
                 self.events.extend(self.gateway.cache.on_query_resent(now, upstream, &query));
                 if from == Side::Inside {
-                    probe.resent(&query);
+                    hooks.on_resend(&query);
                     self.gateway.metrics.query_bytes[Side::Outside].inc_by(bytes.len() as u64);
                 }
                 self.send_buffers[from.other()].push(bytes);
@@ -37,7 +37,7 @@ impl Link {
         now: Time,
         from: Side,
         query: &Frame<'_>,
-        probe: &mut impl Probe,
+        hooks: &mut impl Hooks,
     ) -> Action {
         if let Some(opposite) = &self.upstreams[from.other()] {
             self.events.extend(self.gateway.cache.on_query_from_neighbor(now, opposite, query));
@@ -49,7 +49,7 @@ impl Link {
             self.unacknowledged[from.other()].add_query(now);
         }
         if from == Side::Inside {
-            probe.decided(query, reason);
+            hooks.on_decision(query, reason);
         }
         let (action, sent_len) = match verdict {
             Verdict::Forward => (Action::Relay, query.wire_len()),
@@ -59,7 +59,9 @@ impl Link {
             ),
             Verdict::Drop => (Action::Drop, 0),
             Verdict::Answer(requester, hits) => {
-                hits.iter().for_each(|hit| self.serve(requester, hit, probe));
+                for hit in &hits {
+                    self.serve(requester, hit, hooks);
+                }
                 (Action::Drop, 0)
             }
         };
@@ -74,9 +76,9 @@ impl Link {
         &mut self,
         now: Time,
         hit: &Frame<'_>,
-        probe: &mut impl Probe,
+        hooks: &mut impl Hooks,
     ) -> Action {
-        if probe.intercepts(hit) {
+        if !hooks.filter_hit(hit) {
             return Action::Drop;
         }
         self.gateway.metrics.hit_bytes[Side::Outside].inc_by(hit.wire_len() as u64);
@@ -106,14 +108,14 @@ impl Link {
         delivery
     }
 
-    pub(super) fn serve(&mut self, requester: Requester, hit: &CachedHit, probe: &mut impl Probe) {
+    pub(super) fn serve(&mut self, requester: Requester, hit: &CachedHit, hooks: &mut impl Hooks) {
         let (send_buffer, reply) = (&mut self.send_buffers[requester.side], hit.addressed_to(requester));
         if send_buffer.has_ended() {
             return;
         }
         let mut port = None;
         if requester.side == Side::Inside {
-            probe.served(&reply);
+            hooks.on_served_hit(&reply);
             self.gateway.metrics.hit_bytes[Side::Inside].inc_by(reply.wire_len() as u64);
             port = self.gateway.rewriter.port_going_in(reply.payload, Some(requester.hops));
         }

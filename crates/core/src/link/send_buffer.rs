@@ -28,7 +28,7 @@ impl SendBuffer {
         }
     }
 
-    /// No one will read any of this, now or later.
+    /// Throws away what is queued, and all that is pushed later, as no one will read it.
     pub(super) fn discard(&mut self) {
         *self = Self { discards: true, ended: self.ended, ..Self::default() };
     }
@@ -66,7 +66,7 @@ impl SendBuffer {
         self.seal_tail();
     }
 
-    /// Nothing may be pushed after this.
+    /// Ends the stream. Nothing may be pushed after this.
     pub(super) fn end(&mut self) {
         self.flush();
         self.deflater = None;

@@ -15,7 +15,7 @@ use hitgate_wire::{Frame, Hit, Message, Muid, Role};
 
 use crate::cache::{Concurrency, LinkEvent, LinkId, Neighbor, Outcome, Reason, Snapshot};
 use crate::gateway::{CoreSettings, Gateway};
-use crate::link::{FramingError, Link, Probe};
+use crate::link::{FramingError, Hooks, Link, Observer};
 use crate::metrics::Registry;
 use crate::side::{PerSide, Side};
 use crate::time::Time;
@@ -47,8 +47,10 @@ struct Peer {
 #[derive(Default)]
 pub(crate) struct Outcomes(Vec<Outcome>);
 
-impl Probe for Outcomes {
-    fn decided(&mut self, _: &Frame<'_>, reason: Reason) {
+impl Hooks for Outcomes {}
+
+impl Observer for Outcomes {
+    fn on_decision(&mut self, _: &Frame<'_>, reason: Reason) {
         self.0.push(reason.outcome());
     }
 }

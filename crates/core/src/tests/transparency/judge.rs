@@ -10,20 +10,20 @@ use std::sync::Arc;
 use hitgate_wire::{Frame, Message, Muid, Role, Ttl};
 
 use super::rules::Rules;
-use super::traffic::{Answer, Meaning, Said, Search};
+use super::traffic::{Meaning, Said, Search, SentHit};
 use super::{Case, Counts};
 use crate::cache::{LinkId, Outcome, Reason, Upstream};
-use crate::link::Probe;
+use crate::link::{Hooks, Observer};
 use crate::side::{PerSide, Side};
 use crate::time::Time;
 
 pub(super) struct Judge {
     pub(super) rules: Rules,
     pub(super) counts: Counts,
-    links: HashMap<LinkId, (Place, PerSide<Stream>)>,
+    links: HashMap<LinkId, (LinkInfo, PerSide<Stream>)>,
     queries: Vec<Read<Search>>,
     /// By their last 16 bytes.
-    hits: HashMap<[u8; 16], Read<Answer>>,
+    hits: HashMap<[u8; 16], Read<SentHit>>,
     /// When, and which file if not all.
     purges: Vec<(usize, Option<&'static str>)>,
     /// Puts what the gateway did in order, where the clock stands still.
@@ -31,7 +31,7 @@ pub(super) struct Judge {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Place {
+pub(super) struct LinkInfo {
     pub(super) link: LinkId,
     pub(super) hosts: PerSide<u8>,
     pub(super) roles: PerSide<Option<Role>>,
@@ -43,7 +43,7 @@ struct Stream {
     unread: VecDeque<Said>,
     /// Queries from inside count as read once they are decided. The last may be decided before those that wait.
     undecided: VecDeque<Said>,
-    /// Letters that the cluster owes the link.
+    /// `LookupDone` events that the cluster owes the link.
     lookups: usize,
     awaited: VecDeque<Awaited>,
     /// Queries that were kept back, and may go out after all.
@@ -74,7 +74,7 @@ impl Awaited {
 struct Read<T> {
     content: T,
     message: Message,
-    place: Place,
+    info: LinkInfo,
     from: Side,
     at: Time,
     moment: usize,
@@ -82,7 +82,7 @@ struct Read<T> {
 
 impl Read<Search> {
     fn is_from_leaf(&self) -> bool {
-        self.place.roles[self.from] == Some(Role::Leaf)
+        self.info.roles[self.from] == Some(Role::Leaf)
     }
 }
 
@@ -92,19 +92,19 @@ impl Judge {
         Self { rules, counts, links, queries, hits, purges, moment: 0 }
     }
 
-    pub(super) fn open(&mut self, place: Place) {
-        self.links.insert(place.link, (place, PerSide::default()));
+    pub(super) fn open(&mut self, info: LinkInfo) {
+        self.links.insert(info.link, (info, PerSide::default()));
     }
 
     pub(super) fn sent(&mut self, link: LinkId, from: Side, said: Said) {
         self.stream(link, from).unread.push_back(said);
     }
 
-    pub(super) fn at(&mut self, now: Time, link: LinkId) -> impl Probe {
-        Witness { judge: self, now, link, decides_at_once: false }
+    pub(super) fn at(&mut self, now: Time, link: LinkId) -> impl Hooks {
+        LinkObserver { judge: self, now, link, decides_at_once: false }
     }
 
-    /// Tells whether a query waited for the cluster's engine, whose letter is now on its way.
+    /// Tells whether a query waited for the cluster, whose answer is now on its way.
     pub(super) fn end_lookup(&mut self, link: LinkId) -> bool {
         let lookups = &mut self.stream(link, Side::Inside).lookups;
         lookups.checked_sub(1).map(|fewer| *lookups = fewer).is_some()
@@ -138,7 +138,7 @@ impl Judge {
 
     /// Gives a query back, to be answered.
     pub(super) fn arrived(&mut self, link: LinkId, to: Side, mut message: Message) -> Option<Message> {
-        self.undo_steering(link, to, &mut message);
+        self.undo_port_rewrite(link, to, &mut message);
         let stream = self.stream(link, to.other());
         let next = stream.awaited.iter().position(|awaited| awaited.is(&message) || !awaited.may_stay);
         if let Some(position) = next.filter(|&position| stream.awaited[position].is(&message)) {
@@ -189,12 +189,12 @@ impl Judge {
         }
     }
 
-    fn undo_steering(&mut self, link: LinkId, to: Side, message: &mut Message) {
+    fn undo_port_rewrite(&mut self, link: LinkId, to: Side, message: &mut Message) {
         if message.code == Frame::HIT && message.payload[1..3] == 9346u16.to_le_bytes() {
             let neighbor = self.links[&link].0.hosts.outside;
             let began_inside = |query: &Read<Search>| {
                 (query.message.muid, query.message.hops, query.from) == (message.muid, 0, Side::Inside)
-                    && query.place.hosts.outside == neighbor
+                    && query.info.hosts.outside == neighbor
             };
             let is_local = self.rules.rewrite == "local" && self.queries.iter().any(began_inside);
             assert!(
@@ -202,17 +202,17 @@ impl Judge {
                 "{message:?} is steered"
             );
             message.payload[1..3].copy_from_slice(&6346u16.to_le_bytes());
-            self.count(Case::Steered);
+            self.count(Case::PortRewritten);
         }
     }
 
     fn read(&mut self, at: Time, link: LinkId, from: Side, Said { message, meaning }: Said) {
         self.moment += 1;
-        let (place, moment) = (self.links[&link].0, self.moment);
+        let (info, moment) = (self.links[&link].0, self.moment);
         let mut awaited = Awaited { message: message.clone(), widened: Vec::new(), may_stay: false };
         match meaning {
             Meaning::Query(content) => {
-                let query = Read { content, message, place, from, at, moment };
+                let query = Read { content, message, info, from, at, moment };
                 awaited.widened = self.other_payloads(&query);
                 awaited.may_stay = self.rules.caches(from, &query.content) && self.has_forerunner(&query);
                 awaited.may_stay |= self.rules.skip_free_riders
@@ -223,10 +223,10 @@ impl Judge {
             Meaning::Hit(content) => {
                 // The servent did not ask for it, and would not have got it without the gateway.
                 awaited.may_stay = self.rules.asks_for_every_speed
-                    && place.roles[from].is_none()
+                    && info.roles[from].is_none()
                     && self.rules.caches(from.other(), &content.search)
                     && Some(content.speed) < content.search.min_speed;
-                self.hits.insert(content.servent.0, Read { content, message, place, from, at, moment });
+                self.hits.insert(content.servent.0, Read { content, message, info, from, at, moment });
             }
             Meaning::Invalidation(file) if self.rules.obeys_invalidation(from) => self.purged(Some(file)),
             Meaning::SharesNothing => self.stream(link, from).shares_nothing = true,
@@ -245,7 +245,7 @@ impl Judge {
                 search.min_speed.map(|speed| if self.rules.asks_for_every_speed { 0 } else { speed });
             forms.push(Search { min_speed, is_out_of_band: false, wants_metadata, ..search.clone() });
         }
-        if query.place.roles[query.from.other()].is_some() {
+        if query.info.roles[query.from.other()].is_some() {
             for form in &mut forms {
                 form.min_speed = form.min_speed.map(|speed| speed.max(1));
             }
@@ -259,7 +259,7 @@ impl Judge {
             let is_copy =
                 earlier.message.muid == query.message.muid && earlier.message.ttl >= query.message.ttl;
             (is_copy || self.covers(earlier.message.ttl, query.message.ttl))
-                && self.may_answer(earlier.place, earlier.from.other(), query)
+                && self.may_answer(earlier.info, earlier.from.other(), query)
                 && self.rules.are_alike(&earlier.content, &query.content)
         };
         self.queries.iter().rev().any(stands_in)
@@ -270,19 +270,19 @@ impl Judge {
     }
 
     /// Whether what `side` says at `place` may be used for `query`.
-    fn may_answer(&self, place: Place, side: Side, query: &Read<Search>) -> bool {
+    fn may_answer(&self, info: LinkInfo, side: Side, query: &Read<Search>) -> bool {
         side == query.from.other()
-            && (place.hosts[side] == query.place.hosts[side] || self.rules.shares_among_neighbors(query.from))
+            && (info.hosts[side] == query.info.hosts[side] || self.rules.shares_among_neighbors(query.from))
     }
 
     fn judge_served(&mut self, link: LinkId, to: Side, served: &Message) {
         let hit = served.payload.last_chunk::<16>().and_then(|servent| self.hits.get(servent));
         let hit = hit.unwrap_or_else(|| panic!("no one sent {served:?}"));
-        let is_foreign = hit.place.hosts[hit.from] != self.links[&link].0.hosts[hit.from];
+        let is_foreign = hit.info.hosts[hit.from] != self.links[&link].0.hosts[hit.from];
         let hops = if is_foreign { hit.message.hops.max(2) } else { hit.message.hops };
         assert_eq!((served.hops, &served.payload), (hops, &hit.message.payload));
         let is_asker = |query: &&Read<Search>| {
-            (query.message.muid, query.place.link, query.from) == (served.muid, link, to)
+            (query.message.muid, query.info.link, query.from) == (served.muid, link, to)
         };
         let copies: Vec<_> = self.queries.iter().filter(is_asker).collect();
         let objections: Vec<_> = copies.iter().map(|query| self.objection(hit, query, served.ttl)).collect();
@@ -306,16 +306,16 @@ impl Judge {
     }
 
     /// The copies of a hit's own query that its sender was meant to get.
-    fn leaders(&self, hit: &Read<Answer>) -> impl Iterator<Item = &Read<Search>> {
+    fn leaders(&self, hit: &Read<SentHit>) -> impl Iterator<Item = &Read<Search>> {
         self.queries.iter().filter(|query| {
             (query.message.muid, query.from) == (hit.message.muid, hit.from.other())
-                && query.place.hosts[hit.from] == hit.place.hosts[hit.from]
+                && query.info.hosts[hit.from] == hit.info.hosts[hit.from]
                 && query.moment < hit.moment
         })
     }
 
     /// Why `hit` must not be served for `query`, if so.
-    fn objection(&self, hit: &Read<Answer>, query: &Read<Search>, ttl: Ttl) -> Option<&'static str> {
+    fn objection(&self, hit: &Read<SentHit>, query: &Read<Search>, ttl: Ttl) -> Option<&'static str> {
         let (Self { rules, .. }, answer, asked) = (self, &hit.content, &query.content);
         let reach = query.message.ttl.0 + u8::from(asked.min_speed.is_none());
         let reaches = |leader: &Read<Search>| {
@@ -327,7 +327,7 @@ impl Judge {
             let is_earlier_copy = |other: &&Read<Search>| {
                 other.message.muid == hit.message.muid
                     && other.moment < query.moment
-                    && self.may_answer(other.place, other.from.other(), query)
+                    && self.may_answer(other.info, other.from.other(), query)
             };
             self.queries.iter().filter(is_earlier_copy).map(|other| query.at.since(other.at))
         };
@@ -336,10 +336,10 @@ impl Judge {
         let was_purged = |&(moment, file): &(usize, Option<&str>)| {
             (hit.moment..query.moment).contains(&moment) && file.is_none_or(|file| file == answer.file)
         };
-        let is_same_neighbor = hit.place.hosts[hit.from] == query.place.hosts[hit.from];
+        let is_same_neighbor = hit.info.hosts[hit.from] == query.info.hosts[hit.from];
         let conditions = [
             (rules.caches(query.from, asked) && rules.caches(query.from, &answer.search), "not to be cached"),
-            (self.may_answer(hit.place, hit.from, query), "from another neighbour"),
+            (self.may_answer(hit.info, hit.from, query), "from another neighbour"),
             (is_same_neighbor || !answer.needs_push, "no route for a PUSH"),
             (rules.are_alike(&answer.search, asked), "for another search"),
             (self.leaders(hit).any(reaches), "unasked, or out of the TTL's reach"),
@@ -347,7 +347,7 @@ impl Judge {
                 self.leaders(hit).any(|leader| leader.is_from_leaf() == query.is_from_leaf()),
                 "for another role",
             ),
-            (Some(answer.speed) >= asked.min_speed || query.place.roles[hit.from].is_some(), "too slow"),
+            (Some(answer.speed) >= asked.min_speed || query.info.roles[hit.from].is_some(), "too slow"),
             (ttl.0 > query.message.hops, "cannot travel home"),
             (ages().any(|age| age < expiry), "too old"),
             (rules.coalesce || is_stored && ages().any(|age| age >= rules.usable_after), "too young"),
@@ -357,15 +357,27 @@ impl Judge {
     }
 }
 
-struct Witness<'a> {
+struct LinkObserver<'a> {
     judge: &'a mut Judge,
     now: Time,
     link: LinkId,
     decides_at_once: bool,
 }
 
-impl Probe for Witness<'_> {
-    fn saw(&mut self, from: Side, message: &Frame<'_>) {
+impl Hooks for LinkObserver<'_> {
+    fn defer_query(&mut self, _: Time, _: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
+        let waits = may_wait && self.judge.rules.is_in_a_cluster && query.muid.0[0].is_multiple_of(2);
+        if waits {
+            self.decides_at_once = false;
+            self.judge.stream(self.link, Side::Inside).lookups += 1;
+            self.judge.count(Case::Waited);
+        }
+        waits
+    }
+}
+
+impl Observer for LinkObserver<'_> {
+    fn on_message(&mut self, from: Side, message: &Frame<'_>) {
         let stream = self.judge.stream(self.link, from);
         let said = stream.unread.pop_front().expect("it was sent");
         assert_eq!(said.message.frame(), *message);
@@ -376,17 +388,7 @@ impl Probe for Witness<'_> {
         }
     }
 
-    fn looks_up(&mut self, _: Time, _: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
-        let waits = may_wait && self.judge.rules.is_in_a_cluster && query.muid.0[0].is_multiple_of(2);
-        if waits {
-            self.decides_at_once = false;
-            self.judge.stream(self.link, Side::Inside).lookups += 1;
-            self.judge.count(Case::Waited);
-        }
-        waits
-    }
-
-    fn decided(&mut self, query: &Frame<'_>, reason: Reason) {
+    fn on_decision(&mut self, query: &Frame<'_>, reason: Reason) {
         let undecided = &mut self.judge.stream(self.link, Side::Inside).undecided;
         let said = if take(&mut self.decides_at_once) { undecided.pop_back() } else { undecided.pop_front() };
         let said =

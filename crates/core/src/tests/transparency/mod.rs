@@ -32,7 +32,7 @@ enum Case {
     SentLate,
     Waited,
     Widened,
-    Steered,
+    PortRewritten,
     Withheld,
     ServedFromEntry,
     ServedToFollower,

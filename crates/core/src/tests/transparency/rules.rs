@@ -16,7 +16,7 @@ pub(super) struct Rules {
     pub(super) answer_outside: bool,
     pub(super) clear_out_of_band: bool,
     pub(super) skip_free_riders: bool,
-    /// Some queries then wait for the engine, which here never has their entry.
+    /// Some queries then wait for the cluster, which here never has their entry.
     pub(super) is_in_a_cluster: bool,
     pub(super) rewrite: &'static str,
     pub(super) lifetime: Duration,

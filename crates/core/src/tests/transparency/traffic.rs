@@ -16,7 +16,7 @@ pub(super) struct Search {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Answer {
+pub(super) struct SentHit {
     pub(super) search: Search,
     /// No other hit has it.
     pub(super) servent: ServentId,
@@ -28,7 +28,7 @@ pub(super) struct Answer {
 #[derive(Clone, Debug)]
 pub(super) enum Meaning {
     Query(Search),
-    Hit(Answer),
+    Hit(SentHit),
     Invalidation(&'static str),
     SharesNothing,
     /// Among these are queries and hits that do not parse.
@@ -93,7 +93,7 @@ impl Search {
     }
 
     pub(super) fn answer(&self, query: &Message, random: &mut impl Rng) -> Said {
-        let answer = Answer {
+        let answer = SentHit {
             search: self.clone(),
             servent: ServentId(random.random()),
             file: FILES.choose(random).unwrap(),
@@ -114,13 +114,13 @@ impl Search {
     pub(super) fn large_answer(&self, query: &Message, padding: usize, random: &mut impl Rng) -> Said {
         let servent = ServentId(random.random());
         let answer =
-            Answer { search: self.clone(), servent, file: "large.ogg", speed: 500, needs_push: false };
+            SentHit { search: self.clone(), servent, file: "large.ogg", speed: 500, needs_push: false };
         let message = Message { hops: 2, ..answer.to_message(query, padding) };
         Said { message, meaning: Meaning::Hit(answer) }
     }
 }
 
-impl Answer {
+impl SentHit {
     fn to_message(&self, query: &Message, padding: usize) -> Message {
         let trailer = [b"TEST\x01", &[self.needs_push.into()][..], &vec![b'x'; padding]].concat();
         let (speed, servent) = (self.speed.into(), self.servent);

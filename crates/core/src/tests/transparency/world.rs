@@ -11,7 +11,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::judge::{Judge, Place};
+use super::judge::{Judge, LinkInfo};
 use super::peer::{Peer, State};
 use super::rules::Rules;
 use super::traffic::{self, FILES, Meaning, Said, Search};
@@ -131,11 +131,11 @@ impl World {
         self.next_id += 1;
         let hosts = PerSide::from_fn(|_| self.random.random_range(2..4));
         let roles = PerSide::from_fn(|side| self.roles[side][usize::from(hosts[side] - 2)]);
-        let place = Place { link: id, hosts, roles };
+        let info = LinkInfo { link: id, hosts, roles };
         let ends = PerSide {
-            inside: SocketAddr::from(([10, 1, 0, place.hosts.inside], 50_000 + id.0 as u16)),
+            inside: SocketAddr::from(([10, 1, 0, info.hosts.inside], 50_000 + id.0 as u16)),
             // Neighbours may differ in no more than their port.
-            outside: SocketAddr::from(([198, 18, 0, 2], 6346 + u16::from(place.hosts.outside))),
+            outside: SocketAddr::from(([198, 18, 0, 2], 6346 + u16::from(info.hosts.outside))),
         };
         let deflates = PerSide::from_fn(|_| self.random.random_bool(0.5));
         let [connect, accept, confirm] = handshake_with_roles(deflates, roles);
@@ -144,7 +144,7 @@ impl World {
             outside: Peer::new((&accept, deflates.outside), (connect.clone() + &confirm, deflates.inside)),
         };
         let mut link = Link::new(self.gateway.clone(), id, ends, Side::Inside);
-        self.judge.open(place);
+        self.judge.open(info);
         link.receive(self.now, Side::Inside, connect.into());
         link.advance(self.now, &mut self.judge.at(self.now, id)).unwrap();
         self.connections.insert(id, Connection { link, peers, event_channel: Vec::new() });
@@ -197,7 +197,7 @@ impl World {
         let most = if self.random.random_bool(0.01) { 700_000 } else { 2000 };
         self.now = self.now + Duration::from_millis(self.random.random_range(0..most));
         if self.random.random() {
-            self.post(self.gateway.cache.expire(self.now));
+            self.dispatch(self.gateway.cache.expire(self.now));
         }
     }
 
@@ -227,7 +227,7 @@ impl World {
     /// The link's task gets to run.
     pub(super) fn turn(&mut self, id: LinkId) {
         while self.random.random_bool(0.6) && self.judge.end_lookup(id) {
-            self.post(vec![LinkEvent { to: id, kind: LinkEventKind::LookupDone }]);
+            self.dispatch(vec![LinkEvent { to: id, kind: LinkEventKind::LookupDone }]);
         }
         let (now, Connection { link, peers, event_channel }) =
             (self.now, self.connections.get_mut(&id).unwrap());
@@ -263,7 +263,7 @@ impl World {
         }
         link.note_stall(now);
         let (events, is_finished) = (link.take_events(), PerSide::from_fn(|to| link.is_finished(to)));
-        self.post(events);
+        self.dispatch(events);
         for side in Side::BOTH {
             if is_finished[side] && self.random.random_bool(0.2) {
                 self.end(id, side, State::HalfClosed);
@@ -281,10 +281,10 @@ impl World {
             assert!(!is_whole || peers[to].is_between_frames(), "a stream ends in the middle of a frame");
             self.judge.ended(id, to, is_whole);
         }
-        self.post(link.close(self.now));
+        self.dispatch(link.close(self.now));
     }
 
-    fn post(&mut self, events: Vec<LinkEvent>) {
+    fn dispatch(&mut self, events: Vec<LinkEvent>) {
         for LinkEvent { to, kind } in events {
             if let Some(connection) = self.connections.get_mut(&to) {
                 connection.event_channel.push(kind);
