@@ -24,6 +24,10 @@ const LEN_BITS: u8 = 0x3F;
 /// No field that the gateway reads comes near this size once inflated.
 const MAX_INFLATED: usize = 4096;
 
+/// A block with more fields counts as broken. Servents write about ten, and without a limit each result of a hit could
+/// start a block that runs through all the others.
+const MAX_FIELDS: usize = 64;
+
 /// A well-formed block, without its magic byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ggep<'a>(&'a [u8]);
@@ -35,13 +39,14 @@ impl<'a> Ggep<'a> {
     pub fn parse(input: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let (fields, _) = tag::<_, _, ()>(&[Self::MAGIC][..]).parse(input).ok()?;
         let mut rest = fields;
-        loop {
+        for _ in 0..MAX_FIELDS {
             let (after, found) = field(rest).ok()?;
             rest = after;
             if found.flags & LAST != 0 {
                 return Some((Self(&fields[..fields.len() - rest.len()]), rest));
             }
         }
+        None
     }
 
     pub fn fields(self) -> impl Iterator<Item = Field<'a>> {

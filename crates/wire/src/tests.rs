@@ -248,3 +248,11 @@ proptest! {
         prop_assert_eq!(reader.feed(second), Progress::Complete { head: head(&text), used: text.len() - first.len() });
     }
 }
+
+#[test]
+fn a_block_is_read_for_no_more_than_64_fields() {
+    for (fields, parses) in [(64, true), (65, false)] {
+        let block = Ggep::encode(&vec![("A", &b""[..]); fields]);
+        assert_eq!(Ggep::parse(&block).is_some(), parses);
+    }
+}
