@@ -53,7 +53,9 @@ fn query(input: &[u8]) -> Option<()> {
             "no more is inflated than the table holds"
         );
     }
-    _ = QueryStatus::parse(input);
+    QueryStatus::parse(input);
+    let search = Datagram::parse(input).and_then(|datagram| datagram.answered_search());
+    assert!(search.is_none_or(|muid| input.starts_with(&muid.0) || input.starts_with(b"GTA")));
 
     let query = Query::parse(input)?;
     table.may_match(&query);

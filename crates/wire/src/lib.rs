@@ -6,6 +6,7 @@
 //! gateway needs, so a message with an unknown extension still parses.
 
 mod cobs;
+mod datagram;
 mod extensions;
 mod frame;
 #[cfg(feature = "fuzzing")]
@@ -25,6 +26,7 @@ mod vendor;
 
 use std::ffi::CStr;
 
+pub use datagram::Datagram;
 pub use extensions::Extensions;
 pub use frame::{Frame, Kind, Oversized};
 pub use ggep::{Field, Ggep};

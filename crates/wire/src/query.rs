@@ -41,6 +41,11 @@ impl<'a> Query<'a> {
             || OUT_OF_BAND_FIELDS.iter().any(|id| self.extensions.ggep(id).is_some())
     }
 
+    /// Whether its out-of-band hits are to come by IPv6.
+    pub fn has_ipv6_return_address(&self) -> bool {
+        self.extensions.ggep("6").is_some()
+    }
+
     /// The payload of the same query, asking for its hits along the link.
     ///
     /// LimeWire adds metadata to every out-of-band hit, and to other hits only on request, so that request is made.

@@ -70,11 +70,13 @@ impl Waiters {
 impl Cache {
     /// Whether a query may wait for an entry that is not usable yet.
     ///
-    /// It may not if the entry could end in a silence that is not served, as it would then have waited for nothing.
+    /// It may not if the entry could end in a silence that is not served, as it would then have waited for nothing. Nor
+    /// may it if the answer could still turn out to come by UDP.
     pub(super) fn may_join(&self, now: Time, entry: &Entry) -> bool {
         let usable_at = self.usable_at(entry);
         self.settings.load().coalesce
             && now < usable_at
+            && !entry.is_out_of_band()
             && (entry.has_results() || usable_at < self.silence_ends(entry))
     }
 

@@ -48,6 +48,7 @@ struct EntryHits {
     bytes: usize,
     expiry: Expiry,
     has_results: bool,
+    is_out_of_band: bool,
     last_hit_at: Time,
     /// Without a result, the entry is not served from this time on.
     silence_limit: Time,
@@ -133,6 +134,15 @@ impl Entry {
         self.answer.as_ref().is_some_and(|answer| answer.has_results)
     }
 
+    /// Whether the leader went out asking for its hits by UDP.
+    pub(super) fn is_out_of_band(&self) -> bool {
+        self.answer.as_ref().is_some_and(|answer| answer.is_out_of_band)
+    }
+
+    pub(super) fn mark_out_of_band(&mut self) {
+        self.answer_mut().is_out_of_band = true;
+    }
+
     /// `Time::START` before the first hit.
     pub(super) fn last_hit_at(&self) -> Time {
         self.answer.as_ref().map_or(Time::START, |answer| answer.last_hit_at)
@@ -203,6 +213,7 @@ impl Entry {
                 bytes: size_of::<EntryHits>() + 2 * ALLOCATION,
                 expiry,
                 has_results: false,
+                is_out_of_band: false,
                 last_hit_at: Time::START,
                 silence_limit: Time::NEVER,
             })

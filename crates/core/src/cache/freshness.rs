@@ -64,10 +64,11 @@ impl Cache {
         }
     }
 
-    /// Whether one of the entry's links failed before its hits had had their time.
+    /// Whether hits may have passed the entry by: one of its links failed too early, or a datagram was missed.
     fn has_failed(&self, now: Time, entry: &Entry) -> bool {
         let usable_at = self.usable_at(entry);
         entry.links().any(|link| link.failed_during(entry.opened..usable_at, now))
+            || self.may_have_missed_a_datagram(entry)
     }
 
     /// The entry under `key`, unless it must never be served again. It is then dropped.

@@ -21,6 +21,7 @@ mod hit;
 mod lru_table;
 mod metrics;
 mod muid;
+mod out_of_band;
 mod purge;
 mod query;
 mod refresh;
@@ -60,6 +61,7 @@ use self::digest::Digester;
 use self::entries::Entries;
 use self::freshness::PurgeLease;
 use self::muid::MuidTable;
+use self::out_of_band::DatagramWatch;
 use self::shards::{MemoryUsage, Shards};
 use crate::address::to_ipv6;
 use crate::consistency::{self, Policy, RecentInvalidations};
@@ -79,6 +81,7 @@ pub struct Cache {
     /// `max_memory`, or more while a sweep is on its way down to a new one.
     budget: AtomicUsize,
     purge_lease: PurgeLease,
+    datagram_watch: DatagramWatch,
     metrics: Metrics,
 }
 
@@ -135,6 +138,7 @@ impl Cache {
             follower_bytes: AtomicUsize::new(0),
             budget: AtomicUsize::new(budget),
             purge_lease: PurgeLease::default(),
+            datagram_watch: DatagramWatch::default(),
             metrics,
         }
     }

@@ -172,7 +172,7 @@ impl Cache {
         let mut events = self.forget_if_expired(now, &mut muids, key);
         if let Some(first) = muids.get(key) {
             // `lead` is set only if both copies were decided at the same moment, on two threads.
-            for entry_ref in [first.entry_ref.take(), entry_ref].iter().flatten() {
+            for entry_ref in [&first.entry_ref, &entry_ref].into_iter().flatten() {
                 events.extend(self.cut_short(now, entry_ref));
             }
         } else {

@@ -26,7 +26,7 @@ pub enum Reason {
     NeighborSharesNothing,
     /// The neighbour has ended its stream, so no hit can come.
     LinkClosing,
-    /// Its hits come by UDP, so the link carries only a part of them.
+    /// Its hits may come by UDP unseen, so the link may carry only a part of them.
     OutOfBand,
     /// With `scope = "gateway"`, the search that fills its entry goes out on one more link.
     FurtherLink,
@@ -96,8 +96,8 @@ pub(super) struct QueryContext<'a> {
     pub(super) frame: &'a Frame<'a>,
     /// As it came, if it parses.
     query: Option<Query<'a>>,
-    /// `None` unless its hits come along the link.
-    in_band: Option<InBand<'a>>,
+    /// `None` if some of its hits could come by UDP without being noticed.
+    cacheable: Option<Cacheable<'a>>,
     /// Its MUID at this neighbour.
     muid: MuidKey,
     /// Its MUID at all the links that share entries with this one.
@@ -107,7 +107,7 @@ pub(super) struct QueryContext<'a> {
 
 /// A query in the form that fills an entry.
 #[derive(Clone, Copy)]
-struct InBand<'a> {
+struct Cacheable<'a> {
     query: Query<'a>,
     /// Without a TTL.
     key: EntryKey,
@@ -130,7 +130,11 @@ impl Cache {
     pub fn on_query(&self, now: Time, link: &Arc<Upstream>, frame: &Frame<'_>) -> QueryDecision {
         let (settings, mut buffer) = (self.settings.load(), Vec::new());
         let query = Query::parse(frame.payload);
-        let in_band = query.and_then(|query| settings.in_band(query, &mut buffer));
+        let cacheable = query.and_then(|query| {
+            settings
+                .in_band(query, &mut buffer)
+                .or_else(|| self.sees_datagrams_for(now, link, &query).then_some(query))
+        });
         let muid = link.digester.muid(frame.muid);
         let ctx = QueryContext {
             now,
@@ -138,15 +142,15 @@ impl Cache {
             link,
             frame,
             query,
-            in_band: in_band
-                .map(|query| InBand { query, key: link.scope.entry(&query, settings.normalize_text) }),
+            cacheable: cacheable
+                .map(|query| Cacheable { query, key: link.scope.entry(&query, settings.normalize_text) }),
             muid,
             search: if link.shares_entries { link.scope.muid(frame.muid) } else { muid },
             went_to_other_ultrapeer: self.went_to_an_ultrapeer(now, link, frame.muid),
         };
 
         let mut muids = self.muids.lock(muid);
-        if let Some(InBand { key, .. }) = ctx.in_band {
+        if let Some(Cacheable { key, .. }) = ctx.cacheable {
             // Two trips to memory at once take no longer than one.
             let entries = self.entries.lock(key);
             muids.prefetch(muid);
@@ -183,7 +187,7 @@ impl Cache {
 
         if let Some(earlier) = muids.get(ctx.muid) {
             let adds_nothing = self.note_another_copy(now, frame.ttl, earlier);
-            if adds_nothing && ctx.in_band.is_some() && !link.is_closed() {
+            if adds_nothing && ctx.cacheable.is_some() && !link.is_closed() {
                 return (Reason::NeighborHasMuid, Action::Drop);
             }
             return (Reason::MuidSeenBefore, Action::Pass);
@@ -197,13 +201,13 @@ impl Cache {
         if link.is_closed() {
             return (Reason::LinkClosing, Action::Pass);
         }
-        let Some(in_band @ InBand { query, key }) = ctx.in_band else {
+        let Some(cacheable @ Cacheable { query, key }) = ctx.cacheable else {
             return (Reason::OutOfBand, Action::Pass);
         };
 
         let own_key = key.with_ttl(frame.ttl);
         let mut entries = self.entries.lock(key);
-        if let Some(key) = self.find_entry(ctx, in_band, &mut entries)
+        if let Some(key) = self.find_entry(ctx, cacheable, &mut entries)
             && let Some(entry) = entries.get(key)
         {
             if link.shares_entries && entry.leader == search {
@@ -250,7 +254,7 @@ impl Cache {
     fn find_entry(
         &self,
         ctx: &QueryContext<'_>,
-        InBand { query, key }: InBand<'_>,
+        Cacheable { query, key }: Cacheable<'_>,
         entries: &mut Entries,
     ) -> Option<EntryKey> {
         let QueryContext { now, link, search, .. } = *ctx;
@@ -307,6 +311,9 @@ impl Cache {
         if link.silence_means_nothing(now, frame, query) {
             entry.limit_silence(Time::START);
         }
+        if link.is_from_leaf() && query.is_out_of_band() {
+            entry.mark_out_of_band();
+        }
         link.expect_acknowledgement(now);
         entries.open(key, entry);
         Action::Fill { entry_ref: EntryRef { entry: key, search, upstream: link.clone() }, speed_floor }
@@ -348,10 +355,14 @@ impl QueryContext<'_> {
             Action::Drop => return Verdict::Drop,
             Action::Answer(requester, hits) => return Verdict::Answer(requester, hits),
             Action::Pass => self.query,
-            Action::Fill { speed_floor, .. } => self.in_band.map(|InBand { query, .. }| match query.terms {
-                SpeedOrFlags::MinSpeed(_) => Query { terms: SpeedOrFlags::MinSpeed(speed_floor), ..query },
-                SpeedOrFlags::Flags(_) | SpeedOrFlags::SwappedFlags(_) => query,
-            }),
+            Action::Fill { speed_floor, .. } => {
+                self.cacheable.map(|Cacheable { query, .. }| match query.terms {
+                    SpeedOrFlags::MinSpeed(_) => {
+                        Query { terms: SpeedOrFlags::MinSpeed(speed_floor), ..query }
+                    }
+                    SpeedOrFlags::Flags(_) | SpeedOrFlags::SwappedFlags(_) => query,
+                })
+            }
         };
         self.changed_payload(outgoing).map_or(Verdict::Forward, Verdict::ForwardAs)
     }

@@ -6,6 +6,7 @@ mod leaves;
 mod looser_keys;
 mod memory;
 mod model;
+mod out_of_band;
 mod refresh;
 mod silence;
 mod snapshot;
