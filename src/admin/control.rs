@@ -20,8 +20,8 @@ use tokio::time::{interval, timeout};
 use tracing::{info, warn};
 
 use super::clients::serve_each;
-use super::protocol::{Answer, Order, Purge, Request};
-use super::top::LastLook;
+use super::protocol::{ControlCommand, ControlReply, ControlRequest, PurgeArguments};
+use super::top::PreviousTotals;
 use super::{AdminState, Settings};
 use crate::local::Purged;
 use crate::report::live;
@@ -78,10 +78,10 @@ async fn serve(admin: Arc<AdminState>, socket: UnixStream) -> io::Result<()> {
     let ((reader, writer), mut line) = (socket.into_split(), Vec::new());
     let mut reader = BufReader::new(reader.take(MAX_REQUEST_LEN));
     timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line)).await??;
-    let mut client = Client { writer, json: false };
-    let Ok(Request { order, json }) = serde_json::from_slice(&line) else {
+    let mut client = ControlClient { writer, json: false };
+    let Ok(ControlRequest { command, json }) = serde_json::from_slice(&line) else {
         return client
-            .send(Answer::Failure(
+            .send(ControlReply::Failure(
                 "the daemon does not understand this request; is it another version?".to_owned(),
             ))
             .await;
@@ -89,53 +89,53 @@ async fn serve(admin: Arc<AdminState>, socket: UnixStream) -> io::Result<()> {
     client.json = json;
     tokio::select! {
         biased;
-        done = admin.obey(order, &mut client) => done,
+        done = admin.execute(command, &mut client) => done,
         // A watcher that has gone would otherwise be noticed only at the next decision.
         _ = reader.read_u8() => Ok(()),
     }
 }
 
-struct Client {
+struct ControlClient {
     writer: OwnedWriteHalf,
     json: bool,
 }
 
-impl Client {
+impl ControlClient {
     async fn show(&mut self, value: impl Serialize, for_people: impl FnOnce() -> String) -> io::Result<()> {
         let text = if self.json { serde_json::to_string(&value)? + "\n" } else { for_people() };
-        self.send(Answer::Output(text)).await
+        self.send(ControlReply::Output(text)).await
     }
 
-    async fn send(&mut self, answer: Answer) -> io::Result<()> {
-        self.writer.write_all((serde_json::to_string(&answer)? + "\n").as_bytes()).await
+    async fn send(&mut self, reply: ControlReply) -> io::Result<()> {
+        self.writer.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).await
     }
 }
 
 impl AdminState {
-    async fn obey(&self, order: Order, client: &mut Client) -> io::Result<()> {
-        let Purged { entries, downloads } = match order {
-            Order::Status => {
+    async fn execute(&self, command: ControlCommand, client: &mut ControlClient) -> io::Result<()> {
+        let Purged { entries, downloads } = match command {
+            ControlCommand::Status => {
                 let status = self.status();
                 return client.show(&status, || live::status_table(&status)).await;
             }
-            Order::Top { count } => return self.watch_top(count, client).await,
-            Order::Tail { show_searches, count } => {
+            ControlCommand::Top { count } => return self.watch_top(count, client).await,
+            ControlCommand::Tail { show_searches, count } => {
                 return self.watch_decisions(show_searches, count, client).await;
             }
-            Order::Reload => {
+            ControlCommand::Reload => {
                 return match block_in_place(|| self.reload()) {
                     Ok(waiting) => {
                         client.show(json!({ "needs_restart": waiting }), || live::reloaded(&waiting)).await
                     }
-                    Err(problem) => client.send(Answer::Failure(problem)).await,
+                    Err(problem) => client.send(ControlReply::Failure(problem)).await,
                 };
             }
-            Order::Purge(purge) => match (purge.filter(), &self.ctx.cluster) {
+            ControlCommand::Purge(purge) => match (purge.filter(), &self.ctx.cluster) {
                 (None, _) => Purged::default(),
                 (Some(filter), Some(cluster)) => block_in_place(|| cluster.purge(filter)),
                 (Some(filter), None) => block_in_place(|| self.local.purge(filter)),
             },
-            Order::Invalidate { name, origin, version } => {
+            ControlCommand::Invalidate { name, origin, version } => {
                 let notice = Invalidation { origin: ServentId(origin), version, name: name.as_bytes() };
                 match &self.ctx.cluster {
                     Some(cluster) => cluster.invalidate(&notice),
@@ -150,8 +150,8 @@ impl AdminState {
         client.show(fields, || live::purged(entries, downloads, is_cut_off)).await
     }
 
-    async fn watch_top(&self, count: Option<u64>, client: &mut Client) -> io::Result<()> {
-        let (mut last, mut seconds) = (LastLook::default(), interval(Duration::from_secs(1)));
+    async fn watch_top(&self, count: Option<u64>, client: &mut ControlClient) -> io::Result<()> {
+        let (mut last, mut seconds) = (PreviousTotals::default(), interval(Duration::from_secs(1)));
         seconds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         self.top(&mut last);
         seconds.tick().await;
@@ -167,7 +167,7 @@ impl AdminState {
         &self,
         show_searches: bool,
         count: Option<u64>,
-        client: &mut Client,
+        client: &mut ControlClient,
     ) -> io::Result<()> {
         let mut watcher = self.ctx.decisions.watch();
         for _ in 0..count.unwrap_or(u64::MAX) {
@@ -193,7 +193,7 @@ impl AdminState {
     }
 }
 
-impl Purge {
+impl PurgeArguments {
     /// `None` if it names nothing.
     fn filter(&self) -> Option<PurgeFilter<'_>> {
         let search = self.search.as_ref().map(|text| PurgeFilter::Search(text.as_bytes()));

@@ -18,7 +18,7 @@ use hitgate_core::metrics::Registry;
 use hitgate_core::settings::de;
 use hitgate_core::timeline::{Count, Timeline};
 use parking_lot::Mutex;
-pub(crate) use protocol::{Answer, Order, Request};
+pub(crate) use protocol::{ControlCommand, ControlReply, ControlRequest};
 use serde::Deserialize;
 use tokio::sync::watch;
 
@@ -26,8 +26,8 @@ use crate::local::LocalCaches;
 use crate::net::NetContext;
 
 pub(crate) const DEFAULT_CONTROL_SOCKET: &str = "/run/hitgate/control.sock";
-const HISTORY_STEP: Duration = Duration::from_secs(60);
-const HISTORY_STEPS: usize = 60;
+const TIMELINE_STEP: Duration = Duration::from_secs(60);
+const TIMELINE_STEPS: usize = 60;
 
 /// The table `[admin]`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -84,9 +84,9 @@ impl AdminState {
 
     pub(crate) async fn keep_history(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(HISTORY_STEP).await;
+            tokio::time::sleep(TIMELINE_STEP).await;
             let mut history = self.history.lock();
-            if history.len() == HISTORY_STEPS {
+            if history.len() == TIMELINE_STEPS {
                 history.pop_front();
             }
             history.push_back(self.totals());
@@ -96,7 +96,7 @@ impl AdminState {
     fn last_hour(&self) -> Timeline {
         let marks: Vec<Count> = self.history.lock().iter().copied().chain([self.totals()]).collect();
         Timeline {
-            step_seconds: HISTORY_STEP.as_secs(),
+            step_seconds: TIMELINE_STEP.as_secs(),
             steps: marks.windows(2).map(|pair| pair[1].since(pair[0])).collect(),
         }
     }

@@ -6,14 +6,15 @@ use hitgate_wire::Sha1;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Request {
-    pub(crate) order: Order,
+pub(crate) struct ControlRequest {
+    #[serde(rename = "order")]
+    pub(crate) command: ControlCommand,
     pub(crate) json: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Answer {
+pub(crate) enum ControlReply {
     /// To be printed as it is.
     Output(String),
     Failure(String),
@@ -21,12 +22,12 @@ pub(crate) enum Answer {
 
 #[derive(Clone, Serialize, Deserialize, clap::Subcommand)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Order {
+pub(crate) enum ControlCommand {
     /// Show traffic saved, links, memory, the store and the routers
     Status,
     /// Watch the busiest links and neighbours, once a second
     Top {
-        /// Stop after this many looks
+        /// Stop after this many updates
         #[arg(long, short = 'n')]
         count: Option<u64>,
     },
@@ -40,7 +41,7 @@ pub(crate) enum Order {
         count: Option<u64>,
     },
     /// Drop entries and stored downloads
-    Purge(Purge),
+    Purge(PurgeArguments),
     /// Act as if an INVALIDATION had come; none is sent to any servent
     Invalidate {
         /// The file's name
@@ -58,7 +59,7 @@ pub(crate) enum Order {
 
 #[derive(Clone, Serialize, Deserialize, clap::Args)]
 #[group(required = true, multiple = false)]
-pub(crate) struct Purge {
+pub(crate) struct PurgeArguments {
     /// The entries for this search, whatever its letter case, spacing or word order
     #[arg(long, value_name = "TEXT")]
     pub(super) search: Option<String>,

@@ -15,13 +15,13 @@ const ROWS: usize = 100;
 
 /// The totals at the last look.
 #[derive(Default)]
-pub(super) struct LastLook {
+pub(super) struct PreviousTotals {
     all: Count,
     links: HashMap<(SocketAddr, SocketAddr), Count>,
 }
 
 impl AdminState {
-    pub(super) fn top(&self, last: &mut LastLook) -> Top {
+    pub(super) fn top(&self, last: &mut PreviousTotals) -> Top {
         let (now, before) = (self.ctx.clock.now(), std::mem::take(last));
         let (mut links, mut neighbors) = (Vec::new(), HashMap::new());
         for stats in self.ctx.bus.link_stats() {

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, bail, ensure};
 
 use super::{DEFAULT_SETTINGS, print_or_end};
-use crate::admin::{Answer, DEFAULT_CONTROL_SOCKET, Order, Request};
+use crate::admin::{ControlCommand, ControlReply, ControlRequest, DEFAULT_CONTROL_SOCKET};
 use crate::config::{Config, Purpose};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     #[command(subcommand)]
-    order: Order,
+    command: ControlCommand,
     /// Print JSON, one line for each answer
     #[arg(long, global = true)]
     json: bool,
@@ -25,7 +25,7 @@ pub(super) struct Arguments {
     socket: Option<PathBuf>,
 }
 
-pub(super) fn run(Arguments { order, json, config, socket }: &Arguments) -> anyhow::Result<()> {
+pub(super) fn run(Arguments { command, json, config, socket }: &Arguments) -> anyhow::Result<()> {
     let path = match (socket, config) {
         (Some(socket), _) => socket.clone(),
         (_, Some(config)) => Config::load(config, Purpose::Replay)?.admin.control_socket,
@@ -40,28 +40,32 @@ pub(super) fn run(Arguments { order, json, config, socket }: &Arguments) -> anyh
         };
         anyhow!("cannot reach the daemon at {}: {error}; {cure}", path.display())
     })?;
-    writeln!(daemon, "{}", serde_json::to_string(&Request { order: order.clone(), json: *json })?)?;
-    let (repaints, mut answers) =
-        (matches!(order, Order::Top { .. }) && !json && io::stdout().is_terminal(), 0);
+    writeln!(
+        daemon,
+        "{}",
+        serde_json::to_string(&ControlRequest { command: command.clone(), json: *json })?
+    )?;
+    let (repaints, mut replies) =
+        (matches!(command, ControlCommand::Top { .. }) && !json && io::stdout().is_terminal(), 0);
     for line in BufReader::new(daemon).lines() {
-        answers += 1;
+        replies += 1;
         match serde_json::from_str(&line?)
             .context("the daemon's answer makes no sense; is it another version?")?
         {
-            Answer::Failure(problem) => bail!(problem),
-            Answer::Output(text)
+            ControlReply::Failure(problem) => bail!(problem),
+            ControlReply::Output(text)
                 if !print_or_end(&if repaints { as_screen(&text) } else { text.clone() })? =>
             {
                 return Ok(());
             }
-            Answer::Output(_) => {}
+            ControlReply::Output(_) => {}
         }
     }
-    let expected = match *order {
-        Order::Top { count } | Order::Tail { count, .. } => count.unwrap_or(u64::MAX),
+    let expected = match *command {
+        ControlCommand::Top { count } | ControlCommand::Tail { count, .. } => count.unwrap_or(u64::MAX),
         _ => 1,
     };
-    ensure!(answers >= expected, "the daemon has stopped");
+    ensure!(replies >= expected, "the daemon has stopped");
     Ok(())
 }
 

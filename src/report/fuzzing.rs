@@ -21,13 +21,13 @@ fn replay(input: &[u8]) -> Option<()> {
     config.cache.max_memory = 64 << 10;
     let mut replay = Replay::new(&config, Extras { searches: true, ..Extras::default() });
     replay.read("the input", Capture::open(Cursor::new(input.to_vec())).ok()?);
-    let findings = replay.finish();
+    let result = replay.finish();
 
-    let coverage = &findings.coverage;
+    let coverage = &result.coverage;
     assert!(coverage.packets_not_tcp + coverage.packets_without_header <= coverage.packets);
-    assert!(findings.own.peak_cache_bytes as u64 <= config.cache.max_memory);
-    serde_json::from_str::<serde_json::Value>(&report::json(&findings)).expect("the report is JSON");
-    let text = report::table(&findings) + &report::warnings(&findings).join("\n");
+    assert!(result.own.peak_cache_bytes as u64 <= config.cache.max_memory);
+    serde_json::from_str::<serde_json::Value>(&report::json(&result)).expect("the report is JSON");
+    let text = report::table(&result) + &report::warnings(&result).join("\n");
     assert!(text.chars().all(|found| found == '\n' || !found.is_control()), "peers' text stays text");
     (coverage.read_bytes > 0).then_some(())
 }
@@ -50,12 +50,12 @@ fn conversations() -> [Vec<(Side, Vec<u8>)>; 2] {
 /// The link over IPv4, and the download over IPv6.
 fn packets() -> Vec<Vec<u8>> {
     let mut packets = Vec::new();
-    for (stream_pair, is_ipv4) in conversations().into_iter().zip([true, false]) {
+    for (turns, is_ipv4) in conversations().into_iter().zip([true, false]) {
         let (hosts, ports) =
             (PerSide { inside: 10, outside: 198 }, PerSide { inside: 50_000, outside: 6346 });
-        let (mut next, last) = (PerSide::<u32>::default(), stream_pair.len() + 2);
+        let (mut next, last) = (PerSide::<u32>::default(), turns.len() + 2);
         let empty = || Side::BOTH.map(|from| (from, Vec::new()));
-        for (number, (from, payload)) in empty().into_iter().chain(stream_pair).chain(empty()).enumerate() {
+        for (number, (from, payload)) in empty().into_iter().chain(turns).chain(empty()).enumerate() {
             let (ours, theirs) = (hosts[from], hosts[from.other()]);
             let network = match is_ipv4 {
                 true => PacketBuilder::ipv4([ours; 4], [theirs; 4], 64),

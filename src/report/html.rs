@@ -19,13 +19,13 @@ pub(super) struct Page {
     pub(super) refreshes: bool,
 }
 
-pub(crate) fn html(findings: &ReplayResult) -> askama::Result<String> {
-    let chart = Chart::of(&findings.timeline).map(|chart| (chart, "Hit ratio over time"));
-    let studies = studies::all(findings)
+pub(crate) fn html(result: &ReplayResult) -> askama::Result<String> {
+    let chart = Chart::of(&result.timeline).map(|chart| (chart, "Hit ratio over time"));
+    let studies = studies::all(result)
         .into_iter()
         .filter(|section| chart.is_some() && !section.rows.is_empty())
         .collect();
     let title = "What hitgate would have saved";
-    Page { title, view: View::of(findings), studies, chart, warnings: warnings(findings), refreshes: false }
+    Page { title, view: View::of(result), studies, chart, warnings: warnings(result), refreshes: false }
         .render()
 }

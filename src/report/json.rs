@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::{studies, warnings};
 
-pub(crate) fn json(findings: &ReplayResult) -> String {
+pub(crate) fn json(result: &ReplayResult) -> String {
     let (cache, links, coverage) =
-        (findings.own.gateway.cache.metrics(), &findings.own.gateway.metrics, &findings.coverage);
+        (result.own.gateway.cache.metrics(), &result.own.gateway.metrics, &result.coverage);
     let inbound = &links.messages[Direction::Inbound];
     let messages = links.messages[Direction::Outbound]
         .iter()
@@ -21,21 +21,21 @@ pub(crate) fn json(findings: &ReplayResult) -> String {
         "queries": cache.queries.by_name(),
         "query_bytes": links.query_bytes.by_name(),
         "hit_bytes": links.hit_bytes.by_name(),
-        "recall": findings.own.recall,
+        "recall": result.own.recall,
         "messages": messages.collect::<BTreeMap<&str, u64>>(),
         "links": links.links.by_name(),
         "downloads": {
-            "requests": findings.downloads.requests.by_name(),
-            "bytes": findings.downloads.bytes.by_name(),
+            "requests": result.downloads.requests.by_name(),
+            "bytes": result.downloads.bytes.by_name(),
         },
         "cache": {
             "entries": cache.entries.get(),
-            "peak_memory_bytes": findings.own.peak_cache_bytes,
+            "peak_memory_bytes": result.own.peak_cache_bytes,
             "evictions": cache.evictions.get(),
             "purges": cache.purges.get(),
         },
         "capture": {
-            "seconds": findings.duration.as_secs_f64(),
+            "seconds": result.duration.as_secs_f64(),
             "packets": coverage.packets,
             "packets_not_tcp": coverage.packets_not_tcp,
             "packets_without_header": coverage.packets_without_header,
@@ -46,21 +46,21 @@ pub(crate) fn json(findings: &ReplayResult) -> String {
             "unread_bytes": unread.collect::<BTreeMap<&str, u64>>(),
         },
         "traffic": {
-            "ttls": findings.traffic.ttls.iter().map(|(ttl, queries)| json!({ "ttl": ttl, "queries": queries })).collect::<Vec<_>>(),
-            "repeats": findings.traffic.repeats.iter().map(|(least, searches)| json!({ "at_least": least, "searches": searches })).collect::<Vec<_>>(),
-            "locality": findings.traffic.locality,
-            "hit_delays": studies::hit_delays(findings).iter().map(|(bound, hits)| json!({ "up_to_seconds": bound, "hits": hits })).collect::<Vec<_>>(),
+            "ttls": result.traffic.ttls.iter().map(|(ttl, queries)| json!({ "ttl": ttl, "queries": queries })).collect::<Vec<_>>(),
+            "repeats": result.traffic.repeats.iter().map(|(least, searches)| json!({ "at_least": least, "searches": searches })).collect::<Vec<_>>(),
+            "locality": result.traffic.locality,
+            "hit_delays": studies::hit_delays(result).iter().map(|(bound, hits)| json!({ "up_to_seconds": bound, "hits": hits })).collect::<Vec<_>>(),
         },
-        "timeline": findings.timeline,
-        "warnings": warnings(findings),
+        "timeline": result.timeline,
+        "warnings": warnings(result),
     });
-    if let Some(searches) = &findings.searches {
+    if let Some(searches) = &result.searches {
         report["searches"] = json!(searches);
     }
-    let compared = findings.variants.iter().filter_map(|(variant, effect)| {
+    let compared = result.variants.iter().filter_map(|(variant, run)| {
         let Variant::Profile(profile) = variant else { return None };
-        let (cache, links) = (effect.gateway.cache.metrics(), &effect.gateway.metrics);
-        Some(json!({ "profile": profile, "hit_ratio": cache.hit_ratio(), "query_bytes": links.query_bytes.by_name(), "recall": effect.recall }))
+        let (cache, links) = (run.gateway.cache.metrics(), &run.gateway.metrics);
+        Some(json!({ "profile": profile, "hit_ratio": cache.hit_ratio(), "query_bytes": links.query_bytes.by_name(), "recall": run.recall }))
     });
     if let compared @ [_, ..] = &compared.collect::<Vec<_>>()[..] {
         report["compare"] = json!(compared);

@@ -33,15 +33,15 @@ pub(crate) fn status_table(status: &Status) -> String {
 }
 
 pub(crate) fn top_table(top: &Top) -> String {
-    let metrics = |recent: Count, total: Count| {
+    let counts = |recent: Count, total: Count| {
         [count(recent.queries), count(total.queries), share(total.saved, total.queries)]
     };
-    let row = |names: [String; 3], metrics: [String; 3]| names.into_iter().chain(metrics).collect::<Vec<_>>();
+    let row = |names: [String; 3], counts: [String; 3]| names.into_iter().chain(counts).collect::<Vec<_>>();
     let heading = |names: [&str; 3]| {
         row(names.map(str::to_owned), ["Queries/s", "Queries", "Hit ratio"].map(str::to_owned))
     };
     let neighbors = top.neighbors.iter().take(5).map(|one| {
-        row([one.neighbor.to_string(), count(one.links), String::new()], metrics(one.recent, one.total))
+        row([one.neighbor.to_string(), count(one.links), String::new()], counts(one.recent, one.total))
     });
     let links = top.links.iter().map(|one| {
         row(
@@ -50,7 +50,7 @@ pub(crate) fn top_table(top: &Top) -> String {
                 one.neighbor.to_string(),
                 format!("{} {}", one.kind, span(one.age_seconds)),
             ],
-            metrics(one.recent, one.total),
+            counts(one.recent, one.total),
         )
     });
     let rows = [heading(["Neighbour", "Links", ""])]
@@ -98,14 +98,15 @@ fn warnings(status: &Status) -> Vec<String> {
         status.recall.map(|_| "hitgate only observes. These figures are what it would have saved.");
     let idle = (!status.is_intercepting)
         .then_some("The kernel rules are not active, so new connections go direct. See the log.");
-    let alone = (status.cluster.as_ref().is_some_and(|cluster| cluster.is_cut_off))
-        .then_some("The cluster's engine is out of reach, so this gateway works alone. See the log.");
+    let alone = (status.cluster.as_ref().is_some_and(|cluster| cluster.is_cut_off)).then_some(
+        "The cluster's Redis or Valkey is out of reach, so this gateway works alone. See the log.",
+    );
     observing.into_iter().chain(idle).chain(alone).map(str::to_owned).collect()
 }
 
 fn view(status: &Status) -> View {
-    let sum = |metrics: &BTreeMap<&str, u64>, names: &[&str]| {
-        names.iter().filter_map(|name| metrics.get(name)).sum::<u64>()
+    let sum = |counts: &BTreeMap<&str, u64>, names: &[&str]| {
+        names.iter().filter_map(|name| counts.get(name)).sum::<u64>()
     };
     let whole =
         [&status.query_bytes, &status.hit_bytes].map(|sides| sum(sides, &["inside"])).iter().sum::<u64>()
@@ -155,8 +156,8 @@ fn view(status: &Status) -> View {
             )
         }),
     ];
-    let shares = |columns, format, metrics: &BTreeMap<&str, u64>| {
-        Section::shares(columns, format, metrics.iter().map(|(&name, &number)| (name.to_owned(), number)))
+    let shares = |columns, format, counts: &BTreeMap<&str, u64>| {
+        Section::shares(columns, format, counts.iter().map(|(&name, &number)| (name.to_owned(), number)))
     };
     let routers = status.routers.iter().map(|one| {
         (

@@ -1,4 +1,4 @@
-//! A replay's findings and the daemon's status, as tables, as JSON and as HTML pages.
+//! A replay's result and the daemon's status, as tables, as JSON and as HTML pages.
 
 mod chart;
 #[cfg(feature = "fuzzing")]
@@ -19,9 +19,9 @@ pub(crate) use table::{grid, table};
 pub(crate) use text::count;
 
 /// Everything that should make a reader doubt the figures, each with its cure.
-pub(crate) fn warnings(findings: &ReplayResult) -> Vec<String> {
-    let (coverage, links) = (&findings.coverage, &findings.own.gateway.metrics.links);
-    let mut warnings = findings.warnings.clone();
+pub(crate) fn warnings(result: &ReplayResult) -> Vec<String> {
+    let (coverage, links) = (&result.coverage, &result.own.gateway.metrics.links);
+    let mut warnings = result.warnings.clone();
     if coverage.cut_packets > 0 {
         warnings.push(format!(
             "the capture was taken with a snap length of {} bytes, which cut {} of its packets short; \

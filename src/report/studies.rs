@@ -9,28 +9,28 @@ use super::text::{bytes, count, share, span};
 use super::view::Section;
 
 /// Saving against recall, for each profile that was tried.
-pub(super) fn comparison(findings: &ReplayResult) -> Section {
-    let rows = findings.variants.iter().filter_map(|(variant, effect)| match variant {
-        Variant::Profile(name) => Some(row((*name).to_owned(), effect)),
+pub(super) fn comparison(result: &ReplayResult) -> Section {
+    let rows = result.variants.iter().filter_map(|(variant, run)| match variant {
+        Variant::Profile(name) => Some(row((*name).to_owned(), run)),
         _ => None,
     });
     Section::new(["Settings compared", "Queries saved", "Recall"], rows)
 }
 
 /// What only the page has room for.
-pub(super) fn all(findings: &ReplayResult) -> [Section; 7] {
-    [lifetimes, memories, traffic, ttls, repeats, locality, delays].map(|section| section(findings))
+pub(super) fn all(result: &ReplayResult) -> [Section; 7] {
+    [lifetimes, memories, traffic, ttls, repeats, locality, delays].map(|section| section(result))
 }
 
 /// Of the queries from inside, the part that did not get out.
-pub(super) fn saving(effect: &RunResult) -> (u64, u64) {
-    let metrics = effect.gateway.cache.metrics();
+pub(super) fn saving(run: &RunResult) -> (u64, u64) {
+    let metrics = run.gateway.cache.metrics();
     (metrics.stopped().saturating_sub(metrics.resent.get()), metrics.queries.total())
 }
 
 /// The upper bounds in seconds, each with the hits that came after the one before. The last has none.
-pub(super) fn hit_delays(findings: &ReplayResult) -> Vec<(Option<f64>, u64)> {
-    let metric = findings.own.gateway.cache.metrics().hit_delay.metric();
+pub(super) fn hit_delays(result: &ReplayResult) -> Vec<(Option<f64>, u64)> {
+    let metric = result.own.gateway.cache.metrics().hit_delay.metric();
     let histogram = metric.get_histogram();
     let bounded =
         histogram.get_bucket().iter().map(|bucket| (Some(bucket.upper_bound()), bucket.cumulative_count()));
@@ -38,50 +38,47 @@ pub(super) fn hit_delays(findings: &ReplayResult) -> Vec<(Option<f64>, u64)> {
     cumulative.scan(0, |before, (bound, sum)| Some((bound, sum - std::mem::replace(before, sum)))).collect()
 }
 
-fn row(name: String, effect: &RunResult) -> ([String; 3], f64) {
-    let (saved, all) = saving(effect);
+fn row(name: String, run: &RunResult) -> ([String; 3], f64) {
+    let (saved, all) = saving(run);
     (
-        [name, share(saved, all), share(effect.recall.served, effect.recall.captured)],
+        [name, share(saved, all), share(run.recall.served, run.recall.captured)],
         saved as f64 / all.max(1) as f64,
     )
 }
 
-fn lifetimes(findings: &ReplayResult) -> Section {
-    let own = findings.own.gateway.cache.settings().lifetime.as_secs();
-    sweep(findings, "Hit ratio by lifetime", own, span, |variant| {
+fn lifetimes(result: &ReplayResult) -> Section {
+    let own = result.own.gateway.cache.settings().lifetime.as_secs();
+    sweep(result, "Hit ratio by lifetime", own, span, |variant| {
         if let Variant::Lifetime(span) = variant { Some(span.as_secs()) } else { None }
     })
 }
 
-fn memories(findings: &ReplayResult) -> Section {
-    let own = findings.own.gateway.cache.metrics().memory_limit.get() as u64;
-    sweep(findings, "Hit ratio by memory", own, bytes, |variant| {
+fn memories(result: &ReplayResult) -> Section {
+    let own = result.own.gateway.cache.metrics().memory_limit.get() as u64;
+    sweep(result, "Hit ratio by memory", own, bytes, |variant| {
         if let Variant::Memory(bytes) = variant { Some(bytes) } else { None }
     })
 }
 
 fn sweep(
-    findings: &ReplayResult,
+    result: &ReplayResult,
     title: &'static str,
     own: u64,
     format: fn(u64) -> String,
     value: fn(Variant) -> Option<u64>,
 ) -> Section {
-    let mut points: Vec<_> = findings
-        .variants
-        .iter()
-        .filter_map(|(variant, effect)| Some((value(*variant)?, "", effect)))
-        .collect();
-    points.push((own, " (as set)", &findings.own));
+    let mut points: Vec<_> =
+        result.variants.iter().filter_map(|(variant, run)| Some((value(*variant)?, "", run))).collect();
+    points.push((own, " (as set)", &result.own));
     points.sort_by_key(|&(value, ..)| value);
     Section::new(
         [title, "Queries saved", "Recall"],
-        points.into_iter().map(|(value, note, effect)| row(format(value) + note, effect)),
+        points.into_iter().map(|(value, note, run)| row(format(value) + note, run)),
     )
 }
 
-fn traffic(findings: &ReplayResult) -> Section {
-    let sizes = &findings.traffic.message_bytes;
+fn traffic(result: &ReplayResult) -> Section {
+    let sizes = &result.traffic.message_bytes;
     let rows = Side::BOTH.into_iter().map(Direction::away_from).flat_map(|direction| {
         sizes[direction]
             .iter()
@@ -90,21 +87,21 @@ fn traffic(findings: &ReplayResult) -> Section {
     Section::shares(["Traffic by message type", "Bytes", "Share"], bytes, rows)
 }
 
-fn ttls(findings: &ReplayResult) -> Section {
-    let rows = findings.traffic.ttls.iter().map(|(ttl, &queries)| (ttl.to_string(), queries));
+fn ttls(result: &ReplayResult) -> Section {
+    let rows = result.traffic.ttls.iter().map(|(ttl, &queries)| (ttl.to_string(), queries));
     Section::shares(["TTL of queries from inside", "Count", "Share"], count, rows)
 }
 
-fn repeats(findings: &ReplayResult) -> Section {
+fn repeats(result: &ReplayResult) -> Section {
     let name = |least: u64| {
         if least == 1 { "once".to_owned() } else { format!("{least} to {} times", 2 * least - 1) }
     };
-    let rows = findings.traffic.repeats.iter().map(|(&least, &searches)| (name(least), searches));
+    let rows = result.traffic.repeats.iter().map(|(&least, &searches)| (name(least), searches));
     Section::shares(["Searches by how often they came", "Count", "Share"], count, rows)
 }
 
-fn locality(findings: &ReplayResult) -> Section {
-    let points = &findings.traffic.locality;
+fn locality(result: &ReplayResult) -> Section {
+    let points = &result.traffic.locality;
     let most = points.iter().map(|point| point.without_neighbor).fold(1.0, f64::max);
     let rows = points.iter().map(|point| {
         let cells = [
@@ -117,11 +114,11 @@ fn locality(findings: &ReplayResult) -> Section {
     Section::new(["Locality by number of servents", "Per neighbour", "Overall"], rows)
 }
 
-fn delays(findings: &ReplayResult) -> Section {
+fn delays(result: &ReplayResult) -> Section {
     let name = |bound: Option<f64>| bound.map_or("later".to_owned(), |seconds| format!("up to {seconds} s"));
     Section::shares(
         ["Delay of hits", "Count", "Share"],
         count,
-        hit_delays(findings).into_iter().map(|(bound, hits)| (name(bound), hits)),
+        hit_delays(result).into_iter().map(|(bound, hits)| (name(bound), hits)),
     )
 }

@@ -5,8 +5,8 @@ use hitgate_replay::ReplayResult;
 
 use super::view::View;
 
-pub(crate) fn table(findings: &ReplayResult) -> String {
-    tabulate(View::of(findings))
+pub(crate) fn table(result: &ReplayResult) -> String {
+    tabulate(View::of(result))
 }
 
 pub(super) fn tabulate(view: View) -> String {

@@ -53,30 +53,30 @@ impl Section {
 }
 
 impl View {
-    pub(super) fn of(findings: &ReplayResult) -> Self {
+    pub(super) fn of(result: &ReplayResult) -> Self {
         let sections = [studies::comparison, outcomes, downloads, messages, links, coverage, searches]
-            .map(|section| section(findings));
+            .map(|section| section(result));
         Self {
             subtitle: format!(
                 "Replayed {} packets over {}",
-                count(findings.coverage.packets),
-                span(findings.duration.as_secs())
+                count(result.coverage.packets),
+                span(result.duration.as_secs())
             ),
-            headlines: headlines(findings),
+            headlines: headlines(result),
             sections: sections.into_iter().filter(|section| !section.rows.is_empty()).collect(),
         }
     }
 }
 
-fn headlines(findings: &ReplayResult) -> Vec<Headline> {
-    let (cache, links) = (findings.own.gateway.cache.metrics(), &findings.own.gateway.metrics);
-    let (queries, recall) = (cache.queries.total(), findings.own.recall);
+fn headlines(result: &ReplayResult) -> Vec<Headline> {
+    let (cache, links) = (result.own.gateway.cache.metrics(), &result.own.gateway.metrics);
+    let (queries, recall) = (cache.queries.total(), result.own.recall);
     let saved_bytes = |name, counters: &Counters<Side>| {
         let whole = counters[Side::Inside].get();
         let saved = whole.saturating_sub(counters[Side::Outside].get());
         Headline { name, value: share(saved, whole), detail: format!("{} of {}", bytes(saved), bytes(whole)) }
     };
-    let downloaded = &findings.downloads.bytes;
+    let downloaded = &result.downloads.bytes;
     let from_store =
         downloaded[downloads::Outcome::Hit].get() + downloaded[downloads::Outcome::Revalidated].get();
     let downloads = (downloaded.total() > 0).then(|| Headline {
@@ -103,7 +103,7 @@ fn headlines(findings: &ReplayResult) -> Vec<Headline> {
         },
         Headline {
             name: "Cache memory",
-            value: bytes(findings.own.peak_cache_bytes as u64),
+            value: bytes(result.own.peak_cache_bytes as u64),
             detail: format!("at its peak, with {} evictions", count(cache.evictions.get())),
         },
     ]
@@ -112,7 +112,7 @@ fn headlines(findings: &ReplayResult) -> Vec<Headline> {
     .collect()
 }
 
-fn outcomes(findings: &ReplayResult) -> Section {
+fn outcomes(result: &ReplayResult) -> Section {
     let meaning = |outcome| match outcome {
         Outcome::Hit => "answered from the cache",
         Outcome::Coalesced => "joined a query in flight",
@@ -121,27 +121,27 @@ fn outcomes(findings: &ReplayResult) -> Section {
         Outcome::Unusable => "forwarded; its entry was too young",
         Outcome::Bypass => "forwarded; it cannot be cached",
     };
-    let queries = findings.own.gateway.cache.metrics().queries.iter();
+    let queries = result.own.gateway.cache.metrics().queries.iter();
     let rows = queries.map(|(outcome, counter)| {
         (format!("{}: {}", <&str>::from(outcome), meaning(outcome)), counter.get())
     });
     Section::shares(["Queries from inside", "Count", "Share"], count, rows)
 }
 
-fn downloads(findings: &ReplayResult) -> Section {
-    let requests = findings.downloads.requests.iter().filter(|(_, requests)| requests.get() > 0);
+fn downloads(result: &ReplayResult) -> Section {
+    let requests = result.downloads.requests.iter().filter(|(_, requests)| requests.get() > 0);
     let rows = requests.map(|(outcome, requests)| {
         [
             <&str>::from(outcome).to_owned(),
             count(requests.get()),
-            bytes(findings.downloads.bytes[outcome].get()),
+            bytes(result.downloads.bytes[outcome].get()),
         ]
     });
     Section::without_bars(["Downloads with a store", "Requests", "Bytes"], rows)
 }
 
-fn messages(findings: &ReplayResult) -> Section {
-    let messages = &findings.own.gateway.metrics.messages;
+fn messages(result: &ReplayResult) -> Section {
+    let messages = &result.own.gateway.metrics.messages;
     let rows = messages[Direction::Outbound].iter().filter_map(|(kind, outbound)| {
         let (outbound, inbound) = (outbound.get(), messages[Direction::Inbound][kind].get());
         (outbound + inbound > 0).then(|| [<&str>::from(kind).to_owned(), count(outbound), count(inbound)])
@@ -149,8 +149,8 @@ fn messages(findings: &ReplayResult) -> Section {
     Section::without_bars(["Messages", "Outbound", "Inbound"], rows)
 }
 
-fn links(findings: &ReplayResult) -> Section {
-    let rows = findings
+fn links(result: &ReplayResult) -> Section {
+    let rows = result
         .own
         .gateway
         .metrics
@@ -160,8 +160,8 @@ fn links(findings: &ReplayResult) -> Section {
     Section::shares(["Links", "Count", "Share"], count, rows)
 }
 
-fn coverage(findings: &ReplayResult) -> Section {
-    let coverage = &findings.coverage;
+fn coverage(result: &ReplayResult) -> Section {
+    let coverage = &result.coverage;
     let unread = coverage
         .unread_bytes
         .iter()
@@ -173,8 +173,8 @@ fn coverage(findings: &ReplayResult) -> Section {
     )
 }
 
-fn searches(findings: &ReplayResult) -> Section {
-    let rows = findings.searches.iter().flatten();
+fn searches(result: &ReplayResult) -> Section {
+    let rows = result.searches.iter().flatten();
     let rows =
         rows.map(|search| [inert(&search.text), count(search.count.queries), count(search.count.saved)]);
     Section::without_bars(["Most frequent searches", "Queries", "Saved"], rows)

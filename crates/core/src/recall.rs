@@ -14,7 +14,7 @@ use crate::cache::{Neighbor, Outcome};
 use crate::time::Time;
 
 /// No servent routes a hit later than this after its query.
-const OPEN_FOR: Duration = Duration::from_secs(10 * 60);
+const HIT_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 const MAX_BYTES: usize = 128 << 20;
 /// A query's place in two tables that may be half empty.
 const BYTES_EACH: usize = 72;
@@ -72,10 +72,10 @@ impl RecallTracker {
         let key = self.key(neighbor, muid);
         match outcome {
             Outcome::Hit | Outcome::Coalesced => {
-                if let Entry::Vacant(place) = self.open.entry(key) {
-                    place.insert(None);
+                if let Entry::Vacant(slot) = self.open.entry(key) {
+                    slot.insert(None);
                     self.asked.push_back((now, key));
-                    self.forget_while(|asked_at| now.since(asked_at) >= OPEN_FOR);
+                    self.forget_while(|asked_at| now.since(asked_at) >= HIT_TIMEOUT);
                 }
             }
             // Its hits belong to the first copy, whatever became of that.
@@ -90,8 +90,8 @@ impl RecallTracker {
     }
 
     pub fn note_served(&mut self, neighbor: Neighbor, hit: &Frame<'_>) {
-        self.note(neighbor, hit, |fate, recall| {
-            if let ResultState::Missed(times) = std::mem::replace(fate, ResultState::Served) {
+        self.note(neighbor, hit, |state, recall| {
+            if let ResultState::Missed(times) = std::mem::replace(state, ResultState::Served) {
                 recall.served += u64::from(times);
             }
         });
@@ -99,9 +99,9 @@ impl RecallTracker {
 
     /// Tells whether the hit answers a query that was kept back.
     pub fn note_captured(&mut self, neighbor: Neighbor, hit: &Frame<'_>) -> bool {
-        self.note(neighbor, hit, |fate, recall| {
+        self.note(neighbor, hit, |state, recall| {
             recall.captured += 1;
-            match fate {
+            match state {
                 ResultState::Served => recall.served += 1,
                 ResultState::Missed(times) => *times = times.saturating_add(1),
             }

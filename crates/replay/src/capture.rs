@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use pcap_parser::traits::{PcapNGPacketBlock, PcapReaderIterator};
 use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError, create_reader};
 
-use super::unpack::{Stream, unpack};
+use super::unpack::{ByteStream, unpack};
 
 /// No packet is larger than a quarter of this, even with offloading.
 const BUFFER_LEN: usize = 4 << 20;
@@ -25,7 +25,7 @@ pub(super) struct Packet<'a> {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Refusal {
+pub enum OpenError {
     #[error("{0}")]
     Unreadable(#[from] io::Error),
     #[error("it is empty")]
@@ -53,7 +53,7 @@ pub struct Capture {
 }
 
 impl Capture {
-    pub fn open(raw: impl Read + Send + 'static) -> Result<Self, Refusal> {
+    pub fn open(raw: impl Read + Send + 'static) -> Result<Self, OpenError> {
         let stream = unpack(raw)?;
         let read_error = Arc::new(OnceLock::new());
         let mut stream = EndsAtError { stream, error: Arc::clone(&read_error) };
@@ -63,8 +63,8 @@ impl Capture {
         match (create_reader(BUFFER_LEN, Cursor::new(start).chain(stream)), read_error.get()) {
             (Ok(reader), _) => Ok(Self { reader, read_error }),
             (Err(_), Some(error)) => Err(io::Error::other(error.clone()).into()),
-            (Err(PcapError::Eof), None) => Err(Refusal::Empty),
-            (Err(_), None) => Err(Refusal::NotACapture),
+            (Err(PcapError::Eof), None) => Err(OpenError::Empty),
+            (Err(_), None) => Err(OpenError::NotACapture),
         }
     }
 
@@ -80,7 +80,7 @@ impl Capture {
     }
 
     pub(super) fn read(mut self, mut visit: impl FnMut(Packet<'_>) -> ControlFlow<()>) -> Result<(), Damage> {
-        let mut section = Section::default();
+        let mut section = FileSection::default();
         let ending = loop {
             match self.reader.next() {
                 Ok((len, block)) => {
@@ -102,7 +102,7 @@ impl Capture {
 
 /// What a file's headers say about the packets after them.
 #[derive(Default)]
-struct Section {
+struct FileSection {
     interfaces: Vec<Interface>,
     last_timestamp: u64,
 }
@@ -113,7 +113,7 @@ struct Interface {
     offset_seconds: i64,
 }
 
-impl Section {
+impl FileSection {
     fn packet<'a>(&mut self, block: &'a PcapBlockOwned<'_>) -> Option<Packet<'a>> {
         let (interface, ticks, data, original_len) = match block {
             PcapBlockOwned::Legacy(packet) => {
@@ -172,7 +172,7 @@ impl Section {
 
 /// The parser forgets why a read failed, so the reason is kept here and the parser sees an end.
 struct EndsAtError {
-    stream: Stream,
+    stream: ByteStream,
     error: Arc<OnceLock<String>>,
 }
 

@@ -6,14 +6,14 @@ use hitgate_core::time::Time;
 const JITTER_MICROS: u64 = 1_000_000;
 
 #[derive(Default)]
-pub(super) struct Clock {
+pub(super) struct CaptureClock {
     now: Time,
     /// The timestamp that `now` stands for.
     mark: Option<u64>,
     pub(super) steps_back: u64,
 }
 
-impl Clock {
+impl CaptureClock {
     pub(super) fn at(&mut self, timestamp: u64) -> Time {
         let mark = *self.mark.get_or_insert(timestamp);
         if timestamp >= mark {

@@ -117,9 +117,9 @@ impl Flows {
     }
 
     fn dispatch_events(&mut self, ctx: &mut RunContext) {
-        while let Some(events) = ctx.events.pop_front() {
-            if let Some(flow) = self.keys.get(&events.to).and_then(|key| self.table.peek_mut(key)) {
-                flow.stream_pair.handle_event(events.kind, ctx);
+        while let Some(event) = ctx.events.pop_front() {
+            if let Some(flow) = self.keys.get(&event.to).and_then(|key| self.table.peek_mut(key)) {
+                flow.stream_pair.handle_event(event.kind, ctx);
             }
         }
     }

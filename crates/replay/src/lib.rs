@@ -29,7 +29,7 @@ use std::fmt::Display;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-pub use capture::{Capture, Refusal};
+pub use capture::{Capture, OpenError};
 pub use coverage::{Coverage, Unread};
 use hitgate_core::downloads;
 use hitgate_core::gateway::CoreSettings;
@@ -41,7 +41,7 @@ pub use searches::Search;
 pub use variants::Variant;
 
 use self::capture::Packet;
-use self::clock::Clock;
+use self::clock::CaptureClock;
 use self::context::RunContext;
 use self::observer::Observer;
 use self::run::Run;
@@ -52,7 +52,7 @@ use self::study::{Study, Traffic};
 pub struct Replay {
     own: Run,
     variants: Vec<(Variant, Run)>,
-    clock: Clock,
+    clock: CaptureClock,
     unknown_linktypes: BTreeSet<i32>,
     warnings: Vec<String>,
 }
@@ -81,20 +81,20 @@ pub struct ReplayResult {
 }
 
 impl Replay {
-    pub fn new(config: &CoreSettings, extras: Extras) -> Self {
+    pub fn new(settings: &CoreSettings, extras: Extras) -> Self {
         let observer = Observer {
             searches: extras.searches.then(Searches::default),
             study: Some(Study::default()),
             ..Observer::new()
         };
-        let profiles = variants::profiles(config).filter(|_| extras.profiles);
-        let variants = profiles.chain(variants::sweeps(config).into_iter().filter(|_| extras.sweeps));
+        let profiles = variants::profiles(settings).filter(|_| extras.profiles);
+        let variants = profiles.chain(variants::sweeps(settings).into_iter().filter(|_| extras.sweeps));
         Self {
-            own: Run::new(config, observer),
+            own: Run::new(settings, observer),
             variants: variants
-                .map(|(variant, config)| (variant, Run::new(&config, Observer::new())))
+                .map(|(variant, settings)| (variant, Run::new(&settings, Observer::new())))
                 .collect(),
-            clock: Clock::default(),
+            clock: CaptureClock::default(),
             unknown_linktypes: BTreeSet::new(),
             warnings: Vec::new(),
         }
@@ -117,8 +117,8 @@ impl Replay {
 
     fn push(&mut self, packet: &Packet<'_>) {
         let (now, segment) = (self.clock.at(packet.timestamp), Segment::of(packet));
-        for trial in [&mut self.own].into_iter().chain(self.variants.iter_mut().map(|(_, trial)| trial)) {
-            trial.push(now, segment.as_ref().ok());
+        for run in [&mut self.own].into_iter().chain(self.variants.iter_mut().map(|(_, run)| run)) {
+            run.push(now, segment.as_ref().ok());
         }
         let coverage = &mut self.own.ctx.coverage;
         coverage.packets += 1;
@@ -157,7 +157,7 @@ impl Replay {
         let (own, RunContext { now, observer, store, coverage, .. }) = self.own.finish();
         ReplayResult {
             own,
-            variants: self.variants.into_iter().map(|(variant, trial)| (variant, trial.finish().0)).collect(),
+            variants: self.variants.into_iter().map(|(variant, run)| (variant, run.finish().0)).collect(),
             duration: now.since(Time::START),
             coverage,
             traffic: observer.study.unwrap_or_default().finish(),

@@ -32,18 +32,18 @@ pub(super) struct Reassembly {
     position: u64,
     acked: u64,
     /// Segments that came early, by position and length.
-    waiting: BTreeMap<(u64, usize), Early>,
+    waiting: BTreeMap<(u64, usize), EarlySegment>,
     waiting_bytes: usize,
     has_ended: bool,
 }
 
-struct Early {
+struct EarlySegment {
     came_at: Time,
     payload: Box<[u8]>,
     fin: bool,
 }
 
-impl Early {
+impl EarlySegment {
     fn bytes(&self) -> usize {
         self.payload.len() + 128
     }
@@ -75,7 +75,7 @@ impl Reassembly {
         self.origin.get_or_insert(first);
         match self.locate(first) {
             start if start > self.position as i64 => {
-                let early = Early { came_at: now, payload: segment.payload.into(), fin: segment.fin };
+                let early = EarlySegment { came_at: now, payload: segment.payload.into(), fin: segment.fin };
                 self.waiting_bytes += early.bytes();
                 let replaced = self.waiting.insert((start as u64, segment.len()), early);
                 self.waiting_bytes -= replaced.map_or(0, |replaced| replaced.bytes());

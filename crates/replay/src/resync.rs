@@ -14,22 +14,22 @@ const MAX_USUAL_PAYLOAD: usize = 64 << 10;
 pub(super) struct FrameResync {
     window: Vec<u8>,
     /// How many more bytes are worth searching.
-    patience: usize,
+    budget: usize,
     /// What the bytes that it passes over count as.
     pub(super) reason: Unread,
 }
 
 impl FrameResync {
     pub(super) fn new(reason: Unread) -> Self {
-        let patience = match reason {
+        let budget = match reason {
             Unread::OtherTraffic => 32 << 10,
             _ => 2 * Frame::MAX_PAYLOAD,
         };
-        Self { window: Vec::new(), patience, reason }
+        Self { window: Vec::new(), budget, reason }
     }
 
     pub(super) fn has_given_up(&self) -> bool {
-        self.patience == 0
+        self.budget == 0
     }
 
     /// What comes next does not follow on what came before.
@@ -44,7 +44,7 @@ impl FrameResync {
             return Some(self.window.split_off(start));
         }
         // Charged by the search, so that a trickle of tiny segments costs no more than large ones.
-        self.patience = self.patience.saturating_sub(data.len().max(self.window.len() / 16));
+        self.budget = self.budget.saturating_sub(data.len().max(self.window.len() / 16));
         self.window.drain(..self.window.len().saturating_sub(WINDOW));
         None
     }

@@ -26,7 +26,7 @@ pub(super) struct Run {
     peak_cache_bytes: usize,
 }
 
-/// What the cache did in one trial.
+/// What the cache did in one run.
 pub struct RunResult {
     pub gateway: Arc<Gateway>,
     pub peak_cache_bytes: usize,
@@ -34,12 +34,12 @@ pub struct RunResult {
 }
 
 impl Run {
-    pub(super) fn new(config: &CoreSettings, observer: Observer) -> Self {
+    pub(super) fn new(settings: &CoreSettings, observer: Observer) -> Self {
         let registry = Registry::default();
         let (gateway, metrics) =
-            (config.gateway(Concurrency::One, &registry), downloads::Metrics::new(&registry));
+            (settings.gateway(Concurrency::One, &registry), downloads::Metrics::new(&registry));
         let store = SimulatedStore {
-            catalog: Catalog::new(config.downloads.max_size, gateway.cache.policy.clone(), &metrics),
+            catalog: Catalog::new(settings.downloads.max_size, gateway.cache.policy.clone(), &metrics),
             metrics,
         };
         let ctx = RunContext {
@@ -50,7 +50,12 @@ impl Run {
             coverage: Coverage::default(),
             events: VecDeque::new(),
         };
-        Self { ctx, flows: Flows::new(config.intercept.clone()), next_tick: Time::START, peak_cache_bytes: 0 }
+        Self {
+            ctx,
+            flows: Flows::new(settings.intercept.clone()),
+            next_tick: Time::START,
+            peak_cache_bytes: 0,
+        }
     }
 
     pub(super) fn push(&mut self, now: Time, segment: Option<&Segment<'_>>) {

@@ -244,8 +244,8 @@ impl StreamPair {
                     counted_as = resync.reason;
                 }
             }
-            (lane, Some(link)) if is_readable => {
-                *lane = match link.skip_lost_bytes(from) {
+            (state, Some(link)) if is_readable => {
+                *state = match link.skip_lost_bytes(from) {
                     true => StreamState::Resyncing(FrameResync::new(Unread::AfterLoss)),
                     false => StreamState::Skipping(Unread::AfterLoss),
                 };

@@ -20,13 +20,13 @@ pub(super) struct Study {
     message_bytes: Series<Direction, Series<Kind, u64>>,
     ttls: BTreeMap<u8, u64>,
     servents: BTreeMap<IpAddr, u32>,
-    samples: Vec<Sample>,
+    samples: Vec<QuerySample>,
     /// One search in two to the power of this is sampled.
     thinning: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Sample {
+struct QuerySample {
     /// Its payload and TTL.
     search: u64,
     muid: u64,
@@ -66,7 +66,7 @@ impl Study {
         }
         let next = self.servents.len() as u32;
         let servent = *self.servents.entry(ends.inside.ip()).or_insert(next);
-        self.samples.push(Sample {
+        self.samples.push(QuerySample {
             search,
             muid: hasher.hash_one(message.muid),
             neighbor: hasher.hash_one(ends.outside) as u32,

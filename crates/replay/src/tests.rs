@@ -6,7 +6,7 @@ use hitgate_wire::{Message, Muid};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::clock::Clock;
+use super::clock::CaptureClock;
 use super::coverage::Unread;
 use super::reassembly::{Piece, Reassembly};
 use super::resync::FrameResync;
@@ -28,14 +28,14 @@ fn collect(into: &mut Vec<Option<u8>>) -> impl FnMut(Piece<'_>) {
 
 #[test]
 fn a_hole_is_given_up_sooner_once_the_receiver_has_acknowledged_it() {
-    for (ack, patience) in [(1, 30), (3, 1)] {
+    for (ack, timeout) in [(1, 30), (3, 1)] {
         let (mut stream, mut seen) = (Reassembly::default(), Vec::new());
         stream.push(Time::START, &segment(0, b"a"), &mut collect(&mut seen));
         stream.push(Time::START, &segment(2, b"c"), &mut collect(&mut seen));
         stream.note_ack(ack);
-        stream.skip_overdue_holes(Time::START + Duration::from_secs(patience - 1), &mut collect(&mut seen));
+        stream.skip_overdue_holes(Time::START + Duration::from_secs(timeout - 1), &mut collect(&mut seen));
         assert_eq!(seen.len(), 1);
-        stream.skip_overdue_holes(Time::START + Duration::from_secs(patience), &mut collect(&mut seen));
+        stream.skip_overdue_holes(Time::START + Duration::from_secs(timeout), &mut collect(&mut seen));
         assert_eq!(seen, [Some(b'a'), None, Some(b'c')]);
     }
 }
@@ -54,7 +54,7 @@ fn what_waits_behind_a_hole_is_bounded() {
 
 #[test]
 fn the_clock_rides_out_jitter_and_goes_on_after_a_step_back() {
-    let mut clock = Clock::default();
+    let mut clock = CaptureClock::default();
     let tenths = [1000, 1010, 1005, 1020, 20, 30].map(|tenths| clock.at(tenths * 100_000).0 / 100_000);
     assert_eq!((tenths, clock.steps_back), ([0, 10, 10, 20, 20, 30], 1));
 }
@@ -89,7 +89,7 @@ proptest! {
     }
 
     #[test]
-    fn the_hunter_finds_the_first_whole_frame_after_noise(noise in vec(any::<u8>(), 0..3000), text in "[a-z ]{1,30}") {
+    fn resync_finds_the_first_whole_frame_after_noise(noise in vec(any::<u8>(), 0..3000), text in "[a-z ]{1,30}") {
         let frames = [Message::query(Muid([7; 16]), &text).to_vec(), Message::query(Muid([7; 16]), &text).to_vec()].concat();
         let mut resync = FrameResync::new(Unread::OtherTraffic);
         prop_assert_eq!(resync.feed(&noise), None);

@@ -26,10 +26,10 @@ pub(super) struct Transfers {
     request_head: HeaderReader,
     reply_head: HeaderReader,
     unanswered: VecDeque<Request>,
-    body: Option<Body>,
+    body: Option<ReplyBody>,
 }
 
-struct Body {
+struct ReplyBody {
     outcome: Outcome,
     left: u64,
     /// Where its next byte belongs.
@@ -83,7 +83,7 @@ impl Transfers {
         (self.pass_body(len, store) == len).then_some(())
     }
 
-    fn judge(&self, now: Time, request: &Request, reply: &Reply, catalog: &mut Catalog) -> Body {
+    fn judge(&self, now: Time, request: &Request, reply: &Reply, catalog: &mut Catalog) -> ReplyBody {
         let left = if let Framing::Length(len) = reply.framing(request) { len } else { u64::MAX };
         let judged = request.file.filter(|_| !request.is_head).and_then(|(resource, wanted)| {
             let content = reply.content(resource, wanted)?;
@@ -96,8 +96,8 @@ impl Transfers {
             Some((outcome, place, content.span.start))
         });
         match judged {
-            Some((outcome, place, start)) => Body { outcome, left, stored: Some((place, start)) },
-            None => Body { outcome: Outcome::Bypass, left, stored: None },
+            Some((outcome, place, start)) => ReplyBody { outcome, left, stored: Some((place, start)) },
+            None => ReplyBody { outcome: Outcome::Bypass, left, stored: None },
         }
     }
 

@@ -6,10 +6,10 @@ use flate2::bufread::MultiGzDecoder;
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-pub(super) type Stream = Box<dyn Read + Send>;
+pub(super) type ByteStream = Box<dyn Read + Send>;
 
 /// The format is told by content, because a file's name may not match it.
-pub(super) fn unpack(mut raw: impl Read + Send + 'static) -> io::Result<Stream> {
+pub(super) fn unpack(mut raw: impl Read + Send + 'static) -> io::Result<ByteStream> {
     let mut magic = Vec::new();
     raw.by_ref().take(4).read_to_end(&mut magic)?;
     let whole = Cursor::new(magic.clone()).chain(raw);

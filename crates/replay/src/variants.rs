@@ -30,13 +30,13 @@ pub(super) fn profiles(own: &CoreSettings) -> impl Iterator<Item = (Variant, Cor
 /// The user's settings with other lifetimes, and with less memory.
 pub(super) fn sweeps(own: &CoreSettings) -> Vec<(Variant, CoreSettings)> {
     let changed = |variant| {
-        let mut config = own.clone();
+        let mut settings = own.clone();
         match variant {
-            Variant::Lifetime(lifetime) => config.cache.lifetime = lifetime,
-            Variant::Memory(bytes) => config.cache.max_memory = bytes,
+            Variant::Lifetime(lifetime) => settings.cache.lifetime = lifetime,
+            Variant::Memory(bytes) => settings.cache.max_memory = bytes,
             Variant::Profile(_) => {}
         }
-        (config.cache != own.cache && config.cache.validate().is_ok()).then_some((variant, config))
+        (settings.cache != own.cache && settings.cache.validate().is_ok()).then_some((variant, settings))
     };
     let lifetimes = [1, 5, 15, 60].map(|minutes| Variant::Lifetime(Duration::from_secs(60 * minutes)));
     let memories = [256, 64, 16, 4].map(|part| Variant::Memory(own.cache.max_memory / part));

@@ -65,7 +65,7 @@ pub(super) struct Arguments {
 
 /// Fields are only ever added; `docs/cluster-experiments.md` lists them.
 #[derive(Serialize)]
-struct Answer {
+struct Estimate {
     #[serde(flatten)]
     model: Model,
     /// Those given, or else those needed, or else the most there can be.
@@ -83,28 +83,28 @@ struct Sizing {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let answer = |arguments: &Arguments| {
-        arguments.answer().unwrap_or_else(|flags| {
+    let estimate = |arguments: &Arguments| {
+        arguments.estimate().unwrap_or_else(|flags| {
             clap::Error::raw(ErrorKind::MissingRequiredArgument, format!("the model also needs\n  {flags}\n"))
                 .exit()
         })
     };
     if let Some(sweep) = &arguments.sweep {
-        let answers: Vec<_> =
-            sweep.values.iter().map(|&value| answer(&arguments.with(sweep.parameter, value))).collect();
-        return print(&if arguments.json { json(&answers)? } else { table(sweep, &answers) });
+        let estimates: Vec<_> =
+            sweep.values.iter().map(|&value| estimate(&arguments.with(sweep.parameter, value))).collect();
+        return print(&if arguments.json { json(&estimates)? } else { table(sweep, &estimates) });
     }
-    let answer = answer(arguments);
-    if let Some(Sizing { target, nodes_needed: None }) = answer.sizing {
+    let estimate = estimate(arguments);
+    if let Some(Sizing { target, nodes_needed: None }) = estimate.sizing {
         bail!(
             "a hit probability of {target} is out of reach: even {} nodes give only {:.digits$}; it rises with the \
              request rate, the TTL and the uptime, and with fewer objects",
             count(MOST_NODES.into()),
-            answer.model.hit_probability(MOST_NODES.into()).over_time,
+            estimate.model.hit_probability(MOST_NODES.into()).over_time,
             digits = target.to_string().len() + 2,
         );
     }
-    print(&if arguments.json { json(&answer)? } else { summary(&answer) })
+    print(&if arguments.json { json(&estimate)? } else { summary(&estimate) })
 }
 
 impl Arguments {
@@ -126,7 +126,7 @@ impl Arguments {
     }
 
     /// The error names the flags that are missing. Clap cannot, because a sweep may stand in for any one.
-    fn answer(&self) -> Result<Answer, String> {
+    fn estimate(&self) -> Result<Estimate, String> {
         let needed = [
             (self.nodes.or(self.target), "--nodes or --target"),
             (self.objects, "--objects"),
@@ -147,7 +147,7 @@ impl Arguments {
         let nodes_needed = sizing.and_then(|sizing| sizing.nodes_needed);
         let nodes = self.nodes.unwrap_or(nodes_needed.unwrap_or(MOST_NODES).into());
         let found = model.hit_probability(nodes);
-        Ok(Answer {
+        Ok(Estimate {
             model,
             nodes,
             hit_probability: found.over_time,
@@ -157,9 +157,9 @@ impl Arguments {
     }
 }
 
-impl Answer {
+impl Estimate {
     /// Each is a name, a value and what it means.
-    fn metrics(&self) -> Vec<[String; 3]> {
+    fn rows(&self) -> Vec<[String; 3]> {
         let needed = self.sizing.map(|Sizing { target, nodes_needed }| {
             let nodes = nodes_needed.map_or("out of reach".to_owned(), |nodes| count(nodes.into()));
             ("Nodes needed", nodes, format!("for a hit probability of {target}"))
@@ -173,28 +173,28 @@ impl Answer {
                 "of all requests hit".to_owned(),
             ),
         ];
-        let metrics = needed.into_iter().chain(probabilities);
-        metrics.map(|(name, value, meaning)| [name.to_owned(), value, meaning]).collect()
+        let rows = needed.into_iter().chain(probabilities);
+        rows.map(|(name, value, meaning)| [name.to_owned(), value, meaning]).collect()
     }
 }
 
-fn summary(answer: &Answer) -> String {
-    grid(answer.metrics().into_iter(), &[1])
+fn summary(estimate: &Estimate) -> String {
+    grid(estimate.rows().into_iter(), &[1])
 }
 
-fn table(sweep: &Sweep, answers: &[Answer]) -> String {
+fn table(sweep: &Sweep, estimates: &[Estimate]) -> String {
     let mut rows: Vec<Vec<String>> = Vec::new();
-    for (&value, answer) in sweep.values.iter().zip(answers) {
+    for (&value, estimate) in sweep.values.iter().zip(estimates) {
         let (names, values): (Vec<_>, Vec<_>) =
-            answer.metrics().into_iter().map(|[name, value, _]| (name, value)).unzip();
+            estimate.rows().into_iter().map(|[name, value, _]| (name, value)).unzip();
         if rows.is_empty() {
             rows.push([vec![sweep.parameter.to_string()], names].concat());
         }
-        rows.push([vec![sweep.parameter.spell(value)], values].concat());
+        rows.push([vec![sweep.parameter.format(value)], values].concat());
     }
     grid(rows.into_iter(), &[0, 1, 2, 3])
 }
 
-fn json(answer: &impl Serialize) -> anyhow::Result<String> {
-    Ok(serde_json::to_string_pretty(answer)? + "\n")
+fn json(estimate: &impl Serialize) -> anyhow::Result<String> {
+    Ok(serde_json::to_string_pretty(estimate)? + "\n")
 }

@@ -8,7 +8,7 @@ use hitgate_core::model::MOST_NODES;
 use hitgate_core::settings::de::parse_duration;
 use strum::VariantNames;
 
-const MOST_POINTS: usize = 100;
+const MAX_POINTS: usize = 100;
 
 /// Each is named as its flag is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, VariantNames)]
@@ -61,7 +61,7 @@ impl Parameter {
         }
     }
 
-    pub(super) fn spell(self, value: f64) -> String {
+    pub(super) fn format(self, value: f64) -> String {
         match self {
             Self::Ttl | Self::Uptime if value >= 86_400.0 => format!("{}d", rounded(value / 86_400.0)),
             Self::Ttl | Self::Uptime => {
@@ -110,8 +110,8 @@ impl FromStr for Sweep {
             Some((from, rest)) => {
                 let (to, points) = rest.split_once(':').unwrap_or((rest, "10"));
                 let (from, to) = (parse(from)?, parse(to)?);
-                let points = (points.parse().ok().filter(|points| (2..=MOST_POINTS).contains(points)))
-                    .ok_or_else(|| format!("a range has 2 to {MOST_POINTS} points, not {points:?}"))?;
+                let points = (points.parse().ok().filter(|points| (2..=MAX_POINTS).contains(points)))
+                    .ok_or_else(|| format!("a range has 2 to {MAX_POINTS} points, not {points:?}"))?;
                 let steps = points - 1;
                 let inner = (1..steps).map(|step| parameter.between(from, to, step as f64 / steps as f64));
                 let mut values: Vec<_> = [from].into_iter().chain(inner).chain([to]).collect();
@@ -119,8 +119,8 @@ impl FromStr for Sweep {
                 values
             }
         };
-        if values.len() > MOST_POINTS {
-            return Err(format!("a sweep has at most {MOST_POINTS} values, not {}", values.len()));
+        if values.len() > MAX_POINTS {
+            return Err(format!("a sweep has at most {MAX_POINTS} values, not {}", values.len()));
         }
         Ok(Self { parameter, values })
     }

@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use hitgate_replay::{Extras, Replay};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use self::source::{Source, replay_all};
+use self::source::{CaptureSource, replay_all};
 use super::{print, tell};
 use crate::config::{Config, Purpose};
 use crate::report;
@@ -44,11 +44,12 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         .map(|path| Config::load(path, Purpose::Replay))
         .transpose()?
         .unwrap_or_default();
-    let source =
-        |path: &PathBuf| if path == Path::new("-") { Source::Stdin } else { Source::File(path.clone()) };
-    let sources: Vec<Source> = arguments.captures.iter().map(source).collect();
+    let source = |path: &PathBuf| {
+        if path == Path::new("-") { CaptureSource::Stdin } else { CaptureSource::File(path.clone()) }
+    };
+    let sources: Vec<CaptureSource> = arguments.captures.iter().map(source).collect();
     ensure!(
-        !(sources.contains(&Source::Stdin) && io::stdin().is_terminal()),
+        !(sources.contains(&CaptureSource::Stdin) && io::stdin().is_terminal()),
         "standard input is a terminal; pipe a capture in, as in `tcpdump -w - | hitgate replay -`"
     );
     if let Some(page) = &arguments.html {
@@ -60,12 +61,12 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         profiles: arguments.compare,
         sweeps: arguments.html.is_some(),
     };
-    let findings = replay_all(Replay::new(&config.core(), extras), &sources, &progress_bar(&sources)?)?;
+    let result = replay_all(Replay::new(&config.core(), extras), &sources, &progress_bar(&sources)?)?;
 
-    print(&if arguments.json { report::json(&findings) } else { report::table(&findings) })?;
-    report::warnings(&findings).iter().for_each(|warning| tell(&format!("warning: {warning}")));
+    print(&if arguments.json { report::json(&result) } else { report::table(&result) })?;
+    report::warnings(&result).iter().for_each(|warning| tell(&format!("warning: {warning}")));
     if let Some(page) = &arguments.html {
-        fs::write(page, report::html(&findings)?)
+        fs::write(page, report::html(&result)?)
             .with_context(|| format!("cannot write {}", page.display()))?;
     }
     Ok(())
@@ -77,7 +78,7 @@ fn check_page_path(page: &Path) -> anyhow::Result<()> {
     ensure!(folder.is_dir(), "cannot write {}: there is no folder {}", page.display(), folder.display());
     ensure!(!page.is_dir(), "cannot write {}: it is a folder", page.display());
     ensure!(
-        !Source::File(page.to_owned()).is_stored_capture(),
+        !CaptureSource::File(page.to_owned()).is_stored_capture(),
         "{} is a capture, and is left as it is; --html takes the name of the page to write",
         page.display()
     );
@@ -85,8 +86,8 @@ fn check_page_path(page: &Path) -> anyhow::Result<()> {
 }
 
 /// Drawn on stderr, and only if that is a terminal.
-fn progress_bar(sources: &[Source]) -> anyhow::Result<ProgressBar> {
-    let (bar, template) = match sources.iter().map(Source::size).sum() {
+fn progress_bar(sources: &[CaptureSource]) -> anyhow::Result<ProgressBar> {
+    let (bar, template) = match sources.iter().map(CaptureSource::size).sum() {
         Some(total) => (ProgressBar::new(total), "{wide_bar} {bytes} of {total_bytes}, {eta} left"),
         None => (ProgressBar::no_length(), "{spinner} {bytes} read"),
     };
