@@ -22,7 +22,10 @@ pub(super) async fn serve_each<Socket, Address, Accepted, Served>(
             clients.join_next().await;
         }
         match accept().await {
-            Ok((socket, _)) => drop(clients.spawn(serve(socket))),
+            Ok((socket, _)) => {
+                clients.spawn(serve(socket));
+            }
+            // Most likely the process is out of files, and trying again at once would spin.
             Err(_) => sleep(Duration::from_millis(100)).await,
         }
     }

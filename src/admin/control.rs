@@ -29,7 +29,7 @@ use crate::report::live;
 const MAX_REQUEST_LEN: u64 = 64 << 10;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Its file goes when it is dropped.
+/// Removes the socket's file when it is dropped.
 pub(crate) struct ControlSocket(PathBuf);
 
 impl ControlSocket {
@@ -46,15 +46,15 @@ impl ControlSocket {
 
 impl Drop for ControlSocket {
     fn drop(&mut self) {
-        // One that stays is replaced at the next start.
+        // A file that cannot be removed is replaced at the next start.
         let _ = fs::remove_file(&self.0);
     }
 }
 
 async fn listen(path: &Path) -> io::Result<UnixListener> {
-    path.parent()
-        .into_iter()
-        .try_for_each(|folder| DirBuilder::new().recursive(true).mode(0o750).create(folder))?;
+    if let Some(folder) = path.parent() {
+        DirBuilder::new().recursive(true).mode(0o750).create(folder)?;
+    }
     let is_a_socket = fs::symlink_metadata(path).is_ok_and(|facts| facts.file_type().is_socket());
     if is_a_socket
         && UnixStream::connect(path)
@@ -65,7 +65,7 @@ async fn listen(path: &Path) -> io::Result<UnixListener> {
     }
     let socket = UnixSocket::new_stream()?;
     socket.bind(path)?;
-    // No one can connect before it listens.
+    // The mode is set before `listen`, so that no one else can connect meanwhile.
     fs::set_permissions(path, Permissions::from_mode(0o660))?;
     socket.listen(64)
 }
@@ -146,7 +146,9 @@ impl AdminState {
         info!(entries, downloads, "purged by an operator");
         let is_cut_off = self.ctx.cluster.as_ref().map(|cluster| cluster.status().is_cut_off);
         let mut fields = json!({ "entries": entries, "downloads": downloads });
-        is_cut_off.into_iter().for_each(|is_cut_off| fields["is_cut_off"] = is_cut_off.into());
+        if let Some(is_cut_off) = is_cut_off {
+            fields["is_cut_off"] = is_cut_off.into();
+        }
         client.show(fields, || live::purged(entries, downloads, is_cut_off)).await
     }
 
@@ -173,7 +175,9 @@ impl AdminState {
         for _ in 0..count.unwrap_or(u64::MAX) {
             match watcher.receiver.recv().await {
                 Ok(mut decision) => {
-                    decision.text.take_if(|_| !show_searches);
+                    if !show_searches {
+                        decision.text = None;
+                    }
                     let (mut fields, time) =
                         (json!(decision), humantime::format_rfc3339_millis(decision.at).to_string());
                     fields["time"] = json!(time);
@@ -194,7 +198,7 @@ impl AdminState {
 }
 
 impl PurgeArguments {
-    /// `None` if it names nothing.
+    /// `None` if the request has none of the arguments, which `ctl` never sends.
     fn filter(&self) -> Option<PurgeFilter<'_>> {
         let search = self.search.as_ref().map(|text| PurgeFilter::Search(text.as_bytes()));
         let file = self.file.as_ref().map(|name| PurgeFilter::File(name.as_bytes()));

@@ -51,7 +51,7 @@ impl AdminState {
         });
         let mut server = http1::Builder::new();
         server.timer(TokioTimer::new()).keep_alive(false).half_close(true);
-        // A client's mistakes are its own concern.
+        // A bad or slow request harms only its own client, so it is not logged.
         let _ = timeout(REQUEST_TIMEOUT, server.serve_connection(TokioIo::new(socket), service)).await;
     }
 

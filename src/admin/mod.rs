@@ -44,10 +44,10 @@ impl Default for Settings {
     }
 }
 
-/// Gives the changed settings that need a restart, or why the old ones stay. It blocks.
+/// Reloads the settings, and blocks meanwhile. Returns the changed ones that need a restart, or why the old ones stay.
 type Reload = Box<dyn Fn() -> Result<Vec<String>, String> + Send + Sync>;
 
-/// The running daemon, as both ways in see it.
+/// The running daemon, as the HTTP port and the control socket see it.
 pub(crate) struct AdminState {
     registry: Registry,
     ctx: Arc<NetContext>,

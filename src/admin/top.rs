@@ -1,4 +1,4 @@
-//! The busiest links and neighbours, between one look and the next.
+//! The busiest links and neighbours, from one update to the next.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -13,7 +13,7 @@ use crate::status::{LinkRow, NeighborRow, Top};
 /// The longest list that is shown.
 const ROWS: usize = 100;
 
-/// The totals at the last look.
+/// The totals at the last update.
 #[derive(Default)]
 pub(super) struct PreviousTotals {
     all: Count,

@@ -57,9 +57,10 @@ fn packets() -> Vec<Vec<u8>> {
         let empty = || Side::BOTH.map(|from| (from, Vec::new()));
         for (number, (from, payload)) in empty().into_iter().chain(turns).chain(empty()).enumerate() {
             let (ours, theirs) = (hosts[from], hosts[from.other()]);
-            let network = match is_ipv4 {
-                true => PacketBuilder::ipv4([ours; 4], [theirs; 4], 64),
-                false => PacketBuilder::ipv6([ours; 16], [theirs; 16], 64),
+            let network = if is_ipv4 {
+                PacketBuilder::ipv4([ours; 4], [theirs; 4], 64)
+            } else {
+                PacketBuilder::ipv6([ours; 16], [theirs; 16], 64)
             };
             let mut tcp = network.tcp(ports[from], ports[from.other()], next[from], u16::MAX);
             tcp = if number > 0 { tcp.ack(next[from.other()]) } else { tcp };

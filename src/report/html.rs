@@ -13,7 +13,7 @@ pub(super) struct Page {
     pub(super) title: &'static str,
     pub(super) view: View,
     pub(super) studies: Vec<Section>,
-    /// With its heading.
+    /// The chart and its heading.
     pub(super) chart: Option<(Chart, &'static str)>,
     pub(super) warnings: Vec<String>,
     pub(super) refreshes: bool,

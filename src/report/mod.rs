@@ -1,4 +1,4 @@
-//! A replay's result and the daemon's status, as tables, as JSON and as HTML pages.
+//! A replay's results and the daemon's status, as tables, as JSON and as HTML pages.
 
 mod chart;
 #[cfg(feature = "fuzzing")]

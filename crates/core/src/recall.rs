@@ -30,9 +30,9 @@ pub struct Recall {
 
 /// Queries go by a keyed digest of their neighbour and MUID.
 pub struct RecallTracker {
-    /// Few of them ever have a result.
+    /// The queries that were kept back. Their results are boxed, as few queries ever have one.
     open: HashMap<u64, Option<Box<ResultStates>>, FixedState>,
-    /// Oldest first, with those that have been closed since.
+    /// When each query was kept back, oldest first. It includes those that have been closed since.
     asked: VecDeque<(Time, u64)>,
     states_bytes: usize,
     hasher: RandomState,
@@ -78,7 +78,7 @@ impl RecallTracker {
                     self.forget_while(|asked_at| now.since(asked_at) >= HIT_TIMEOUT);
                 }
             }
-            // Its hits belong to the first copy, whatever became of that.
+            // A duplicate's hits belong to the first copy, whatever became of that.
             Outcome::Duplicate => {}
             Outcome::Miss | Outcome::Unusable | Outcome::Bypass => self.forget(key),
         }
@@ -142,7 +142,7 @@ impl RecallTracker {
         self.states_bytes -= self.open.remove(&key).flatten().map_or(0, |states| states.bytes());
     }
 
-    /// Also while it holds too much.
+    /// Forgets the oldest query while it `is_over`, or while the tracker is over its budget.
     fn forget_while(&mut self, is_over: impl Fn(Time) -> bool) {
         while let Some(&(asked_at, key)) = self.asked.front()
             && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.states_bytes > MAX_BYTES)

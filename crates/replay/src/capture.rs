@@ -11,7 +11,7 @@ use super::unpack::{ByteStream, unpack};
 
 /// No packet is larger than a quarter of this, even with offloading.
 const BUFFER_LEN: usize = 4 << 20;
-/// Small enough that what was read is still in the processor's cache when it is parsed.
+/// The most that one read takes, so that its bytes are still in the processor's cache when it is parsed.
 const READ_LEN: usize = 64 << 10;
 const MAX_INTERFACES: usize = 1 << 16;
 
@@ -91,7 +91,7 @@ impl Capture {
                 }
                 Err(PcapError::Eof) => break Ok(()),
                 Err(PcapError::UnexpectedEof) => break Err(Damage::CutShort),
-                // Reads do not fail here; they end.
+                // `EndsAtError` turns a failed read into an end, so a refill cannot fail.
                 Err(PcapError::Incomplete(_)) => drop(self.reader.refill()),
                 Err(_) => break Err(Damage::Malformed(self.reader.consumed())),
             }

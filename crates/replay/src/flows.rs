@@ -27,7 +27,7 @@ const READABLE_IDLE_LIMIT: Duration = Duration::from_secs(2 * 3600);
 struct FlowKey(SocketAddr, SocketAddr);
 
 impl Hash for FlowKey {
-    /// In few large pieces, which is several times faster than field by field.
+    /// Hashes an IPv4 end as one word, which is several times faster than field by field.
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         for end in [self.0, self.1] {
             match end.ip() {
@@ -113,7 +113,9 @@ impl Flows {
             self.change(key, |flow| flow.skip_holes(Time::NEVER, ctx));
         }
         self.dispatch_events(ctx);
-        self.table.iter_mut().for_each(|(_, flow)| flow.stream_pair.close(ctx));
+        for (_, flow) in self.table.iter_mut() {
+            flow.stream_pair.close(ctx);
+        }
     }
 
     fn dispatch_events(&mut self, ctx: &mut RunContext) {
@@ -161,10 +163,10 @@ impl Flows {
         change(flow);
         let after = flow.waiting_bytes();
         self.waiting_bytes = self.waiting_bytes - before + after;
-        match (before, after) {
-            (0, 1..) => drop(self.with_holes.insert(key)),
-            (1.., 0) => drop(self.with_holes.remove(&key)),
-            _ => {}
+        if before == 0 && after > 0 {
+            self.with_holes.insert(key);
+        } else if before > 0 && after == 0 {
+            self.with_holes.remove(&key);
         }
     }
 }

@@ -6,7 +6,7 @@ use hitgate_wire::{Frame, Hit, Kind, Query};
 
 use super::coverage::Unread;
 
-/// Bounds the bytes that are searched again when more come.
+/// How many of the last bytes are kept, and searched again when more come.
 const WINDOW: usize = 4096;
 const MAX_TRAVEL: u16 = 32;
 const MAX_USUAL_PAYLOAD: usize = 64 << 10;
@@ -43,14 +43,14 @@ impl FrameResync {
         if let Some(start) = (0..self.window.len()).find(|&start| self.is_convincing(&self.window[start..])) {
             return Some(self.window.split_off(start));
         }
-        // Charged by the search, so that a trickle of tiny segments costs no more than large ones.
+        // The whole window was searched again, so a tiny segment is charged for that work too.
         self.budget = self.budget.saturating_sub(data.len().max(self.window.len() / 16));
         self.window.drain(..self.window.len().saturating_sub(WINDOW));
         None
     }
 
     fn is_convincing(&self, mut rest: &[u8]) -> bool {
-        // On a port that says nothing, only a search or its answer will do.
+        // With no other sign of Gnutella, only a query or a hit is proof enough.
         let mut lacks_search = self.reason == Unread::OtherTraffic;
         for _ in 0..16 {
             let Some(frame) = Some(rest).filter(|rest| starts_like_a_header(rest)).and_then(whole_frame)

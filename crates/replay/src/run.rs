@@ -63,7 +63,9 @@ impl Run {
         if now >= self.next_tick {
             self.tick();
         }
-        segment.into_iter().for_each(|segment| self.flows.push(segment, &mut self.ctx));
+        if let Some(segment) = segment {
+            self.flows.push(segment, &mut self.ctx);
+        }
     }
 
     pub(super) fn finish(mut self) -> (RunResult, RunContext) {

@@ -27,7 +27,7 @@ pub(super) struct Study {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct QuerySample {
-    /// Its payload and TTL.
+    /// A hash of the query's payload and TTL.
     search: u64,
     muid: u64,
     neighbor: u32,
@@ -58,7 +58,7 @@ impl Study {
             return;
         }
         *self.ttls.entry(message.ttl.0).or_default() += 1;
-        // Not keyed, so that one capture always gives one report. No table is indexed by it.
+        // The hash has no key, so that one capture always gives one report. That is safe, as it indexes no table.
         let hasher = FixedState::default();
         let search = hasher.hash_one((message.payload, message.ttl));
         if search.leading_zeros() < self.thinning || self.servents.len() == MAX_SERVENTS {

@@ -21,7 +21,7 @@ pub(super) fn profiles(own: &CoreSettings) -> impl Iterator<Item = (Variant, Cor
     PROFILES.into_iter().map(|(name, text)| {
         let CoreSettings { mut cache, consistency, .. } =
             CoreSettings::from_toml(text).expect("the shipped profiles are valid");
-        // Theirs would grow with the capture.
+        // The paper's cache has no limit, and would grow with the capture.
         cache.max_memory = own.cache.max_memory;
         (Variant::Profile(name), CoreSettings { cache, consistency, ..own.clone() })
     })

@@ -64,7 +64,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let result = replay_all(Replay::new(&config.core(), extras), &sources, &progress_bar(&sources)?)?;
 
     print(&if arguments.json { report::json(&result) } else { report::table(&result) })?;
-    report::warnings(&result).iter().for_each(|warning| tell(&format!("warning: {warning}")));
+    for warning in report::warnings(&result) {
+        tell(&format!("warning: {warning}"));
+    }
     if let Some(page) = &arguments.html {
         fs::write(page, report::html(&result)?)
             .with_context(|| format!("cannot write {}", page.display()))?;

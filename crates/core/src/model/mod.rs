@@ -18,11 +18,11 @@ pub const MOST_NODES: u32 = 10_000_000;
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Model {
     pub objects: u64,
-    /// Of one node.
+    /// Requests a second at one node.
     pub request_rate: f64,
-    /// Of one stored object.
+    /// Expiries a second of one stored object.
     pub expiry_rate: f64,
-    /// Of one node.
+    /// Departures a second of one node.
     pub departure_rate: f64,
     pub departures: Departures,
     /// An object's popularity is its rank to the power of minus this.
@@ -49,12 +49,12 @@ pub struct HitProbability {
 }
 
 impl Model {
-    /// With `nodes` up on average.
+    /// The hit probability with `nodes` up on average.
     pub fn hit_probability(&self, nodes: f64) -> HitProbability {
         fluid::solve(self, nodes, &popularity::classes(self.objects, self.zipf))
     }
 
-    /// The fewest that reach `target` over time, unless that takes more than [`MOST_NODES`].
+    /// The fewest nodes that reach `target` over time, unless that takes more than [`MOST_NODES`].
     pub fn nodes_needed(&self, target: f64) -> Option<u32> {
         let reaches = |nodes: u32| self.hit_probability(nodes.into()).over_time >= target;
         let (mut too_few, mut enough) = (0, 1);
@@ -66,7 +66,11 @@ impl Model {
         }
         while enough - too_few > 1 {
             let middle = too_few.midpoint(enough);
-            *(if reaches(middle) { &mut enough } else { &mut too_few }) = middle;
+            if reaches(middle) {
+                enough = middle;
+            } else {
+                too_few = middle;
+            }
         }
         Some(enough)
     }

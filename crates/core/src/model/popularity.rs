@@ -5,7 +5,7 @@ const FINENESS: u64 = 20;
 
 pub(super) struct Class {
     pub(super) objects: u64,
-    /// Of all requests.
+    /// The class's share of all requests.
     pub(super) share: f64,
 }
 
@@ -20,7 +20,9 @@ pub(super) fn classes(objects: u64, zipf: f64) -> Vec<Class> {
         placed += size;
     }
     let total: f64 = classes.iter().map(|class| class.share).sum();
-    classes.iter_mut().for_each(|class| class.share /= total);
+    for class in &mut classes {
+        class.share /= total;
+    }
     classes
 }
 
