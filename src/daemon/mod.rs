@@ -46,10 +46,10 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     .await?;
     let (member_list, member_updates) = watch::channel(None);
     if let Some(downloads) = downloads.as_mut().filter(|_| cluster_settings.url.is_some()) {
-        let fleet = Membership { listen: cluster_settings.listen, member_list: member_updates };
+        let membership = Membership { listen: cluster_settings.listen, member_list: member_updates };
         let origins =
             Origins { ports: config.intercept.all_ports(), inside: config.intercept.inside.clone() };
-        downloads.join(fleet, origins, net::byte_counters(&gateway, Side::Outside)).await?;
+        downloads.join(membership, origins, net::byte_counters(&gateway, Side::Outside)).await?;
     }
     let local =
         LocalCaches { bus: LinkBus::new(gateway.clone()), gateway: gateway.clone(), downloads, clock };

@@ -57,9 +57,9 @@ pub(super) async fn notify_systemd(health: Health) {
     };
     let _ = timeout(RULES_TIMEOUT, in_place).await;
     notify(NotifyState::Ready);
-    while let Some(patience) = sd_notify::watchdog_enabled() {
+    while let Some(watchdog_timeout) = sd_notify::watchdog_enabled() {
         notify(NotifyState::Watchdog);
-        sleep(patience / 3).await;
+        sleep(watchdog_timeout / 3).await;
     }
 }
 

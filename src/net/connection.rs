@@ -21,11 +21,11 @@ use super::{NetContext, relay, sockets, threads};
 use crate::downloads::{BufferedConn, ByteCounters, Downloads, OriginConn};
 
 /// A servent speaks at once. If it does not, the far end may be one that speaks first.
-const SILENCE: Duration = Duration::from_millis(300);
+const FIRST_BYTES_TIMEOUT: Duration = Duration::from_millis(300);
 /// How long a silent servent may still ask for a stored file of a source that is gone.
-const LAST_CHANCE: Duration = Duration::from_secs(3);
+const LATE_REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 /// A firewall may drop what is sent to a closed port, so the second guess does not wait for the first to fail.
-const HEAD_START: Duration = Duration::from_secs(3);
+const FALLBACK_DELAY: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub(super) struct Connection {
@@ -80,7 +80,7 @@ impl Connection {
             {}
             Protocol::sniff(opening)
         });
-        timeout(SILENCE, &mut spoken).await.err()?;
+        timeout(FIRST_BYTES_TIMEOUT, &mut spoken).await.err()?;
         let mut dial = pin!(self.dial());
         let dialled = tokio::select! {
             biased;
@@ -92,7 +92,7 @@ impl Connection {
                 Ok((outside, _)) => {
                     _ = timeout(self.ctx.links.load().handshake_timeout, outside.peek(&mut [0])).await
                 }
-                Err(_) => sleep(LAST_CHANCE).await,
+                Err(_) => sleep(LATE_REQUEST_TIMEOUT).await,
             }
         };
         tokio::select! {
@@ -149,7 +149,7 @@ impl Connection {
             let mut first = pin!(self.dial_at(rewriter.original_destination(self.destination)));
             let Some(second) = rewriter.fallback_destination(self.destination) else { return first.await };
             let mut second = pin!(self.dial_at(second));
-            match timeout(HEAD_START, &mut first).await {
+            match timeout(FALLBACK_DELAY, &mut first).await {
                 Ok(Ok(dialled)) => Ok(dialled),
                 Ok(Err(_)) => second.await,
                 Err(_) => tokio::select! {

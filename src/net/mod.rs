@@ -103,9 +103,9 @@ impl Interceptor {
             _ = lease.keep(link_runtime) => {}
         }
         lease.give_up().await;
-        let (patience, open) = (ctx.links.load().drain, ctx.open_links());
+        let (drain, open) = (ctx.links.load().drain, ctx.open_links());
         if open > 0 {
-            info!("new connections go direct; {open} open ones get {patience:?} to end");
+            info!("new connections go direct; {open} open ones get {drain:?} to end");
         }
         let drained = async {
             while ctx.open_links() > 0 {
@@ -114,7 +114,7 @@ impl Interceptor {
         };
         tokio::select! {
             () = stop() => {}
-            _ = timeout(patience, drained) => {}
+            _ = timeout(drain, drained) => {}
         }
         ctx.health.set_intercepting(false);
         tasks.shutdown().await;

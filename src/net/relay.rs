@@ -174,9 +174,9 @@ impl Relay<'_> {
     }
 
     fn advance(&mut self, now: Time) {
-        if let Err((side, fault)) = self.link.advance(now, &mut self.observer) {
+        if let Err((side, error)) = self.link.advance(now, &mut self.observer) {
             self.link.receive_end(side);
-            self.break_off(side, Failure::from(fault));
+            self.break_off(side, Failure::from(error));
         }
         if let Some(shadow) = &mut self.shadow {
             if let Err((side, _)) = shadow.advance(now, &mut self.observer) {
@@ -317,8 +317,8 @@ fn poll_write<'a>(
 }
 
 impl From<FramingError> for Failure {
-    fn from(fault: FramingError) -> Self {
-        match fault {
+    fn from(error: FramingError) -> Self {
+        match error {
             FramingError::Oversized(_) => Self::OversizedFrame,
             FramingError::BrokenDeflate => Self::BrokenDeflate,
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use hitgate_core::metrics::Registry;
 use hitgate_wccp::group::{Group, Status};
-use hitgate_wccp::message::{Message, PORT, Refusal};
+use hitgate_wccp::message::{Message, PORT, ParseError};
 use hitgate_wccp::router::Standing;
 use hitgate_wccp::settings::{Settings, Transport};
 use hitgate_wccp::{Password, gre};
@@ -18,7 +18,7 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::Interception;
-use super::metrics::{Ignored, Metrics, Passage};
+use super::metrics::{Ignored, Metrics, PacketKind};
 use super::returning::ReturnRoutes;
 use super::tunnel::Tunnel;
 use crate::runtime::Health;
@@ -138,12 +138,12 @@ impl Driver {
             .map(|status| status.router)
             .find(|&router| router == from)
             .ok_or(Ignored::Stranger)?;
-        let message = Message::parse(packet, self.password.as_ref()).map_err(|refusal| {
-            if refusal == Refusal::Malformed {
+        let message = Message::parse(packet, self.password.as_ref()).map_err(|error| {
+            if error == ParseError::Malformed {
                 return Ignored::Malformed;
             }
             if self.warnings.is_due() {
-                warn!("a message of the WCCP router {router} is ignored, because {refusal}; see `password_file` under [wccp]");
+                warn!("a message of the WCCP router {router} is ignored, because {error}; see `password_file` under [wccp]");
             }
             Ignored::Authentication
         })?;
@@ -151,7 +151,7 @@ impl Driver {
             (group.service.is_dynamic, group.service.id) == (message.service.is_dynamic, message.service.id)
         });
         let is_of_use = group.is_some_and(|group| group.handle(self.clock.now(), router, &message));
-        is_of_use.then(|| self.metrics.count(router, Passage::MessageReceived)).ok_or(Ignored::Unexpected)
+        is_of_use.then(|| self.metrics.count(router, PacketKind::MessageReceived)).ok_or(Ignored::Unexpected)
     }
 
     async fn act(&mut self, is_healthy: bool) {
@@ -160,7 +160,7 @@ impl Driver {
             self.groups.iter_mut().flat_map(|group| group.poll(now, is_healthy)).collect::<Vec<_>>()
         {
             match self.socket.send_to(&message.to_vec(self.password.as_ref()), (router, PORT)).await {
-                Ok(_) => self.metrics.count(router, Passage::MessageSent),
+                Ok(_) => self.metrics.count(router, PacketKind::MessageSent),
                 Err(error) if self.warnings.is_due() => {
                     warn!("cannot send to the WCCP router {router}: {error}")
                 }

@@ -1,4 +1,4 @@
-//! What is counted of WCCP. A router's label is its place in `routers`, from 1, because no label holds an address.
+//! What is counted of WCCP. A router's label is its number in `routers`, from 1, because no label holds an address.
 
 use std::net::Ipv4Addr;
 
@@ -19,7 +19,7 @@ pub(super) enum Ignored {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub(super) enum Passage {
+pub(super) enum PacketKind {
     MessageSent,
     MessageReceived,
     GreReceived,
@@ -28,7 +28,7 @@ pub(super) enum Passage {
 
 pub(super) struct Metrics {
     pub(super) ignored: Counters<Ignored>,
-    routers: Vec<(Ipv4Addr, Counters<Passage>)>,
+    routers: Vec<(Ipv4Addr, Counters<PacketKind>)>,
     gauges: [GaugeVec; 4],
 }
 
@@ -60,16 +60,16 @@ impl Metrics {
         }
     }
 
-    pub(super) fn count(&self, router: Ipv4Addr, passage: Passage) {
+    pub(super) fn count(&self, router: Ipv4Addr, kind: PacketKind) {
         self.routers
             .iter()
             .filter(|(address, _)| *address == router)
-            .map(|(_, counters)| &counters[passage])
+            .map(|(_, counters)| &counters[kind])
             .for_each(IntCounter::inc);
     }
 
     pub(super) fn show(&self, status: &Status) {
-        let place = 1 + self.routers.iter().take_while(|(address, _)| *address != status.router).count();
+        let number = 1 + self.routers.iter().take_while(|(address, _)| *address != status.router).count();
         let values = [
             f64::from(status.standing == Standing::Member),
             status.caches as f64,
@@ -77,7 +77,7 @@ impl Metrics {
             f64::from(status.is_designated),
         ];
         for (gauge, value) in self.gauges.iter().zip(values) {
-            gauge.with_label_values(&[place.to_string(), status.service.to_string()]).set(value);
+            gauge.with_label_values(&[number.to_string(), status.service.to_string()]).set(value);
         }
     }
 }

@@ -14,7 +14,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
-use super::metrics::{Ignored, Metrics, Passage};
+use super::metrics::{Ignored, Metrics, PacketKind};
 
 pub(super) const DEVICE: &str = "hitgate0";
 /// The kernel's check of source addresses fails on a device that has none.
@@ -60,13 +60,13 @@ impl Tunnel {
             tokio::select! {
                 Ok(len) = self.gre.recv(&mut wrapped) => {
                     match self.unwrap(&wrapped[..len], &routers.borrow()) {
-                        Ok(router) => metrics.count(router, Passage::GreReceived),
+                        Ok(router) => metrics.count(router, PacketKind::GreReceived),
                         Err(reason) => metrics.ignored[reason].inc(),
                     }
                 }
                 Ok(len) = self.device.recv(&mut declined) => {
                     let router = self.send_back(&declined[..len], &routers.borrow());
-                    router.into_iter().for_each(|router| metrics.count(router, Passage::GreReturned));
+                    router.into_iter().for_each(|router| metrics.count(router, PacketKind::GreReturned));
                 }
                 else => tokio::time::sleep(std::time::Duration::from_millis(10)).await,
             }

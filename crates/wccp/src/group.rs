@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::assignment::{self, MASK, Member};
 use super::element::{AssignedRouter, AssignmentKey, Identity, MaskSet, Service, Share, Tagged};
 use super::message::{CacheView, Component, Kind, Message};
-use super::router::{Heard, Methods, Router, Standing};
+use super::router::{ISeeYou, Methods, Router, Standing};
 use super::settings::{Distribution, Settings};
 
 pub struct Group {
@@ -26,13 +26,13 @@ pub struct Group {
     announced: (BTreeSet<Ipv4Addr>, BTreeSet<Ipv4Addr>),
     change_number: u32,
     /// What the last assignment was, or the next will be, made for.
-    basis: Option<Basis>,
+    assignment_input: Option<AssignmentInput>,
     key: AssignmentKey,
     next_assignment: Time,
 }
 
 #[derive(PartialEq)]
-struct Basis {
+struct AssignmentInput {
     members: Vec<Member>,
     method: Distribution,
     change_numbers: Vec<(Ipv4Addr, u32)>,
@@ -70,7 +70,7 @@ impl Group {
             next_hello: Time::START,
             announced: Default::default(),
             change_number: 1,
-            basis: None,
+            assignment_input: None,
             key: AssignmentKey { address, change_number: 0 },
             next_assignment: Time::NEVER,
         }
@@ -84,7 +84,7 @@ impl Group {
         };
         match message.kind {
             Kind::ISeeYou => {
-                Heard::from(now, message, address).map(|heard| router.heard = Some(heard)).is_some()
+                ISeeYou::from(now, message, address).map(|heard| router.heard = Some(heard)).is_some()
             }
             Kind::RemovalQuery => {
                 let query = message.find(|component| match component {
@@ -105,13 +105,13 @@ impl Group {
     pub fn poll(&mut self, now: Time, is_healthy: bool) -> Vec<Outgoing> {
         let was_announcing = std::mem::replace(&mut self.is_announcing, is_healthy);
         if !is_healthy {
-            let farewells = if was_announcing { self.farewells() } else { Vec::new() };
+            let shutdown_messages = if was_announcing { self.shutdown_messages() } else { Vec::new() };
             *self = Self {
                 change_number: self.change_number,
                 key: self.key,
                 ..Self::new(now, &self.settings, self.service, self.address)
             };
-            return farewells;
+            return shutdown_messages;
         }
         self.note_changes(now);
         let is_hello_due = now >= self.next_hello;
@@ -148,32 +148,33 @@ impl Group {
             is_overdue: now.since(router.troubled_since) >= self.intervals(3.0),
             methods: self.methods(router).and_then(Result::ok),
             caches: router.heard.as_ref().map_or(0, |heard| heard.view.caches.len()),
-            is_designated: self.basis.is_some(),
+            is_designated: self.assignment_input.is_some(),
             share: router.heard.as_ref().map_or(0.0, |heard| heard.share_of(self.address)),
         })
     }
 
     fn note_changes(&mut self, now: Time) {
-        let patience = self.intervals(3.0);
+        let timeout = self.intervals(3.0);
         for index in 0..self.routers.len() {
             if let Some(heard) = &self.routers[index].heard
                 && self.standing(&self.routers[index]) == Standing::Member
             {
                 self.routers[index].troubled_since = heard.at;
             }
-            self.routers[index].heard.take_if(|heard| now.since(heard.at) >= patience);
+            self.routers[index].heard.take_if(|heard| now.since(heard.at) >= timeout);
         }
         let caches = self.agreed().flat_map(|heard| &heard.view.caches).map(|identity| identity.address);
         let view = (self.agreed().map(|heard| heard.id.address).collect(), caches.take(1024).collect());
         if view != self.announced {
             (self.announced, self.change_number) = (view, self.change_number.wrapping_add(1));
         }
-        let basis = self.basis_if_designated();
-        if basis != self.basis {
+        let assignment_input = self.input_if_designated();
+        if assignment_input != self.assignment_input {
             // 4.8.1: membership gets time to settle.
-            self.next_assignment = if basis.is_some() { now + self.intervals(1.5) } else { Time::NEVER };
+            self.next_assignment =
+                if assignment_input.is_some() { now + self.intervals(1.5) } else { Time::NEVER };
             self.choose_new_key();
-            self.basis = basis;
+            self.assignment_input = assignment_input;
         }
     }
 
@@ -189,8 +190,8 @@ impl Group {
     }
 
     /// 4.9: the lowest address among the caches that every router sees, if that cache hears every router.
-    fn basis_if_designated(&self) -> Option<Basis> {
-        let joined: Vec<&Heard> = self.agreed().filter(|heard| heard.lists(self.address)).collect();
+    fn input_if_designated(&self) -> Option<AssignmentInput> {
+        let joined: Vec<&ISeeYou> = self.agreed().filter(|heard| heard.lists(self.address)).collect();
         let is_heard = |router: &Ipv4Addr| self.announced.0.contains(router);
         let seen_by_all = joined
             .first()?
@@ -205,12 +206,12 @@ impl Group {
             && joined.iter().flat_map(|heard| &heard.view.routers).all(is_heard);
         let change_numbers =
             joined.iter().map(|heard| (heard.id.address, heard.view.change_number)).collect();
-        is_designated.then_some(Basis { members, method: self.distribution(), change_numbers })
+        is_designated.then_some(AssignmentInput { members, method: self.distribution(), change_numbers })
     }
 
     /// For the routers that do not show the current key yet.
     fn assignments(&self) -> Vec<Outgoing> {
-        let Some(Basis { members, method, .. }) = &self.basis else { return Vec::new() };
+        let Some(AssignmentInput { members, method, .. }) = &self.assignment_input else { return Vec::new() };
         let joined = || {
             self.routers
                 .iter()
@@ -231,7 +232,7 @@ impl Group {
             .collect()
     }
 
-    fn farewells(&self) -> Vec<Outgoing> {
+    fn shutdown_messages(&self) -> Vec<Outgoing> {
         let command = Component::Command(Tagged::of(Component::SHUTDOWN, &self.address));
         let heard = self.routers.iter().filter(|router| router.heard.is_some());
         heard.filter_map(|router| self.here_i_am(router, Some(command.clone()))).collect()
@@ -303,7 +304,7 @@ impl Group {
     }
 
     /// What the routers last said with which there are methods in common.
-    fn agreed(&self) -> impl Iterator<Item = &Heard> {
+    fn agreed(&self) -> impl Iterator<Item = &ISeeYou> {
         let distribution = self.distribution();
         self.routers
             .iter()

@@ -48,7 +48,7 @@ elements! {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum ParseError {
     #[error("it is malformed")]
     Malformed,
     #[error("it has another password")]
@@ -71,18 +71,18 @@ const ALTERNATE_ASSIGNMENT: u16 = 13;
 const MASK: u16 = 1;
 
 impl Message {
-    pub fn parse(packet: &[u8], password: Option<&Password>) -> Result<Self, Refusal> {
-        let (message, len, security) = Self::parse_unchecked(packet).ok_or(Refusal::Malformed)?;
+    pub fn parse(packet: &[u8], password: Option<&Password>) -> Result<Self, ParseError> {
+        let (message, len, security) = Self::parse_unchecked(packet).ok_or(ParseError::Malformed)?;
         match (&security[..], password) {
             ([0, 0, 0, 0], None) => Ok(message),
-            ([0, 0, 0, 0], Some(_)) => Err(Refusal::Unsigned),
-            ([0, 0, 0, 1, ..], None) => Err(Refusal::Signed),
+            ([0, 0, 0, 0], Some(_)) => Err(ParseError::Unsigned),
+            ([0, 0, 0, 1, ..], None) => Err(ParseError::Signed),
             ([0, 0, 0, 1, signature @ ..], Some(password)) if signature.len() == SIGNATURE.len() => {
                 let mut blanked = packet[..len].to_vec();
                 blanked[SIGNATURE].fill(0);
-                password.has_signed(&blanked, signature).then_some(message).ok_or(Refusal::WrongPassword)
+                password.has_signed(&blanked, signature).then_some(message).ok_or(ParseError::WrongPassword)
             }
-            _ => Err(Refusal::Malformed),
+            _ => Err(ParseError::Malformed),
         }
     }
 

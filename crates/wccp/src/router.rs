@@ -16,7 +16,7 @@ const RETURNING: u16 = 3;
 pub struct Router {
     /// As configured.
     pub address: Ipv4Addr,
-    pub heard: Option<Heard>,
+    pub heard: Option<ISeeYou>,
     /// When its standing last got worse than `Member`.
     pub(crate) troubled_since: Time,
     /// When to repeat the answer to a REMOVAL_QUERY.
@@ -24,7 +24,7 @@ pub struct Router {
 }
 
 /// Its last I_SEE_YOU.
-pub struct Heard {
+pub struct ISeeYou {
     pub at: Time,
     pub id: RouterId,
     pub view: RouterView,
@@ -52,7 +52,7 @@ pub enum Standing {
     Member,
 }
 
-impl Heard {
+impl ISeeYou {
     /// `None` if a component is missing, or the message is meant for other caches.
     pub fn from(at: Time, message: &Message, cache: Ipv4Addr) -> Option<Self> {
         let (mut id, mut view, mut assignment_map) = (None, None, None);

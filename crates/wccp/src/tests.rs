@@ -229,7 +229,7 @@ fn a_message_needs_the_same_password_on_both_sides() {
     assert_eq!(parsed(&Password::parse("secret"), &ours).as_ref(), Ok(&message));
     assert_eq!(
         [parsed(&theirs, &ours), parsed(&None, &ours), parsed(&ours, &None)],
-        [Refusal::WrongPassword, Refusal::Unsigned, Refusal::Signed].map(Err)
+        [ParseError::WrongPassword, ParseError::Unsigned, ParseError::Signed].map(Err)
     );
     assert!(["", "ninechars", "a\nb"].map(Password::parse).iter().all(Option::is_none));
 }
