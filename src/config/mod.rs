@@ -106,7 +106,11 @@ impl Config {
             }
         };
         Ok(cluster::Credentials {
-            password: read_if_named(&files.password_file, "the engine's password is one line", line(1))?,
+            password: read_if_named(
+                &files.password_file,
+                "the Redis or Valkey password is one line",
+                line(1),
+            )?,
             secret: read_if_named(
                 &files.secret_file,
                 "the gateways' secret is one line of 16 bytes or more",

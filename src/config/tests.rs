@@ -124,7 +124,7 @@ fn the_packages_comments_show_the_defaults() {
 }
 
 #[test]
-fn no_error_shows_the_engines_password() {
+fn no_error_shows_the_redis_password() {
     for line in [
         "url = 'redis://:hunter2@a,b'",
         "url = 'ops:hunter2@a'",

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
+use futures_util::FutureExt;
 use hitgate_core::cache::{Concurrency, Mode};
 use hitgate_core::metrics::Registry;
 use hitgate_core::side::Side;
@@ -29,7 +30,7 @@ use crate::wccp;
 
 /// `config` was read from `path`, whose text was `text`. `links` is the runtime that drives the links.
 pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Handle) -> anyhow::Result<()> {
-    // Caught before any rule goes in, so that none is left behind.
+    // Signals are caught before any rule goes in, so that none is left behind.
     let signals = Signals::catch().context("cannot catch signals")?;
     let (registry, clock) = (Registry::default(), Clock::start());
     let saved = state::open(&config.cache.state_dir);
@@ -85,7 +86,9 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     tokio::spawn(admin.clone().keep_history());
     tokio::spawn(admin.clone().listen(&config.admin).await?);
     // Restoring uses up the file, so it waits until the start can no longer fail.
-    saved.into_iter().for_each(|saved| saved.restore(clock.now(), &gateway.cache));
+    if let Some(saved) = saved {
+        saved.restore(clock.now(), &gateway.cache);
+    }
     state::set_position(&config.cache.state_dir, None);
     if let Some(tasks) = cluster_tasks {
         tasks.start(config.downloads.mode == hitgate_core::downloads::Mode::Store)?;
@@ -98,7 +101,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     let (ended, end) = oneshot::channel::<()>();
     let announced = async {
         if let Some(wccp) = wccp {
-            wccp.run(context.health.clone(), async { _ = end.await }).await;
+            wccp.run(context.health.clone(), end.map(drop)).await;
         }
     };
     let stop = async || {

@@ -38,7 +38,7 @@ impl Saved {
         self.snapshot.secret
     }
 
-    /// The file goes first, or a crash would bring back what has been purged since.
+    /// Deletes the file before it restores the entries, or a crash would bring back what has been purged since.
     pub(super) fn restore(self, now: Time, cache: &Cache) {
         match fs::remove_file(&self.path).and_then(|()| cache.restore(now, self.snapshot)) {
             Ok(entries) => info!("took {entries} entries from {}", self.path.display()),
@@ -54,7 +54,7 @@ pub(super) fn save(dir: &Path, now: Time, cache: &Cache) {
     let (path, draft) = (dir.join(NAME), dir.join(NAME).with_extension("new"));
     let write = || {
         DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-        // One that a crash left may have other permissions by now.
+        // A draft that a crash left may have other permissions by now.
         let _ = fs::remove_file(&draft);
         let mut out = BufWriter::new(File::options().write(true).create_new(true).mode(0o600).open(&draft)?);
         let entries = cache.save(now, wall_clock(), &mut out)?;
@@ -71,7 +71,7 @@ pub(super) fn save(dir: &Path, now: Time, cache: &Cache) {
     }
 }
 
-/// How far the cluster's purges had been obeyed at the last stop.
+/// How far the cluster's purges had been applied at the last stop.
 pub(super) fn position(dir: &Path) -> Option<Position> {
     let mut text = String::new();
     File::open(position_file(dir)?).and_then(|file| file.take(256).read_to_string(&mut text)).ok()?;
@@ -82,8 +82,8 @@ pub(super) fn position(dir: &Path) -> Option<Position> {
 pub(super) fn set_position(dir: &Path, position: Option<Position>) {
     let Some(path) = position_file(dir) else { return };
     let _ = fs::remove_file(&path);
-    if let Some(Err(error)) =
-        position.map(|position| fs::write(&path, format!("{POSITION_HEADER}{position}\n")))
+    if let Some(position) = position
+        && let Err(error) = fs::write(&path, format!("{POSITION_HEADER}{position}\n"))
     {
         warn!("cannot write {}: {error}", path.display());
     }

@@ -1,4 +1,4 @@
-//! Signals from whoever runs the daemon, and word back to systemd.
+//! Signals from whoever runs the daemon, and notifications to systemd.
 
 use std::io;
 use std::time::Duration;
@@ -30,7 +30,7 @@ impl Signals {
             tokio::select! {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
-                // It logs its own outcome.
+                // A reload logs its own outcome.
                 _ = hangup.recv() => drop(tokio::task::block_in_place(|| admin.reload())),
             }
         }
@@ -64,6 +64,6 @@ pub(super) async fn notify_systemd(health: Health) {
 }
 
 fn notify(state: NotifyState<'_>) {
-    // systemd acts on a missing word by itself.
+    // If this fails, systemd times out and restarts the daemon.
     let _ = sd_notify::notify(&[state]);
 }

@@ -27,14 +27,14 @@ pub(super) struct Saturation {
     pub(super) addresses: Vec<IpAddr>,
 }
 
-/// One link's place, given back on drop.
+/// One link's slot, which is freed on drop.
 pub(super) struct Permit {
     admission: Arc<Admission>,
     address: IpAddr,
 }
 
 impl Admission {
-    /// It admits no one until it has its limits.
+    /// No link is admitted until `set_limits` has been called.
     pub(super) fn new(gauge: IntGauge) -> Arc<Self> {
         Arc::new(Self {
             max_total: 0.into(),

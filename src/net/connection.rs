@@ -19,12 +19,13 @@ use tracing::{debug, warn};
 use super::metrics::Failure;
 use super::{NetContext, relay, sockets, threads};
 use crate::downloads::{BufferedConn, ByteCounters, Downloads, OriginConn};
+use crate::sys::tcp;
 
 /// A servent speaks at once. If it does not, the far end may be one that speaks first.
 const FIRST_BYTES_TIMEOUT: Duration = Duration::from_millis(300);
 /// How long a silent servent may still ask for a stored file of a source that is gone.
 const LATE_REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
-/// A firewall may drop what is sent to a closed port, so the second guess does not wait for the first to fail.
+/// A firewall may drop what is sent to a closed port, so the fallback port is dialled before the first has failed.
 const FALLBACK_DELAY: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -40,7 +41,7 @@ type Dialled = io::Result<(TcpStream, SocketAddr)>;
 
 impl Connection {
     pub(super) async fn serve(self, mut inside: TcpStream) {
-        if sockets::tune(&inside, self.ctx.links.load().keepalive).is_err() {
+        if tcp::tune(&inside, self.ctx.links.load().keepalive).is_err() {
             return self.ctx.fail(Failure::PeerReset);
         }
         let (mut opening, mut dialled) = (BytesMut::new(), None);
@@ -90,7 +91,8 @@ impl Connection {
         let origin_is_readable = async {
             match &dialled {
                 Ok((outside, _)) => {
-                    _ = timeout(self.ctx.links.load().handshake_timeout, outside.peek(&mut [0])).await
+                    // A byte, an error and a timeout all end the wait.
+                    let _ = timeout(self.ctx.links.load().handshake_timeout, outside.peek(&mut [0])).await;
                 }
                 Err(_) => sleep(LATE_REQUEST_TIMEOUT).await,
             }
@@ -175,7 +177,7 @@ impl Connection {
         let socket =
             sockets::dial(self.ctx.intercept.mode, self.servent, address, self.ctx.intercept.max_segment)
                 .await?;
-        sockets::tune(&socket, self.ctx.links.load().keepalive)?;
+        tcp::tune(&socket, self.ctx.links.load().keepalive)?;
         Ok((socket, address))
     }
 

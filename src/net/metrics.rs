@@ -7,9 +7,9 @@ use prometheus::IntGauge;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 pub(super) enum Failure {
-    /// It came in the moment before the kernel learnt that a limit was reached.
+    /// The connection came in the moment before the kernel learnt that a limit was reached.
     OverLimit,
-    /// It was aimed at the daemon's own port.
+    /// The connection was aimed at the daemon's own port.
     NotIntercepted,
     Unreachable,
     HandshakeTimeout,

@@ -29,7 +29,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tracing::{Instrument, debug_span, error, info, warn};
+use tracing::{Instrument, debug_span, error, info};
 
 use self::admission::Permit;
 use self::connection::Connection;
@@ -37,8 +37,9 @@ use self::lease::Lease;
 use self::metrics::Failure;
 use crate::cluster::Cluster;
 use crate::local::LocalCaches;
-use crate::sys::kernel;
+use crate::sys::{kernel, tcp};
 
+/// Call [`bind`](Self::bind), give its [`context`](Self::context) to whoever needs it, and then [`run`](Self::run).
 pub(crate) struct Interceptor {
     ctx: Arc<NetContext>,
     listeners: Vec<TcpListener>,
@@ -141,34 +142,27 @@ async fn expire(ctx: Arc<NetContext>) {
     }
 }
 
-/// Owns its links' tasks, so that they end with it.
+/// Accepts diverted connections. This task owns theirs, so aborting it ends them all.
 async fn accept(ctx: Arc<NetContext>, listener: TcpListener, link_runtime: Handle) {
     let mut links = JoinSet::new();
     loop {
-        let accepted = tokio::select! {
-            accepted = listener.accept() => accepted,
+        let (socket, servent) = tokio::select! {
+            accepted = tcp::accept(&listener) => accepted,
             Some(_) = links.join_next() => continue,
         };
-        match accepted {
-            Ok((socket, servent)) => match admit(&ctx, &socket, servent) {
-                Ok((permit, destination)) => {
-                    let (ctx, link_runtime) = (ctx.clone(), link_runtime.clone());
-                    let connection = Connection { ctx, link_runtime, servent, destination };
-                    let served = async move {
-                        connection.serve(socket).await;
-                        drop(permit);
-                    };
-                    links.spawn(served.instrument(debug_span!("link", %servent, neighbor = %destination)));
-                }
-                Err(failure) => {
-                    ctx.fail(failure);
-                    sockets::reset(socket);
-                }
-            },
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                warn!("cannot accept a connection: {error}");
-                sleep(Duration::from_secs(1)).await;
+        match admit(&ctx, &socket, servent) {
+            Ok((permit, destination)) => {
+                let (ctx, link_runtime) = (ctx.clone(), link_runtime.clone());
+                let connection = Connection { ctx, link_runtime, servent, destination };
+                let served = async move {
+                    connection.serve(socket).await;
+                    drop(permit);
+                };
+                links.spawn(served.instrument(debug_span!("link", %servent, neighbor = %destination)));
+            }
+            Err(failure) => {
+                ctx.fail(failure);
+                sockets::reset(socket);
             }
         }
     }

@@ -1,5 +1,8 @@
 //! Drives one link between its two sockets.
 
+#[cfg(test)]
+mod tests;
+
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
@@ -10,7 +13,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use hitgate_core::cache::LinkEventKind;
+use hitgate_core::cache::{LinkEventKind, LinkId};
 use hitgate_core::gateway::LinkKind;
 use hitgate_core::link::{FramingError, Link};
 use hitgate_core::side::{PerSide, Side};
@@ -28,9 +31,9 @@ use super::splice::{self, Moved};
 use super::{NetContext, send_queue};
 use crate::runtime::LinkStats;
 
-/// After one side broke off, the other gets this long to take what was sent before,
+/// After one side failed, the other gets this long to take what was sent before.
 const DELIVERY_GRACE: Duration = Duration::from_secs(60);
-/// and then this long to hang up. Closing on its unread bytes would reset it, and lose ours.
+/// The surviving side then gets this long to hang up. Closing on its unread bytes would reset it, and lose ours.
 const HANG_UP_GRACE: Duration = Duration::from_secs(2);
 
 /// Acknowledgements are looked for at a quarter of `usable_after`, but within these bounds.
@@ -39,7 +42,7 @@ const ACK_CHECK_INTERVALS: RangeInclusive<Duration> = Duration::from_millis(1)..
 const MAX_HELD_BY_SHADOW: usize = 64 << 10;
 /// Smaller reads are cheaper to copy than to splice.
 const BULK_READ: usize = 16 << 10;
-/// One to do the work, and one to find that there is no more.
+/// A poll makes one turn to do the work, and one to find that there is no more.
 const TURNS_PER_POLL: usize = 2;
 /// The most slices that Linux takes in one write.
 const IOV_MAX: usize = 1024;
@@ -51,41 +54,18 @@ pub(super) async fn relay(
     ends: PerSide<SocketAddr>,
     opening: Bytes,
 ) {
-    let (now, handshake_timeout) = (ctx.clock.now(), ctx.links.load().handshake_timeout);
-    let stats = LinkStats::new(ends, now);
-    let (id, event_channel) = ctx.bus.register(stats.clone());
-    let new_link = || Link::new(ctx.gateway.clone(), id, ends, Side::Inside);
-    let mut link = new_link();
-    let shadow = ctx.recall_tracker.is_some().then(|| {
-        let mut shadow = Box::new(new_link());
-        Side::BOTH.into_iter().for_each(|to| shadow.discard_output(to));
-        link.only_tunnel();
-        shadow
-    });
-    let mut relay = Relay {
-        ctx,
-        link,
-        shadow,
-        observer: LinkObserver { ctx, stats },
-        sockets,
-        event_channel,
-        is_bulky: PerSide::default(),
-        shut_down: PerSide::default(),
-        broken: None,
-        deadline: pin!(sleep(handshake_timeout)),
-        ack_timer: pin!(sleep(Duration::ZERO)),
-        ack_check_at: Time::NEVER,
-    };
+    let now = ctx.clock.now();
+    let (deadline, ack_timer) =
+        (pin!(sleep(ctx.links.load().handshake_timeout)), pin!(sleep(Duration::ZERO)));
+    let mut relay = Relay::new(ctx, sockets, ends, deadline, ack_timer);
     relay.receive(now, Side::Inside, Some(opening));
     poll_fn(|cx| relay.poll(cx)).await;
-    relay.check_acknowledgements(ctx.clock.now());
-    debug!(kind = relay.observer.stats.kind.get().map(<&str>::from), "closed");
-    ctx.bus.unregister(id);
-    ctx.bus.send(relay.shadow.map_or(relay.link, |shadow| *shadow).close(ctx.clock.now()));
 }
 
+/// Registers its link with the bus when it is made, and closes the link when it is dropped.
 struct Relay<'a> {
     ctx: &'a NetContext,
+    id: LinkId,
     link: Link,
     /// While the daemon observes, `link` is a tunnel, and this one reads a copy and writes nothing.
     shadow: Option<Box<Link>>,
@@ -97,14 +77,63 @@ struct Relay<'a> {
     shut_down: PerSide<bool>,
     /// The first side that failed.
     broken: Option<Side>,
-    /// Counts during the handshake, and after a side failed.
+    /// Ends a link whose handshake takes too long, or that lingers after one side failed.
     deadline: Pin<&'a mut Sleep>,
     /// Wakes the link at `ack_check_at`, which is `Time::NEVER` unless queries wait for their acknowledgement.
     ack_timer: Pin<&'a mut Sleep>,
     ack_check_at: Time,
 }
 
-impl Relay<'_> {
+/// This also runs when the task panics or is aborted, so no registration or half-filled entry outlives a link.
+impl Drop for Relay<'_> {
+    fn drop(&mut self) {
+        let (ctx, stats) = (self.ctx, self.observer.stats.clone());
+        ctx.bus.unregister(self.id);
+        self.check_acknowledgements(ctx.clock.now());
+        debug!(kind = stats.kind.get().map(<&str>::from), "closed");
+        // `close` takes the link by value, so an unused one is left in its place.
+        let unused = Link::new(ctx.gateway.clone(), self.id, stats.ends, Side::Inside);
+        let reader = std::mem::replace(self.shadow.as_deref_mut().unwrap_or(&mut self.link), unused);
+        ctx.bus.send(reader.close(ctx.clock.now()));
+    }
+}
+
+impl<'a> Relay<'a> {
+    fn new(
+        ctx: &'a NetContext,
+        sockets: PerSide<TcpStream>,
+        ends: PerSide<SocketAddr>,
+        deadline: Pin<&'a mut Sleep>,
+        ack_timer: Pin<&'a mut Sleep>,
+    ) -> Self {
+        let stats = LinkStats::new(ends, ctx.clock.now());
+        let (id, event_channel) = ctx.bus.register(stats.clone());
+        let new_link = || Link::new(ctx.gateway.clone(), id, ends, Side::Inside);
+        let (mut link, mut shadow) = (new_link(), None);
+        if ctx.recall_tracker.is_some() {
+            link.only_tunnel();
+            let shadow = shadow.insert(Box::new(new_link()));
+            for to in Side::BOTH {
+                shadow.discard_output(to);
+            }
+        }
+        Self {
+            ctx,
+            id,
+            link,
+            shadow,
+            observer: LinkObserver { ctx, stats },
+            sockets,
+            event_channel,
+            is_bulky: PerSide::default(),
+            shut_down: PerSide::default(),
+            broken: None,
+            deadline,
+            ack_timer,
+            ack_check_at: Time::NEVER,
+        }
+    }
+
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let now = self.ctx.clock.now();
         for _ in 0..TURNS_PER_POLL {
@@ -186,7 +215,9 @@ impl Relay<'_> {
         }
         let reader = self.shadow.as_deref_mut().unwrap_or(&mut self.link);
         self.ctx.bus.send(reader.take_events());
-        reader.kind().into_iter().for_each(|kind| _ = self.observer.stats.kind.get_or_init(|| kind));
+        if let Some(kind) = reader.kind() {
+            self.observer.stats.kind.get_or_init(|| kind);
+        }
     }
 
     fn is_shadow_busy(&self) -> bool {
@@ -203,7 +234,7 @@ impl Relay<'_> {
 
     fn try_read(&mut self, cx: &mut Context<'_>, now: Time, from: Side) -> Poll<io::Result<()>> {
         let to = from.other();
-        if self.is_bulky[from] && self.is_sound_tunnel() {
+        if self.is_bulky[from] && self.can_splice() {
             ready!(self.sockets[from].poll_read_ready(cx))?;
             if let Some(Moved { written, rest }) = splice::forward(&self.sockets[from], &self.sockets[to])? {
                 self.is_bulky[from] = *written.as_ref().unwrap_or(&0) >= BULK_READ;
@@ -221,8 +252,8 @@ impl Relay<'_> {
         Poll::Ready(Ok(()))
     }
 
-    /// No one here reads its bytes, and both sides still take them.
-    fn is_sound_tunnel(&self) -> bool {
+    /// Whether the bytes may be spliced: the cache does not read them, and neither side has failed.
+    fn can_splice(&self) -> bool {
         let kind = self.shadow.as_deref().unwrap_or(&self.link).kind();
         kind.is_some_and(|kind| kind != LinkKind::Gnutella) && self.broken.is_none()
     }

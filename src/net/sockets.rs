@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 use std::time::Duration;
 
-use socket2::{SockRef, TcpKeepalive};
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use super::settings::{Family, InterceptSettings, Mode};
@@ -79,7 +79,7 @@ fn spare_ports() -> impl Iterator<Item = u16> {
 
 fn bound_to(address: SocketAddr) -> io::Result<TcpSocket> {
     let socket = transparent(address.ip())?;
-    // Or it would keep a server on the gateway from listening on this port.
+    // Without this, the socket would keep a server on the gateway from listening on this port.
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     Ok(socket)
@@ -87,14 +87,6 @@ fn bound_to(address: SocketAddr) -> io::Result<TcpSocket> {
 
 fn limit_segments(socket: &TcpSocket, max_segment: Option<u32>) -> io::Result<()> {
     max_segment.map_or(Ok(()), |len| SockRef::from(socket).set_tcp_mss(len))
-}
-
-pub(super) fn tune(stream: &TcpStream, keepalive: Duration) -> io::Result<()> {
-    // The servent has already chosen where its segments end.
-    stream.set_nodelay(true)?;
-    let interval = (keepalive / 4).max(Duration::from_secs(1));
-    SockRef::from(stream)
-        .set_tcp_keepalive(&TcpKeepalive::new().with_time(keepalive).with_interval(interval).with_retries(4))
 }
 
 /// Ends a connection the way a refusing host would.

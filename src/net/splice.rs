@@ -25,7 +25,7 @@ pub(super) struct Moved {
 /// `None` if nothing was read, and an ordinary read has to say why: `splice` cannot tell the end of
 /// a stream from urgent data. That also covers a thread that can get no pipe.
 pub(super) fn forward(from: &TcpStream, to: &TcpStream) -> io::Result<Option<Moved>> {
-    // It is put back only when it is empty, or the next link would get these bytes.
+    // The pipe is put back only when it is empty, or the next link would get these bytes.
     let Some((mut outlet, inlet)) = PIPE.take().or_else(new_pipe) else { return Ok(None) };
     let moved = match splice(from, None, &inlet, None, PIPE_LEN, SpliceFlags::NONBLOCK) {
         Ok(0) | Err(Errno::AGAIN | Errno::INTR | Errno::NOSYS | Errno::PERM | Errno::INVAL) => Ok(None),
@@ -46,7 +46,7 @@ pub(super) fn forward(from: &TcpStream, to: &TcpStream) -> io::Result<Option<Mov
 
 fn new_pipe() -> Option<(PipeReader, PipeWriter)> {
     let (outlet, inlet) = io::pipe().ok()?;
-    // A smaller one works too.
+    // If this fails, the default size works too.
     let _ = fcntl_setpipe_size(&inlet, PIPE_LEN);
     Some((outlet, inlet))
 }

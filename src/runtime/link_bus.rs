@@ -13,7 +13,7 @@ use hitgate_core::time::Time;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
-/// A link takes its events even while its sockets are stuck, so this only has to cover a burst.
+/// A link takes its events even while its sockets are stuck, so the channel only has to hold a burst.
 const CHANNEL_CAPACITY: usize = 16_384;
 
 pub(crate) struct LinkBus {

@@ -88,14 +88,16 @@ async fn run(program: &'static str, arguments: &str, input: &str) -> Result<Stri
         .unwrap_or_else(|late| Err(late.into()))
         .map_err(|error| Error::NotRun(program, error))?;
     let output = String::from_utf8_lossy(&finished.stderr).trim_end().to_owned();
-    match finished.status.success() {
-        true => Ok(String::from_utf8_lossy(&finished.stdout).into_owned()),
-        false if output.contains("Operation not permitted") => Err(Error::NotPermitted(program)),
-        false => Err(Error::Refused { program, output }),
+    if finished.status.success() {
+        Ok(String::from_utf8_lossy(&finished.stdout).into_owned())
+    } else if output.contains("Operation not permitted") {
+        Err(Error::NotPermitted(program))
+    } else {
+        Err(Error::Refused { program, output })
     }
 }
 
-/// An ordinary user's PATH has no `sbin`, even inside a user namespace.
+/// Finds a program, in `sbin` too. An ordinary user's PATH has no `sbin`, even inside a user namespace.
 pub(crate) fn locate(program: &str) -> Option<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders = env::split_paths(&path).chain(["/usr/sbin", "/sbin"].map(PathBuf::from));

@@ -1,9 +1,10 @@
-//! What the daemon asks of the machine: the time, routes, and changes to the kernel's rules.
+//! What the daemon asks of the machine: the time, routes, TCP sockets, and changes to the kernel's rules.
 
 mod clock;
 pub(crate) mod kernel;
 mod log_throttle;
 pub(crate) mod route;
+pub(crate) mod tcp;
 
 pub(crate) use clock::Clock;
 pub(crate) use log_throttle::LogThrottle;

@@ -42,6 +42,7 @@ pub(crate) enum Error {
     Tunnel(io::Error),
 }
 
+/// Call [`open`](Self::open) before the rules go in, and [`run`](Self::run) for as long as links are served.
 pub(crate) struct Driver {
     socket: UdpSocket,
     groups: Vec<Group>,
@@ -108,7 +109,7 @@ impl Driver {
         self.status.subscribe()
     }
 
-    /// Announces the cache while the daemon is intercepting, and says goodbye at `stop`.
+    /// Announces the cache while the daemon is intercepting, and leaves the service groups at `stop`.
     pub(crate) async fn run(mut self, health: Health, stop: impl Future<Output = ()>) {
         let (routers, metrics) = (self.status(), self.metrics.clone());
         let tunnel =
@@ -123,7 +124,9 @@ impl Driver {
                 () = &mut stop => break,
                 () = sleep(due.fold(HEALTH_CHECK, Duration::min)) => {}
                 Ok((len, from)) = self.socket.recv_from(&mut packet) => {
-                    self.receive(from.ip(), &packet[..len]).unwrap_or_else(|reason| self.metrics.ignored[reason].inc());
+                    if let Err(reason) = self.receive(from.ip(), &packet[..len]) {
+                        self.metrics.ignored[reason].inc();
+                    }
                 }
             }
         }
@@ -150,8 +153,11 @@ impl Driver {
         let group = self.groups.iter_mut().find(|group| {
             (group.service.is_dynamic, group.service.id) == (message.service.is_dynamic, message.service.id)
         });
-        let is_of_use = group.is_some_and(|group| group.handle(self.clock.now(), router, &message));
-        is_of_use.then(|| self.metrics.count(router, PacketKind::MessageReceived)).ok_or(Ignored::Unexpected)
+        if !group.is_some_and(|group| group.handle(self.clock.now(), router, &message)) {
+            return Err(Ignored::Unexpected);
+        }
+        self.metrics.count(router, PacketKind::MessageReceived);
+        Ok(())
     }
 
     async fn act(&mut self, is_healthy: bool) {

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use hitgate_core::metrics::{Counters, Registry};
 use hitgate_wccp::group::Status;
 use hitgate_wccp::router::Standing;
-use prometheus::{GaugeVec, IntCounter};
+use prometheus::GaugeVec;
 
 /// Why a packet was ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
@@ -61,11 +61,9 @@ impl Metrics {
     }
 
     pub(super) fn count(&self, router: Ipv4Addr, kind: PacketKind) {
-        self.routers
-            .iter()
-            .filter(|(address, _)| *address == router)
-            .map(|(_, counters)| &counters[kind])
-            .for_each(IntCounter::inc);
+        if let Some((_, counters)) = self.routers.iter().find(|(address, _)| *address == router) {
+            counters[kind].inc();
+        }
     }
 
     pub(super) fn show(&self, status: &Status) {

@@ -65,8 +65,9 @@ impl Tunnel {
                     }
                 }
                 Ok(len) = self.device.recv(&mut declined) => {
-                    let router = self.send_back(&declined[..len], &routers.borrow());
-                    router.into_iter().for_each(|router| metrics.count(router, PacketKind::GreReturned));
+                    if let Some(router) = self.send_back(&declined[..len], &routers.borrow()) {
+                        metrics.count(router, PacketKind::GreReturned);
+                    }
                 }
                 else => tokio::time::sleep(std::time::Duration::from_millis(10)).await,
             }
@@ -88,7 +89,7 @@ impl Tunnel {
     }
 
     fn send_back(&self, packet: &[u8], routers: &[Status]) -> Option<Ipv4Addr> {
-        // The kernel also says hello to a new device in IPv6.
+        // The kernel also sends IPv6 router solicitations to a new device, which are not for the router.
         gre::unwrap_ip(packet)?;
         let (sender, redirect_header) =
             self.senders[self.slot(packet)].unwrap_or((Ipv4Addr::UNSPECIFIED, [0; 4]));

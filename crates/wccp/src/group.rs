@@ -15,6 +15,8 @@ use super::message::{CacheView, Component, Kind, Message};
 use super::router::{ISeeYou, Methods, Router, Standing};
 use super::settings::{Distribution, Settings};
 
+/// Call [`handle`](Self::handle) with each message that arrives, and [`poll`](Self::poll) after that and at
+/// [`next_deadline`](Self::next_deadline).
 pub struct Group {
     settings: Settings,
     pub service: Service,
@@ -44,12 +46,12 @@ pub type Outgoing = (Ipv4Addr, Message);
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Status {
     pub router: Ipv4Addr,
-    /// The address that it sends GRE from.
+    /// The address that the router sends GRE from.
     pub router_id: Option<Ipv4Addr>,
     pub service: u8,
     #[serde(flatten)]
     pub standing: Standing,
-    /// It has not been a member for so long that something must be wrong.
+    /// This cache has not been a member for so long that something must be wrong.
     #[serde(skip)]
     pub is_overdue: bool,
     pub methods: Option<Methods>,
@@ -84,7 +86,9 @@ impl Group {
         };
         match message.kind {
             Kind::ISeeYou => {
-                ISeeYou::from(now, message, address).map(|heard| router.heard = Some(heard)).is_some()
+                let Some(heard) = ISeeYou::from(now, message, address) else { return false };
+                router.heard = Some(heard);
+                true
             }
             Kind::RemovalQuery => {
                 let query = message.find(|component| match component {
@@ -92,7 +96,7 @@ impl Group {
                     _ => None,
                 });
                 let (Some(query), Some(heard)) = (query, &mut router.heard) else { return false };
-                // 4.14: three identical answers.
+                // 4.14: a REMOVAL_QUERY gets three identical answers.
                 (heard.at, heard.id) = (now, query.router);
                 router.repeats = vec![now + pause + pause, now + pause, now];
                 true
@@ -121,9 +125,9 @@ impl Group {
         let mut outgoing = Vec::new();
         for index in 0..self.routers.len() {
             let is_repeat_due = self.routers[index].repeats.pop_if(|at| *at <= now).is_some();
-            outgoing.extend(
-                (is_hello_due || is_repeat_due).then(|| self.here_i_am(&self.routers[index], None)).flatten(),
-            );
+            if is_hello_due || is_repeat_due {
+                outgoing.extend(self.here_i_am(&self.routers[index], None));
+            }
         }
         if now >= self.next_assignment {
             self.next_assignment = now + self.settings.interval;
@@ -209,7 +213,7 @@ impl Group {
         is_designated.then_some(AssignmentInput { members, method: self.distribution(), change_numbers })
     }
 
-    /// For the routers that do not show the current key yet.
+    /// A REDIRECT_ASSIGN for each router that does not show the current key yet.
     fn assignments(&self) -> Vec<Outgoing> {
         let Some(AssignmentInput { members, method, .. }) = &self.assignment_input else { return Vec::new() };
         let joined = || {
@@ -303,7 +307,7 @@ impl Group {
         }
     }
 
-    /// What the routers last said with which there are methods in common.
+    /// The last I_SEE_YOU of each router that has methods in common with this cache.
     fn agreed(&self) -> impl Iterator<Item = &ISeeYou> {
         let distribution = self.distribution();
         self.routers

@@ -4,7 +4,7 @@ use std::fmt;
 
 use md5::{Digest, Md5};
 
-/// Padded with zeros. It never prints.
+/// A WCCP password, padded with zeros to eight bytes. It is never printed.
 #[derive(Clone)]
 pub struct Password([u8; 8]);
 
@@ -20,7 +20,7 @@ impl Password {
         Md5::new().chain_update(self.0).chain_update(packet).finalize().into()
     }
 
-    /// Takes as long whichever byte is wrong.
+    /// Compares in constant time, so that the delay tells nothing of the digest.
     pub(crate) fn has_signed(&self, packet: &[u8], signature: &[u8]) -> bool {
         self.sign(packet).iter().zip(signature).fold(0, |wrong, (ours, theirs)| wrong | (ours ^ theirs)) == 0
     }

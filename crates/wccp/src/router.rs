@@ -14,7 +14,7 @@ const ASSIGNMENT: u16 = 2;
 const RETURNING: u16 = 3;
 
 pub struct Router {
-    /// As configured.
+    /// The address in `routers`, which may differ from the id that the router announces.
     pub address: Ipv4Addr,
     pub heard: Option<ISeeYou>,
     /// When its standing last got worse than `Member`.
@@ -23,7 +23,7 @@ pub struct Router {
     pub repeats: Vec<Time>,
 }
 
-/// Its last I_SEE_YOU.
+/// What a router's last I_SEE_YOU said.
 pub struct ISeeYou {
     pub at: Time,
     pub id: RouterId,
@@ -45,9 +45,9 @@ pub struct Methods {
 #[serde(rename_all = "snake_case", tag = "state", content = "setting")]
 pub enum Standing {
     Silent,
-    /// It offers no method in common for this setting.
+    /// The router offers no method in common for this setting.
     Incompatible(&'static str),
-    /// It answers, but does not list this cache.
+    /// The router answers, but does not list this cache.
     Joining,
     Member,
 }

@@ -9,7 +9,9 @@ pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     let config = settings.load()?;
     config.wccp_password()?;
     Cluster::check(&config.active_cluster(), &config.cluster_credentials()?)?;
-    preflight::warnings(&config).iter().for_each(|warning| tell(&format!("warning: {warning}")));
+    for warning in preflight::warnings(&config) {
+        tell(&format!("warning: {warning}"));
+    }
     let intercept = &config.intercept;
     print(&format!(
         "{} is valid: {} of ports {:?} from {:?}, with a cache of {}\n",

@@ -1,0 +1,33 @@
+//! What every listener and every long-lived TCP connection of the daemon needs.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::sleep;
+use tracing::warn;
+
+/// The next connection. A failure, such as a lack of descriptors, is logged and tried again. Safe to cancel.
+pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                let port = listener.local_addr().map_or(0, |address| address.port());
+                warn!("cannot accept a connection on port {port}: {error}");
+                sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}
+
+/// Sends small writes at once, and drops a peer that is silent for twice `keepalive`.
+pub(crate) fn tune(stream: &TcpStream, keepalive: Duration) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let interval = (keepalive / 4).max(Duration::from_secs(1));
+    SockRef::from(stream)
+        .set_tcp_keepalive(&TcpKeepalive::new().with_time(keepalive).with_interval(interval).with_retries(4))
+}
