@@ -94,9 +94,9 @@ pub(crate) fn write(shape: Shape, encoding: Encoding, out: impl Write) -> Result
         }
         let Some((search, query)) = search.map(|search| (search, search.query())) else { break };
         for link in (search.servent * NEIGHBORS_PER_SERVENT..).take(NEIGHBORS_PER_SERVENT) {
-            workload::hits(&query)
-                .into_iter()
-                .for_each(|hit| hits.after(exponential(&mut random, MEAN_HIT_DELAY), (link, hit)));
+            for hit in workload::hits(&query) {
+                hits.after(exponential(&mut random, MEAN_HIT_DELAY), (link, hit));
+            }
             send(search.at, link, Speaker::Dialler, query.clone())?;
             queries += 1;
         }

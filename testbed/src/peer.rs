@@ -53,7 +53,9 @@ impl Encoder {
 
     pub fn encode<'a>(&mut self, messages: impl IntoIterator<Item = &'a Message>) -> io::Result<Vec<u8>> {
         let mut frames = Vec::new();
-        messages.into_iter().for_each(|message| message.frame().write_to(&mut frames));
+        for message in messages {
+            message.frame().write_to(&mut frames);
+        }
         let Some(deflater) = &mut self.0 else { return Ok(frames) };
         deflater.write_all(&frames)?;
         deflater.flush()?;

@@ -9,7 +9,7 @@ use hitgate_wire::Message;
 use super::Bench;
 use super::figure::{Figure, Target};
 use super::load::misses;
-use crate::cluster::{Engine, Site};
+use crate::cluster::{RedisServer, Site};
 use crate::lab::Lab;
 use crate::peer::{Pair, fresh_muid};
 use crate::workload;
@@ -40,12 +40,12 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
 /// The same searches are made behind one gateway, then behind another, and there again.
 fn measure(bench: &Bench<'_>) -> Result<[f64; 7]> {
     let lab = Lab::new()?;
-    let (engine, branches) = (Engine::start(&lab, 6379, "")?, lab.branches()?);
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "")?, lab.branches()?);
     let [first, second] = Site::start_all(&branches, bench.hitgate, |_| "cache.usable_after = 1".to_owned())?;
     let queries: Vec<_> = misses().take(LINKS * bench.pick(1000, 200, 2)).collect();
     let count = queries.len() as u64;
     let engine_memory = || -> Result<f64> {
-        let facts = engine.ask("info memory")?;
+        let facts = redis.ask("info memory")?;
         Ok(facts
             .lines()
             .find_map(|line| line.strip_prefix("used_memory:"))
@@ -55,7 +55,7 @@ fn measure(bench: &Bench<'_>) -> Result<[f64; 7]> {
     let cost =
         |site: &Site<'_>, go_out: bool, (metric, label, total): (&str, &str, u64)| -> Result<[f64; 2]> {
             let mut links: Vec<_> = (0..LINKS).map(|_| site.link()).collect::<Result<_>>()?;
-            let spent = || anyhow::Ok([site.daemon.process.cpu_time()?, engine.process.cpu_time()?]);
+            let spent = || anyhow::Ok([site.daemon.process.cpu_time()?, redis.process.cpu_time()?]);
             let before = spent()?;
             for round in queries.chunks(LINKS) {
                 search(&mut links, round, go_out)?;

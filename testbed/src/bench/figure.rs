@@ -105,9 +105,10 @@ impl Samples {
     fn summary(&self) -> String {
         let (least, median, most) = (self.percentile(0), self.median(), self.percentile(100));
         let places = [100.0, 10.0, 1.0].into_iter().filter(|&bound| median != 0.0 && median < bound).count();
-        match least == most {
-            true => format!("{median:.places$}"),
-            false => format!("{median:.places$} ({least:.places$}–{most:.places$})"),
+        if least == most {
+            format!("{median:.places$}")
+        } else {
+            format!("{median:.places$} ({least:.places$}–{most:.places$})")
         }
     }
 }

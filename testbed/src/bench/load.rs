@@ -79,7 +79,9 @@ impl Load {
     /// Each of the workload's servents takes its share of the links.
     pub(super) fn push_workload(&mut self, per_write: usize, shape: Shape) -> Result<()> {
         let mut searches = vec![Vec::new(); shape.servents];
-        shape.searches().for_each(|search| searches[search.servent].push(search));
+        for search in shape.searches() {
+            searches[search.servent].push(search);
+        }
         self.push(per_write, |link| {
             searches[link / NEIGHBORS_PER_SERVENT].iter().map(|search| search.query())
         })

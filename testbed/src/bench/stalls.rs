@@ -14,7 +14,7 @@ use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, Signal, eventually};
 use crate::peer::{Encoding, Pair};
 
 #[derive(Clone, Copy)]
-enum Chore {
+enum Operation {
     /// Shows what the machine itself does to a link.
     Nothing,
     /// Another link sends as fast as it can.
@@ -25,35 +25,39 @@ enum Chore {
     Snapshot,
 }
 
-const CHORES: [(Chore, &str); 6] = [
-    (Chore::Nothing, "stall_at_rest"),
-    (Chore::Flood, "stall_flood"),
-    (Chore::Expiry, "stall_expiry"),
-    (Chore::Eviction, "stall_eviction"),
-    (Chore::Purge, "stall_purge"),
-    (Chore::Snapshot, "stall_snapshot"),
+const OPERATIONS: [(Operation, &str); 6] = [
+    (Operation::Nothing, "stall_at_rest"),
+    (Operation::Flood, "stall_flood"),
+    (Operation::Expiry, "stall_expiry"),
+    (Operation::Eviction, "stall_eviction"),
+    (Operation::Purge, "stall_purge"),
+    (Operation::Snapshot, "stall_snapshot"),
 ];
 
 pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
-    let samples = interleave(bench.pick(3, 1, 1), CHORES, |(chore, _)| stall_during(bench, chore))?;
-    let figure = |((chore, name), samples)| {
-        let target =
-            if matches!(chore, Chore::Nothing | Chore::Flood) { Target::None } else { Target::AtMost(10.0) };
+    let samples =
+        interleave(bench.pick(3, 1, 1), OPERATIONS, |(operation, _)| stall_during(bench, operation))?;
+    let figure = |((operation, name), samples)| {
+        let target = if matches!(operation, Operation::Nothing | Operation::Flood) {
+            Target::None
+        } else {
+            Target::AtMost(10.0)
+        };
         Figure::alone(name, "ms", samples, target)
     };
-    Ok(CHORES.into_iter().zip(samples).map(figure).collect())
+    Ok(OPERATIONS.into_iter().zip(samples).map(figure).collect())
 }
 
-fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
+fn stall_during(bench: &Bench<'_>, operation: Operation) -> Result<f64> {
     let (lab, count) = (Lab::new()?, bench.pick(1_500_000, 320_000, 6400));
     let settings = format!("{HURRIED}\ncache.state_dir = '{}'", lab.path("state").display());
     let mut daemon = Daemon::start(&lab, bench.hitgate, &settings)?;
     let mut load = Load::open(&lab, 32, Encoding::Plain)?;
     load.push_misses(200, count)?;
     load.check_counts(&daemon)?;
-    let (near, far) = match chore {
+    let (near, far) = match operation {
         // It is written when the daemon has let go of its links, so what it could hold up is a new one.
-        Chore::Snapshot => {
+        Operation::Snapshot => {
             daemon.process.signal(Signal::TERM)?;
             ensure!(eventually(LAB_TIMEOUT, || !daemon.is_healthy()), "the daemon did not stop");
             lab.connect(lab::inside(2), lab::outside(2))?
@@ -67,22 +71,22 @@ fn stall_during(bench: &Bench<'_>, chore: Chore) -> Result<f64> {
             fs::write(&daemon.settings_file, settings.replace("[cache]", &format!("[cache]\n{setting}")))?;
             daemon.process.signal(Signal::HUP)
         };
-        match chore {
-            Chore::Nothing => {
+        match operation {
+            Operation::Nothing => {
                 thread::sleep(Duration::from_millis(bench.pick(1500, 1000, 10)));
                 return Ok(());
             }
-            Chore::Flood => return flood(&lab, count / 2),
-            Chore::Expiry => reload_with("lifetime = '100ms'")?,
+            Operation::Flood => return flood(&lab, count / 2),
+            Operation::Expiry => reload_with("lifetime = '100ms'")?,
             // About a twentieth of what the entries take.
-            Chore::Eviction => reload_with(&format!("max_memory = {}", (count * 8).max(64 << 10)))?,
-            Chore::Purge => {
+            Operation::Eviction => reload_with(&format!("max_memory = {}", (count * 8).max(64 << 10)))?,
+            Operation::Purge => {
                 let mut purge = Command::new(bench.hitgate);
                 let done =
                     purge.args(["ctl", "purge", "--all", "--config"]).arg(&daemon.settings_file).output()?;
                 ensure!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
             }
-            Chore::Snapshot => {
+            Operation::Snapshot => {
                 eventually(LAB_TIMEOUT, || !daemon.process.is_running());
                 ensure!(
                     lab.path("state/cache.snapshot").exists(),
@@ -106,17 +110,17 @@ fn flood(lab: &Lab, count: usize) -> Result<()> {
     pour(&queries, 1, &inside.sender.socket, &outside.sender.socket)
 }
 
-/// Sends one new query after another, with short pauses, for as long as `chore` takes.
-fn longest_wait(mut link: Pair, chore: impl FnOnce() -> Result<()> + Send) -> Result<Duration> {
+/// Sends one new query after another, with short pauses, for as long as `operation` takes.
+fn longest_wait(mut link: Pair, operation: impl FnOnce() -> Result<()> + Send) -> Result<Duration> {
     thread::scope(|scope| {
-        let (chore, mut longest) = (scope.spawn(chore), Duration::ZERO);
-        for query in misses().take_while(|_| !chore.is_finished()) {
+        let (operation, mut longest) = (scope.spawn(operation), Duration::ZERO);
+        for query in misses().take_while(|_| !operation.is_finished()) {
             let start = Instant::now();
             link.inside.sender.send([&query])?;
             ensure!(link.outside.receiver.receive()? == query, "a query arrived changed");
             longest = longest.max(start.elapsed());
             thread::sleep(Duration::from_micros(500));
         }
-        chore.join().map_err(|_| anyhow!("the chore panicked"))?.map(|()| longest)
+        operation.join().map_err(|_| anyhow!("the operation panicked"))?.map(|()| longest)
     })
 }

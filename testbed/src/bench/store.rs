@@ -26,7 +26,9 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
 fn large_file(hitgate: &Path) -> Result<Vec<Figure>> {
     let (lab, source) = (Lab::new()?, SocketAddr::new(lab::outside(2), lab::GNUTELLA_PORT));
     let mut hasher = sha1::Sha1::new();
-    blocks().for_each(|block| hasher.update(block));
+    for block in blocks() {
+        hasher.update(block);
+    }
     let path = format!("/uri-res/N2R?{}", Sha1(hasher.finalize().into()));
     let listener = lab.listener(source)?;
     let sender = thread::spawn(move || (0..2).try_for_each(|_| send_large(&listener)));
@@ -82,7 +84,9 @@ fn many_files(hitgate: &Path) -> Result<Vec<Figure>> {
         Ok(())
     };
     let source = Source::start(&lab, address)?;
-    files.iter().for_each(|file| source.share(&path_by_hash(file), &file[..]));
+    for file in files.iter() {
+        source.share(&path_by_hash(file), &file[..]);
+    }
     let daemon = Daemon::start(&lab, hitgate, &lab.store_settings())?;
     fetch_all(&files)?;
     let lines = || {

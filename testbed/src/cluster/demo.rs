@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use hitgate_wire::{Invalidation, Message, ServentId};
 
-use super::{Engine, Search, Site, under_load};
+use super::{RedisServer, Search, Site, under_load};
 use crate::http::{Downloader, Source, path_by_hash};
 use crate::lab::{GNUTELLA_PORT, LAB_TIMEOUT, Lab, Signal, outside};
 use crate::peer::{Pair, fresh_muid};
@@ -19,11 +19,11 @@ const PURGE_TARGET: Duration = Duration::from_millis(100);
 
 pub fn run(hitgate: &Path) -> Result<()> {
     let lab = Lab::new()?;
-    let (engine, branches) = (Engine::start(&lab, 6379, "")?, lab.branches::<3>()?);
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "")?, lab.branches::<3>()?);
     let sites = Site::start_all(&branches, hitgate, Lab::store_settings)?;
     println!(
         "Gateways 1, 2 and 3, each before a network of its own, hold a lease in {}-server.\n",
-        Engine::brand()?
+        RedisServer::brand()?
     );
     let mut links: Vec<_> = sites.iter().map(Site::link).collect::<Result<_>>()?;
     let source = Source::start(&lab, origin())?;
@@ -48,14 +48,14 @@ pub fn run(hitgate: &Path) -> Result<()> {
     );
     let queries = under_load(&mut links[..2], || {
         sleep(Duration::from_millis(200));
-        engine.process.signal(Signal::KILL)?;
+        redis.process.signal(Signal::KILL)?;
         survive(20)?;
         [first, second].iter().try_for_each(|site| site.await_count("cluster_cut_off", &[], 1))
     })?;
     println!("The engine is killed. {queries} queries and 6 downloads pass meanwhile, and none fails.");
 
-    drop(engine);
-    let _engine = Engine::start(&lab, 6379, "")?;
+    drop(redis);
+    let _engine = RedisServer::start(&lab, 6379, "")?;
     [first, second].iter().try_for_each(|site| site.await_count("cluster_members", &[], 2))?;
     first.fill(&mut links[0], "tango", &["tango.ogg"])?;
     ensure!(

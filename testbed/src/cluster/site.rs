@@ -28,7 +28,7 @@ pub enum Search {
 }
 
 impl<'a> Site<'a> {
-    /// `lab` is the branch with this number. Unless `settings` say otherwise, the engine is at its usual port.
+    /// `lab` is the branch with this number. Unless `settings` say otherwise, Redis is at its usual port.
     pub fn start(lab: &'a Lab, number: u8, hitgate: &Path, settings: &str) -> Result<Self> {
         let usual =
             format!("{USUAL}\ncluster.url = 'redis://{HOST}'\nintercept.inside = '10.1.{number}.0/24'");
@@ -79,7 +79,7 @@ impl<'a> Site<'a> {
     pub fn search(&self, link: &mut Pair, text: &str, files: &[&str]) -> Result<Search> {
         let (query, before) = (Message::query(fresh_muid(), text), self.count("queries_total", &[])?);
         link.inside.sender.send([&query])?;
-        // It may wait for the engine while the link's other messages pass it.
+        // It may wait for Redis while the link's other messages pass it.
         self.await_count("queries_total", &[], before + 1)?;
         if link.send_out(&[])?.is_empty() {
             let replies = link.send_in(&[])?;
@@ -96,7 +96,7 @@ impl<'a> Site<'a> {
         Ok(Search::WentOut)
     }
 
-    /// A search that must go out. Returns once its entry is in the engine.
+    /// A search that must go out. Returns once its entry is in Redis.
     pub fn fill(&self, link: &mut Pair, text: &str, files: &[&str]) -> Result<()> {
         let before = self.count("cluster_entries_total", &["sent"])?;
         ensure!(self.search(link, text, files)? == Search::WentOut, "{text:?} did not go out");
@@ -105,7 +105,7 @@ impl<'a> Site<'a> {
         Ok(())
     }
 
-    /// Drops, or lets through again, all its packets to the engine.
+    /// Drops, or lets through again, all its packets to Redis.
     pub fn cut_off(&self, is_cut_off: bool) -> Result<()> {
         let chain = format!("chain out {{ type filter hook output priority 0; ip daddr {HOST} drop; }}");
         let change = if is_cut_off {

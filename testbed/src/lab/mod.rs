@@ -203,10 +203,10 @@ fn tuned(stream: TcpStream) -> Result<TcpStream> {
 }
 
 /// Tells whether `holds` came true in time.
-pub fn eventually(patience: Duration, mut holds: impl FnMut() -> bool) -> bool {
+pub fn eventually(timeout: Duration, mut holds: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
     while !holds() {
-        if start.elapsed() > patience {
+        if start.elapsed() > timeout {
             return false;
         }
         thread::sleep(Duration::from_millis(20));

@@ -238,7 +238,9 @@ impl Author {
             {
                 let link = self.world.links.len() as u32;
                 self.world.links.push([node, other]);
-                [node, other].into_iter().for_each(|end| self.links_of[end as usize].push(link));
+                for end in [node, other] {
+                    self.links_of[end as usize].push(link);
+                }
                 self.note(Step::Link(link));
             }
         }
@@ -275,9 +277,9 @@ impl Author {
             self.note(Step::Search(self.world.searches.len() as u32));
             let open_for = (self.world.mode == Mode::Ultrapeer).then(|| self.time_until_closed());
             self.world.searches.push(Search { at: self.queue.now(), open_for, ..search });
-            recurrence(&mut self.random)
-                .into_iter()
-                .for_each(|wait| self.queue.after(wait, Event::Repeat(search)));
+            if let Some(wait) = recurrence(&mut self.random) {
+                self.queue.after(wait, Event::Repeat(search));
+            }
         }
     }
 

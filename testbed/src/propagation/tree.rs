@@ -114,7 +114,9 @@ impl Tree {
         let subscriber = self.detach(child);
         self.attach(newcomer, parent, subscriber);
         self.attach(child, Some(newcomer), subscriber);
-        [child, newcomer].into_iter().chain(parent).for_each(|node| self.tell_parent(node));
+        for node in [child, newcomer].into_iter().chain(parent) {
+            self.tell_parent(node);
+        }
         newcomer
     }
 
@@ -128,7 +130,9 @@ impl Tree {
     pub(super) fn fail(&mut self, node: NodeId) {
         let node = &mut self.nodes[node];
         node.is_down = true;
-        node.branches.values_mut().for_each(|slot| slot.subscriber = None);
+        for slot in node.branches.values_mut() {
+            slot.subscriber = None;
+        }
     }
 
     /// Gives the children of a node that is down to `heir`, which is one of them or lies outside their branches.
@@ -145,12 +149,16 @@ impl Tree {
             }
         }
         let waiting = self.outbox.len();
-        orphans.into_keys().filter(|&orphan| orphan != heir).for_each(|orphan| self.tell_parent(orphan));
+        for orphan in orphans.into_keys().filter(|&orphan| orphan != heir) {
+            self.tell_parent(orphan);
+        }
         // The heir hears the orphans first, so that a path upstream is not cleared only to be built again.
         if self.outbox.len() == waiting {
             self.tell_parent(heir);
         }
-        parent.into_iter().filter(|&parent| parent != heir).for_each(|parent| self.tell_parent(parent));
+        if let Some(parent) = parent.filter(|&parent| parent != heir) {
+            self.tell_parent(parent);
+        }
     }
 
     fn add_node(&mut self) -> NodeId {

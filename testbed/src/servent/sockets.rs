@@ -82,7 +82,9 @@ impl Sockets {
     /// Wakes every thread that waits on a socket or sleeps.
     pub(super) fn close(&self) {
         let open = self.open.lock().take();
-        open.iter().flatten().filter_map(Weak::upgrade).for_each(|socket| hang_up(&socket));
+        for socket in open.iter().flatten().filter_map(Weak::upgrade) {
+            hang_up(&socket);
+        }
         // It cannot fail on a listener.
         let _ = SockRef::from(&self.listener).shutdown(Shutdown::Both);
         self.closing.notify_all();
@@ -106,8 +108,8 @@ impl<'a> Timed<'a> {
         Head::read(&mut io::BufReader::with_capacity(1, Self::new(socket, IO_TIMEOUT)))
     }
 
-    pub(super) fn new(socket: &'a TcpStream, patience: Duration) -> Self {
-        Self { socket, until: Instant::now() + patience }
+    pub(super) fn new(socket: &'a TcpStream, timeout: Duration) -> Self {
+        Self { socket, until: Instant::now() + timeout }
     }
 }
 

@@ -17,7 +17,7 @@ pub fn run(hitgate: &Path, offer: Offer) -> Result<()> {
     println!(
         "A router joins inside and outside. It offers {forwarding:?} forwarding, {returning:?} return and {assignment:?} assignment."
     );
-    let (lab, patience) = (Lab::new()?, LAB_TIMEOUT + 8 * interval);
+    let (lab, timeout) = (Lab::new()?, LAB_TIMEOUT + 8 * interval);
     let router = Router::start(&lab, offer, None)?;
     let hosts = [CacheHost::attach(&lab, 1)?, CacheHost::attach(&lab, 2)?];
     let start = |host: usize| {
@@ -39,7 +39,7 @@ pub fn run(hitgate: &Path, offer: Offer) -> Result<()> {
             .unwrap_or_default()
     };
     ensure!(
-        eventually(patience, || hosts.iter().all(|host| owners().contains(&host.address))),
+        eventually(timeout, || hosts.iter().all(|host| owners().contains(&host.address))),
         "the caches did not join:\n{}",
         first.log()
     );
@@ -64,7 +64,7 @@ pub fn run(hitgate: &Path, offer: Offer) -> Result<()> {
     drop(first);
     let killed = Instant::now();
     ensure!(
-        eventually(patience, || owners() == vec![hosts[1].address; neighbors.len()]),
+        eventually(timeout, || owners() == vec![hosts[1].address; neighbors.len()]),
         "the buckets did not move"
     );
     println!(

@@ -88,7 +88,9 @@ impl Group {
                 is_queried: false,
             },
         );
-        shutdown.into_iter().for_each(|leaver| self.remove(leaver));
+        if let Some(leaver) = shutdown {
+            self.remove(leaver);
+        }
         let mut answer = self.i_see_you(sent_to, address);
         answer.components.extend(
             shutdown.map(|leaver| Component::Command(Tagged::of(Component::SHUTDOWN_RESPONSE, &leaver))),
@@ -124,7 +126,9 @@ impl Group {
             .filter(|(_, cache)| silence(cache) >= 3.0)
             .map(|(&address, _)| address)
             .collect();
-        gone.into_iter().for_each(|address| self.remove(address));
+        for address in gone {
+            self.remove(address);
+        }
         queries
     }
 

@@ -1,7 +1,7 @@
 //! Several daemons around a real Valkey or Redis.
 
-mod engines;
 mod outages;
+mod redis_servers;
 mod sentinels;
 mod sharing;
 mod subscriptions;

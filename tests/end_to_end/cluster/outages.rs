@@ -1,5 +1,5 @@
 use hitgate_testbed::cluster::Search::{self, WentOut};
-use hitgate_testbed::cluster::{Engine, Site, under_load};
+use hitgate_testbed::cluster::{RedisServer, Site, under_load};
 use hitgate_testbed::http::{Downloader, Source, hash_of, path_by_hash};
 use hitgate_testbed::lab::{GNUTELLA_PORT, LAB_TIMEOUT, Lab, Signal, eventually, outside};
 
@@ -9,7 +9,7 @@ use crate::{assert_says, hitgate, lab};
 #[test]
 fn a_gateway_that_is_cut_off_serves_no_result_and_catches_up_afterwards() {
     let lab = lab();
-    let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (_engine, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a, b] = sites(&branches, "cluster.lease = 2");
     let (mut from_a, mut from_b) = (a.link().unwrap(), b.link().unwrap());
     for name in ["asked", "purged", "kept"] {
@@ -36,14 +36,14 @@ fn a_gateway_that_is_cut_off_serves_no_result_and_catches_up_afterwards() {
 #[test]
 fn a_frozen_engine_loses_no_query_and_a_flushed_one_leaves_no_entry() {
     let lab = lab();
-    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a] = sites(&branches, "cluster = { lease = 2, deadline = '5ms' }");
     let mut links = [a.link().unwrap()];
     a.fill(&mut links[0], "jazz", &["jazz.ogg"]).unwrap();
     under_load(&mut links, || {
-        engine.process.signal(Signal::STOP)?;
+        redis.process.signal(Signal::STOP)?;
         a.await_count("cluster_cut_off", &[], 1)?;
-        engine.process.signal(Signal::CONT)?;
+        redis.process.signal(Signal::CONT)?;
         a.await_count("cluster_cut_off", &[], 0)
     })
     .unwrap();
@@ -51,7 +51,7 @@ fn a_frozen_engine_loses_no_query_and_a_flushed_one_leaves_no_entry() {
     assert_eq!(a.search(&mut links[0], "jazz", &[]).unwrap(), Search::answered(["jazz.ogg"]));
 
     under_load(&mut links, || {
-        engine.ask("flushall").and_then(|_| a.await_count("cluster_fresh_starts_total", &[], 1))
+        redis.ask("flushall").and_then(|_| a.await_count("cluster_fresh_starts_total", &[], 1))
     })
     .unwrap();
     assert_eq!(a.search(&mut links[0], "jazz", &[]).unwrap(), WentOut);
@@ -60,7 +60,7 @@ fn a_frozen_engine_loses_no_query_and_a_flushed_one_leaves_no_entry() {
 #[test]
 fn a_purge_that_a_failover_lost_is_made_up_for_on_a_gateway_that_never_saw_it() {
     let lab = lab();
-    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a, b] = sites(&branches, "cluster.lease = 2");
     let mut from_b = b.link().unwrap();
     b.fill(&mut from_b, "jazz", &["jazz.ogg"]).unwrap();
@@ -68,8 +68,8 @@ fn a_purge_that_a_failover_lost_is_made_up_for_on_a_gateway_that_never_saw_it() 
     b.await_count("cluster_cut_off", &[], 1).unwrap();
     ctl(&a, &["purge", "--file", "jazz.ogg"]);
     a.await_count("cluster_purges_total", &["sent"], 1).unwrap();
-    let last = engine.ask("xrevrange '{hitgate}:purges' + - count 1 | head -n 1").unwrap();
-    engine.ask(&format!("xdel '{{hitgate}}:purges' {last}")).unwrap();
+    let last = redis.ask("xrevrange '{hitgate}:purges' + - count 1 | head -n 1").unwrap();
+    redis.ask(&format!("xdel '{{hitgate}}:purges' {last}")).unwrap();
     a.await_count("cluster_purges_total", &["sent"], 2).unwrap();
     b.cut_off(false).unwrap();
     b.await_count("cluster_cut_off", &[], 0).unwrap();
@@ -79,7 +79,7 @@ fn a_purge_that_a_failover_lost_is_made_up_for_on_a_gateway_that_never_saw_it() 
 #[test]
 fn a_restart_keeps_the_snapshot_less_what_was_purged_meanwhile() {
     let lab = lab();
-    let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (_engine, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let settings = |lab: &Lab| format!("cache.state_dir = '{}'", lab.path("state").display());
     let [mut a, b] =
         Site::start_all(&branches, hitgate(), |lab| settings(lab) + "\ncluster.lease = 60").unwrap();
@@ -111,14 +111,14 @@ fn a_gateway_starts_without_its_engine_and_may_be_told_to_serve_alone() {
         .daemon
         .log()
         .contains("going on alone, without the engine at 198.18.0.200:6379")));
-    let _engine = Engine::start(&lab, 6379, "").unwrap();
+    let _engine = RedisServer::start(&lab, 6379, "").unwrap();
     a.await_count("cluster_members", &[], 1).unwrap();
 }
 
 #[test]
 fn a_file_that_was_purged_while_its_gateway_was_down_is_gone_after_the_restart() {
     let lab = lab();
-    let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (_engine, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [mut a, b] = Site::start_all(&branches, hitgate(), Lab::store_settings).unwrap();
     let (origin, files) = ((outside(3), GNUTELLA_PORT).into(), [b"purged", b"stored"]);
     let source = Source::start(&lab, origin).unwrap();

@@ -1,9 +1,9 @@
 //! The servers and sentinels that `deploy/valkey/` ships, and what they survive.
 
-use hitgate_testbed::cluster::{Engine, HOST, Site};
+use hitgate_testbed::cluster::{HOST, RedisServer, Site};
 use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, Signal, eventually};
 
-use super::engines::{PASSWORD, assert_act_as_one, secured, with_password};
+use super::redis_servers::{PASSWORD, assert_act_as_one, secured, with_password};
 use super::sites;
 use crate::{assert_says, lab};
 
@@ -12,8 +12,8 @@ const PRIMARY_PORT: u16 = 7001;
 /// Three machines' worth of the shipped files, with TLS and a password.
 struct Deployment<'a> {
     /// The primary is the first.
-    servers: [Engine<'a>; 3],
-    sentinels: [Engine<'a>; 3],
+    servers: [RedisServer<'a>; 3],
+    sentinels: [RedisServer<'a>; 3],
     client_arguments: String,
     gateway_settings: String,
 }
@@ -27,7 +27,7 @@ impl<'a> Deployment<'a> {
             if port != PRIMARY_PORT {
                 settings += &format!("replicaof {HOST} {PRIMARY_PORT}\nreplica-announce-ip {HOST}");
             }
-            Engine::start(lab, port, &settings).unwrap()
+            RedisServer::start(lab, port, &settings).unwrap()
         });
         // A sentinel looks for replicas at its start, and then only every ten seconds.
         let replication = format!("{client_arguments} -a {PASSWORD} info replication");
@@ -36,7 +36,7 @@ impl<'a> Deployment<'a> {
             .replace("10.1.0.5 6379", &format!("{HOST} {PRIMARY_PORT}"));
         let sentinels = [26379, 26380, 26381].map(|port| {
             let own = format!("sentinel auth-pass hitgate {PASSWORD}\nsentinel announce-ip {HOST}");
-            Engine::start(lab, port, &(tls(port) + &shipped + &own)).unwrap()
+            RedisServer::start(lab, port, &(tls(port) + &shipped + &own)).unwrap()
         });
         for sentinel in &sentinels {
             let view = || sentinel.ask(&format!("{client_arguments} info sentinel")).unwrap();
@@ -111,7 +111,7 @@ fn a_primary_in_a_partition_renews_no_lease_by_the_time_it_is_replaced() {
     deployment.await_promotion();
     let write = format!(
         "{}-cli -h {HOST} -p {PRIMARY_PORT} {} -a {PASSWORD} set probe 1",
-        Engine::brand().unwrap(),
+        RedisServer::brand().unwrap(),
         deployment.client_arguments
     );
     assert_says(branches[0].gateway.run(&write).unwrap(), "NOREPLICAS");
@@ -125,10 +125,10 @@ fn a_primary_in_a_partition_renews_no_lease_by_the_time_it_is_replaced() {
 /// The gateway lists a sentinel with `misleading` settings before one that knows the primary.
 fn assert_joins_despite(misleading: &str) {
     let lab = lab();
-    let _primary = Engine::start(&lab, 7001, "").unwrap();
-    let _deposed = Engine::start(&lab, 7002, "min-replicas-to-write 1").unwrap();
-    let _first = Engine::start(&lab, 26379, misleading).unwrap();
-    let _second = Engine::start(&lab, 26380, &format!("sentinel monitor main {HOST} 7001 1")).unwrap();
+    let _primary = RedisServer::start(&lab, 7001, "").unwrap();
+    let _deposed = RedisServer::start(&lab, 7002, "min-replicas-to-write 1").unwrap();
+    let _first = RedisServer::start(&lab, 26379, misleading).unwrap();
+    let _second = RedisServer::start(&lab, 26380, &format!("sentinel monitor main {HOST} 7001 1")).unwrap();
     let branches: [_; 1] = lab.branches().unwrap();
     let sites = sites(&branches, &format!("cluster.url = 'redis+sentinel://{HOST},{HOST}:26380/main'"));
     await_cut_off(&sites, 0);

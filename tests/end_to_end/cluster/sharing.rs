@@ -1,7 +1,7 @@
 use std::net::Shutdown;
 
 use hitgate_testbed::cluster::Search::{self, WentOut};
-use hitgate_testbed::cluster::{Engine, Site};
+use hitgate_testbed::cluster::{RedisServer, Site};
 use hitgate_testbed::lab::{LAB_TIMEOUT, Signal, eventually, outside};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 use hitgate_wire::{Frame, Hit, Message};
@@ -12,7 +12,7 @@ use crate::{assert_says, hitgate, lab};
 #[test]
 fn an_entry_is_shared_for_its_neighbour_only_and_the_engine_never_sees_the_search() {
     let lab = lab();
-    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a, b] = sites(&branches, "");
     let (mut from_a, mut from_b) = (a.link().unwrap(), b.link().unwrap());
     a.fill(&mut from_a, "kazoo", &[]).unwrap();
@@ -20,17 +20,17 @@ fn an_entry_is_shared_for_its_neighbour_only_and_the_engine_never_sees_the_searc
     let mut elsewhere = b.lab.link(b.servent(), outside(4), Encoding::Deflate).unwrap();
     assert_eq!(b.search(&mut elsewhere, "kazoo", &[]).unwrap(), WentOut);
 
-    let key = engine.ask("keys 'hitgate:1:*' | head -n 1").unwrap();
-    let seconds: u64 = engine.ask(&format!("ttl {key}")).unwrap().trim().parse().unwrap();
+    let key = redis.ask("keys 'hitgate:1:*' | head -n 1").unwrap();
+    let seconds: u64 = redis.ask(&format!("ttl {key}")).unwrap().trim().parse().unwrap();
     assert!((3500..=3600).contains(&seconds), "{seconds}");
-    assert!(!(key.clone() + &engine.ask(&format!("hvals {key}")).unwrap()).contains("kazoo"));
+    assert!(!(key.clone() + &redis.ask(&format!("hvals {key}")).unwrap()).contains("kazoo"));
     assert_says(ctl(&b, &["status"]), "have answered 1 misses");
 }
 
 #[test]
 fn a_gateway_that_is_asked_often_is_sent_each_refresh_until_its_interest_fades() {
     let lab = lab();
-    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a, b] = sites(&branches, "cluster.interest = 2\ncache.lifetime = 6");
     let (mut from_a, mut from_b) = (a.link().unwrap(), b.link().unwrap());
     a.fill(&mut from_a, "jazz", &["old.ogg"]).unwrap();
@@ -46,7 +46,7 @@ fn a_gateway_that_is_asked_often_is_sent_each_refresh_until_its_interest_fades()
     assert_eq!(b.count("cluster_lookups_total", &[]).unwrap(), 1);
 
     b.await_count("cluster_subscriptions", &[], 0).unwrap();
-    assert_eq!(engine.ask("pubsub channels").unwrap().trim(), "{hitgate}:purges");
+    assert_eq!(redis.ask("pubsub channels").unwrap().trim(), "{hitgate}:purges");
     a.fill(&mut from_a, "blues", &["blues.ogg"]).unwrap();
     assert_eq!(b.search(&mut from_b, "blues", &[]).unwrap(), Search::answered(["blues.ogg"]));
     assert!(!b.daemon.log().contains("alone"), "{}", b.daemon.log());
@@ -55,16 +55,16 @@ fn a_gateway_that_is_asked_often_is_sent_each_refresh_until_its_interest_fades()
 #[test]
 fn an_entry_under_another_querys_key_is_not_taken() {
     let lab = lab();
-    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a, b] = sites(&branches, "");
     let mut from_a = a.link().unwrap();
     for name in ["jazz", "blues"] {
         a.fill(&mut from_a, name, &[name]).unwrap();
     }
-    let keys = engine.ask("keys 'hitgate:1:*'").unwrap();
+    let keys = redis.ask("keys 'hitgate:1:*'").unwrap();
     let (one, other) = keys.trim().split_once('\n').unwrap();
     for (from, to) in [(one, "spare"), (other, one), ("spare", other)] {
-        engine.ask(&format!("rename {from} {to}")).unwrap();
+        redis.ask(&format!("rename {from} {to}")).unwrap();
     }
     assert_eq!(b.search(&mut b.link().unwrap(), "jazz", &[]).unwrap(), WentOut);
     assert_eq!(b.count("cluster_lookups_total", &["unfit"]).unwrap(), 1);
@@ -73,7 +73,7 @@ fn an_entry_under_another_querys_key_is_not_taken() {
 #[test]
 fn late_hits_reach_the_other_gateways() {
     let lab = lab();
-    let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (_engine, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a, b] = sites(&branches, "cache.share_for = 3");
     let (mut from_a, mut from_b) = (a.link().unwrap(), b.link().unwrap());
     let query = Message::query(fresh_muid(), "jazz");
@@ -88,7 +88,7 @@ fn late_hits_reach_the_other_gateways() {
 #[test]
 fn a_gateway_that_joins_later_takes_no_entry_that_was_purged() {
     let lab = lab();
-    let (_engine, [first, second]) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (_engine, [first, second]) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let first = [first];
     let [a] = sites(&first, "");
     let mut from_a = a.link().unwrap();
@@ -109,10 +109,10 @@ fn a_gateway_that_joins_later_takes_no_entry_that_was_purged() {
 #[test]
 fn other_messages_pass_a_waiting_query_but_the_end_of_the_link_does_not() {
     let lab = lab();
-    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches().unwrap());
     let [a] = sites(&branches, "");
     let mut link = a.link().unwrap();
-    engine.process.signal(Signal::STOP).unwrap();
+    redis.process.signal(Signal::STOP).unwrap();
     let (query, ping) =
         (Message::query(fresh_muid(), "jazz"), Message::new(fresh_muid(), Frame::PING, Vec::new()));
     link.inside.sender.send([&query, &ping]).unwrap();

@@ -2,21 +2,21 @@
 
 use std::collections::BTreeSet;
 
-use hitgate_testbed::cluster::{Engine, HOST, Site};
+use hitgate_testbed::cluster::{HOST, RedisServer, Site};
 use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, eventually};
 
 use super::sites;
 use crate::lab;
 
-fn start_node(lab: &Lab, port: u16) -> Engine<'_> {
-    Engine::start(lab, port, &format!("cluster-enabled yes\ncluster-announce-ip {HOST}")).unwrap()
+fn start_node(lab: &Lab, port: u16) -> RedisServer<'_> {
+    RedisServer::start(lab, port, &format!("cluster-enabled yes\ncluster-announce-ip {HOST}")).unwrap()
 }
 
-fn await_cluster(node: &Engine<'_>) {
+fn await_cluster(node: &RedisServer<'_>) {
     assert!(eventually(LAB_TIMEOUT, || node.ask("cluster info").unwrap().contains("cluster_state:ok")));
 }
 
-fn channels(node: &Engine<'_>) -> BTreeSet<String> {
+fn channels(node: &RedisServer<'_>) -> BTreeSet<String> {
     node.ask("pubsub shardchannels").unwrap().split_whitespace().map(str::to_owned).collect()
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use hitgate_core::placement;
-use hitgate_testbed::cluster::{Engine, Site};
+use hitgate_testbed::cluster::{RedisServer, Site};
 use hitgate_testbed::http::hash_of;
 use hitgate_testbed::lab::Signal;
 use hitgate_testbed::peer::{Encoding, fresh_muid};
@@ -23,7 +23,7 @@ const NAME: &str = "/get/1/a";
 /// Runs `test` with `N` gateways and a source.
 fn with_sites<const N: usize>(test: impl for<'a> FnOnce(&'a [Lab; N], [Site<'a>; N], &Source)) {
     let lab = lab();
-    let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches::<N>().unwrap());
+    let (_engine, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches::<N>().unwrap());
     let sites = Site::start_all(&branches, hitgate(), Lab::store_settings).unwrap();
     test(&branches, sites, &source(&lab, 2, &[]));
 }
@@ -280,14 +280,14 @@ fn a_slow_home_is_left_but_a_slow_source_is_waited_for() {
 #[test]
 fn a_transfer_through_a_home_outlives_the_engine() {
     let lab = lab();
-    let (engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches::<3>().unwrap());
+    let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches::<3>().unwrap());
     let (sites, origin) =
         (Site::start_all(&branches, hitgate(), Lab::store_settings).unwrap(), source(&lab, 2, &[]));
     let file = file_at(1, 9999, &origin);
     origin.behaviour().pause = Duration::from_secs(3);
     let (path, mut downloader) = (path_by_hash(&file), client(&sites[1]));
     let ((_, mut body), mut arrived) = (downloader.ask(&path, None).unwrap(), Vec::new());
-    drop(engine);
+    drop(redis);
     assert!(body.read_to_end(&mut arrived).is_ok() && arrived == file);
     assert_eq!((origin.requests().len(), count(&sites[1], "cluster_cut_off", &[])), (1, 1));
 }
@@ -295,7 +295,7 @@ fn a_transfer_through_a_home_outlives_the_engine() {
 #[test]
 fn a_gateway_with_another_secret_gets_nothing_and_goes_on_alone() {
     let lab = lab();
-    let (_engine, branches) = (Engine::start(&lab, 6379, "").unwrap(), lab.branches::<3>().unwrap());
+    let (_engine, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches::<3>().unwrap());
     let with_its_own_secret = |branch: &Lab| {
         let file = branch.path("secret");
         fs::write(&file, format!("the secret in {}", file.display())).unwrap();

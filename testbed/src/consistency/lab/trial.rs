@@ -101,9 +101,10 @@ impl Trial {
 
     /// Owners link to the two before them, and all askers to the first owner and the last.
     fn dialled_by(&self, servent: usize) -> Vec<usize> {
-        match servent < self.askers {
-            true => vec![self.askers, usize::from(self.servents) - 1],
-            false => (servent.saturating_sub(2).max(self.askers)..servent).collect(),
+        if servent < self.askers {
+            vec![self.askers, usize::from(self.servents) - 1]
+        } else {
+            (servent.saturating_sub(2).max(self.askers)..servent).collect()
         }
     }
 

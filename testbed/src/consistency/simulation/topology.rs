@@ -37,7 +37,9 @@ impl Topology {
         if links >= 2 {
             let mut ring: Vec<_> = (0..peers).collect();
             ring.shuffle(random);
-            (0..peers).for_each(|place| topology.link(ring[place], ring[(place + 1) % peers]));
+            for place in 0..peers {
+                topology.link(ring[place], ring[(place + 1) % peers]);
+            }
         }
         topology.mend(random);
         topology
@@ -66,7 +68,9 @@ impl Topology {
 
     pub(super) fn rejoin(&mut self, peer: usize, random: &mut impl Rng) {
         let mut hosts = self.with_fewer_links_than(2 * self.links);
-        hosts.partial_shuffle(random, self.links).0.iter().for_each(|&host| self.link(peer, host));
+        for &host in hosts.partial_shuffle(random, self.links).0.iter() {
+            self.link(peer, host);
+        }
         self.is_online[peer] = true;
         self.generation += 1;
     }
@@ -76,7 +80,9 @@ impl Topology {
         for _ in 0..self.links + 4 {
             let mut lacking = self.with_fewer_links_than(self.links);
             lacking.shuffle(random);
-            lacking.chunks_exact(2).for_each(|pair| self.link(pair[0], pair[1]));
+            for pair in lacking.chunks_exact(2) {
+                self.link(pair[0], pair[1]);
+            }
         }
     }
 

@@ -128,7 +128,9 @@ impl World {
         let mut wants: Vec<_> =
             (0..self.parameters.peers).map(|peer| self.topology.is_online(peer)).collect();
         wants[origin] = false;
-        copies.iter().for_each(|copy| wants[copy.peer] &= copy.status != Status::Valid);
+        for copy in copies.iter() {
+            wants[copy.peer] &= copy.status != Status::Valid;
+        }
         let mut draws = (0..4 * wants.len()).map(|_| self.choices.random_range(0..wants.len()));
         let Some(peer) = wants.contains(&true).then(|| draws.find(|&peer| wants[peer])).flatten() else {
             return;

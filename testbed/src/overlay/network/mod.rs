@@ -162,9 +162,9 @@ impl<'a> Network<'a> {
     fn unlink(&mut self, link: u32) {
         self.is_up[link as usize] = false;
         for near in self.world.links[link as usize] {
-            [&mut self.peers, &mut self.leaves]
-                .into_iter()
-                .for_each(|lists| lists[near as usize].retain(|&(own, _)| own != link));
+            for lists in [&mut self.peers, &mut self.leaves] {
+                lists[near as usize].retain(|&(own, _)| own != link);
+            }
         }
         let resent = self.border.close(self.queue.now(), link);
         self.leave_gateway(resent);
@@ -219,14 +219,15 @@ impl<'a> Network<'a> {
         }
         let onward = |ttl| Packet { hops: hops + 1, body: Body::Query { ttl, terms }, ..query };
         if is_new && self.world.has(node, asked.file) {
-            match is_out_of_band(terms) && hops > 0 && !self.world.is_firewalled[node as usize] {
-                true => self.note_result(search, node, false),
-                false => self.send(Packet {
+            if is_out_of_band(terms) && hops > 0 && !self.world.is_firewalled[node as usize] {
+                self.note_result(search, node, false)
+            } else {
+                self.send(Packet {
                     to: self.world.far_end(link, node),
                     hops: 0,
                     body: Body::Hit { source: node, is_served: false },
                     ..query
-                }),
+                })
             }
         }
         if is_new {

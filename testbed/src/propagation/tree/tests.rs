@@ -167,7 +167,9 @@ fn after_any_events_a_push_reaches_exactly_the_interested_nodes() {
             interested: BTreeSet::new(),
         };
         for round in 0..12 {
-            (0..chaos.random.random_range(1..60)).for_each(|_| chaos.step());
+            for _ in 0..chaos.random.random_range(1..60) {
+                chaos.step();
+            }
             while chaos.repair_one().or_else(|| chaos.deliver_one()).is_some() {}
             assert!(chaos.up.iter().all(|&node| chaos.way_up(node).last() == Some(chaos.tree.root())));
             let reached = push(&chaos.tree);

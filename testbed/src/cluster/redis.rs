@@ -11,14 +11,14 @@ use crate::lab::{LAB_TIMEOUT, Lab, Process, eventually};
 
 pub const HOST: &str = "198.18.0.200";
 
-pub struct Engine<'a> {
+pub struct RedisServer<'a> {
     pub process: Process,
     lab: &'a Lab,
     port: u16,
     log: PathBuf,
 }
 
-impl<'a> Engine<'a> {
+impl<'a> RedisServer<'a> {
     /// `settings` are lines of its own settings file. Returns once it listens.
     pub fn start(lab: &'a Lab, port: u16, settings: &str) -> Result<Self> {
         let folder = lab.path(&format!("engine-{port}"));
@@ -29,12 +29,12 @@ impl<'a> Engine<'a> {
         fs::write(&file, format!("{usual}\n{}\n{settings}\n", if is_sentinel { "" } else { "save ''" }))?;
         let mut server = Command::new(format!("{}-server", Self::brand()?));
         server.arg(&file).args(is_sentinel.then_some("--sentinel"));
-        let mut engine = Self { process: lab.outside.spawn(&server, File::create(&log)?)?, lab, port, log };
+        let mut redis = Self { process: lab.outside.spawn(&server, File::create(&log)?)?, lab, port, log };
         let listens =
             || lab.outside.enter(|| TcpStream::connect((HOST, port))).is_ok_and(|dialled| dialled.is_ok());
-        eventually(LAB_TIMEOUT, || listens() || !engine.process.is_running());
-        ensure!(listens(), "the engine did not start:\n{}", engine.log());
-        Ok(engine)
+        eventually(LAB_TIMEOUT, || listens() || !redis.process.is_running());
+        ensure!(listens(), "the engine did not start:\n{}", redis.log());
+        Ok(redis)
     }
 
     /// Valkey where it is installed.

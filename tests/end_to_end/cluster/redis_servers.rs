@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use hitgate_testbed::cluster::{Engine, HOST, Search, Site};
+use hitgate_testbed::cluster::{HOST, RedisServer, Search, Site};
 use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, eventually};
 
 use super::{ctl, sites};
@@ -64,7 +64,7 @@ pub(super) fn assert_act_as_one([a, b]: &[Site<'_>; 2], texts: &[&str]) {
 fn one_server_and_a_wrong_password() {
     let lab = lab();
     let ((server, _, gateways), [first, second, third]) = (secured(&lab), lab.branches().unwrap());
-    let _engine = Engine::start(&lab, 6379, &(server(6379) + &with_password())).unwrap();
+    let _engine = RedisServer::start(&lab, 6379, &(server(6379) + &with_password())).unwrap();
     assert_act_as_one(
         &sites(&[first, second], &format!("{gateways}cluster.url = 'rediss://{HOST}/2'")),
         &["jazz"],
@@ -84,9 +84,9 @@ fn a_cluster_of_three_servers() {
     let clustered =
         format!("{}cluster-enabled yes\ntls-cluster yes\ncluster-announce-ip {HOST}", with_password());
     let servers =
-        [7001, 7002, 7003].map(|port| Engine::start(&lab, port, &(server(port) + &clustered)).unwrap());
+        [7001, 7002, 7003].map(|port| RedisServer::start(&lab, port, &(server(port) + &clustered)).unwrap());
     let ask =
-        |server: &Engine<'_>, what: &str| server.ask(&format!("{client} -a {PASSWORD} {what}")).unwrap();
+        |server: &RedisServer<'_>, what: &str| server.ask(&format!("{client} -a {PASSWORD} {what}")).unwrap();
     ask(&servers[0], &format!("--cluster create {HOST}:7001 {HOST}:7002 {HOST}:7003 --cluster-yes"));
     assert!(eventually(LAB_TIMEOUT, || servers
         .iter()
@@ -102,7 +102,7 @@ fn a_cluster_of_three_servers() {
 fn a_subscription_ends_without_harm_in_a_cluster_too() {
     let lab = lab();
     let settings = format!("cluster-enabled yes\ncluster-announce-ip {HOST}");
-    let (server, branches) = (Engine::start(&lab, 6379, &settings).unwrap(), lab.branches().unwrap());
+    let (server, branches) = (RedisServer::start(&lab, 6379, &settings).unwrap(), lab.branches().unwrap());
     server.ask("cluster addslotsrange 0 16383").unwrap();
     let [a] = sites(
         &branches,
