@@ -1,17 +1,20 @@
 //! Joins the targets of `hitgate::fuzzing` to libFuzzer.
 
+pub mod budget;
+
 use std::fs;
 use std::path::Path;
 
-use hitgate::fuzzing::{TARGETS, Target};
+use hitgate::fuzzing::TARGETS;
+pub use hitgate::fuzzing::Target;
 
 /// Fuzzes the target that has the program's name.
 #[macro_export]
 macro_rules! target {
     () => {
-        libfuzzer_sys::fuzz_target!(init: $crate::sow(env!("CARGO_BIN_NAME")), |input: &[u8]| {
-            static TARGET: std::sync::OnceLock<fn(&[u8]) -> Option<()>> = std::sync::OnceLock::new();
-            TARGET.get_or_init(|| $crate::find(env!("CARGO_BIN_NAME")).check)(input);
+        libfuzzer_sys::fuzz_target!(init: $crate::write_seeds(env!("CARGO_BIN_NAME")), |input: &[u8]| {
+            static TARGET: std::sync::OnceLock<&$crate::Target> = std::sync::OnceLock::new();
+            $crate::budget::check_within(TARGET.get_or_init(|| $crate::find(env!("CARGO_BIN_NAME"))), input);
         });
     };
 }
@@ -21,7 +24,7 @@ pub fn find(name: &str) -> &'static Target {
 }
 
 /// Puts a target's seeds where cargo-fuzz keeps its corpus.
-pub fn sow(name: &str) {
+pub fn write_seeds(name: &str) {
     let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(name);
     for (number, seed) in (find(name).seeds)().iter().enumerate() {
         fs::create_dir_all(&corpus)

@@ -18,7 +18,7 @@ pub struct Target {
 
 pub const GGEP: Target = Target { name: "ggep", check: ggep, seeds: blocks };
 pub const QUERIES: Target = Target { name: "queries", check: query, seeds: queries };
-pub const HITS: Target = Target { name: "hits", check: hit, seeds: hits };
+pub const HITS: Target = Target { name: "hits", check: hit, seeds: hit_seeds };
 
 pub const HASH: Sha1 = Sha1([0xAB; 20]);
 const ORIGIN: ServentId = ServentId([7; 16]);
@@ -152,4 +152,19 @@ pub fn hits() -> Vec<Vec<u8>> {
         hit.to_vec()
     };
     extension_areas().zip(trailers.iter().cycle()).map(hit).collect()
+}
+
+fn hit_seeds() -> Vec<Vec<u8>> {
+    [hits(), vec![chained_blocks()]].concat()
+}
+
+/// A hit in which each result starts a GGEP block that runs on through all later results, and never ends.
+fn chained_blocks() -> Vec<u8> {
+    // The field's 12 bytes of data cover the next result, up to the flags of that result's own field.
+    let mut hit = Hit::listing(["a"; 255]);
+    for result in &mut hit.results {
+        result.extensions = Extensions(b"\xC3\x01A\x4C");
+    }
+    let trailer = [&[b'x'; 11][..], &b"\x01A\x40".repeat(20_000), &[0]].concat();
+    Hit { trailer: Trailer(&trailer), ..hit }.to_vec()
 }
