@@ -5,6 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use hitgate_core::cache::Reason;
+use strum::VariantArray;
+
 const CRATES_WITHOUT_IO: [&str; 4] = ["wire", "core", "wccp", "replay"];
 
 /// For each top-level module, those that it names.
@@ -122,4 +125,33 @@ fn tokio_is_not_under_the_crates_without_io() {
         assert!(packages.contains("thiserror"), "{}", String::from_utf8_lossy(&output.stderr));
         assert!(!packages.contains("tokio"), "{packages}");
     }
+}
+
+#[test]
+fn the_maps_of_the_code_name_only_files_that_exist() {
+    for page in ["docs/architecture.md", "CONTRIBUTING.md"] {
+        let text = fs::read_to_string(root().join(page)).unwrap().replace("```", "");
+        let is_path = |span: &&str| span.contains('/') && !span.contains(' ');
+        let paths: Vec<&str> = text.split('`').skip(1).step_by(2).filter(is_path).collect();
+        assert!(paths.len() > 5, "{page}");
+        for path in paths {
+            assert!(root().join(path).exists(), "{page} names {path}");
+        }
+    }
+}
+
+#[test]
+fn the_manual_has_the_reasons_of_the_rule_in_their_order() {
+    let manual = fs::read_to_string(root().join("docs/cache.md")).unwrap();
+    let rows = manual.lines().filter_map(|line| {
+        let [_, _, reason, outcome, ..] = line.split('|').map(str::trim).collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        Some((
+            reason.strip_prefix('`')?.trim_end_matches('`'),
+            outcome.strip_prefix('`')?.trim_end_matches('`'),
+        ))
+    });
+    let reasons = Reason::VARIANTS.iter().map(|&reason| (reason.into(), reason.outcome().into()));
+    assert_eq!(rows.collect::<Vec<_>>(), reasons.collect::<Vec<(&str, &str)>>());
 }
