@@ -41,10 +41,13 @@ impl LocalCaches {
         self.downloads.as_ref().map(|downloads| downloads.hashes_behind(filter)).unwrap_or_default()
     }
 
-    pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> Purged {
-        let (entries, events) = self.gateway.cache.on_invalidation(self.clock.now(), notice);
+    pub(crate) fn invalidate(&self, invalidation: &Invalidation<'_>) -> Purged {
+        let (entries, events) = self.gateway.cache.on_invalidation(self.clock.now(), invalidation);
         self.bus.send(events);
-        Purged { entries, downloads: self.downloads.as_ref().map_or(0, |downloads| downloads.purge(notice)) }
+        Purged {
+            entries,
+            downloads: self.downloads.as_ref().map_or(0, |downloads| downloads.purge(invalidation)),
+        }
     }
 
     /// A purge may have been missed, so no file is served by its name before its source is asked.

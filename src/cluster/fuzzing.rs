@@ -10,7 +10,7 @@ use hitgate_core::time::Time;
 use hitgate_wire::fuzzing::Target;
 use hitgate_wire::{Hit, Invalidation, Message, Muid, ServentId, Sha1, Ttl};
 
-use super::purge::{GatewayId, Position, Purge};
+use super::purge::{GatewayId, Position, PurgeRecord};
 use super::shared::{SharedEntry, SharedKey};
 
 /// An input is tried as either.
@@ -18,18 +18,18 @@ pub(crate) const CLUSTER: Target =
     Target { name: "cluster", check: |input| purge(input).or(entry(input)), seeds };
 
 const NOW: Time = Time(1 << 56);
-const ENGINE_TIME: u64 = 1_000_000;
+const REDIS_TIME: u64 = 1_000_000;
 
 fn purge(record: &[u8]) -> Option<()> {
-    let (purge, by) = Purge::from_record(record);
-    assert!(by.is_some() || purge == Purge::Unknown, "what cannot be read may have purged anything");
-    assert_eq!(Purge::from_record(&purge.to_record(by?)), (purge, by));
-    (purge != Purge::Unknown).then_some(())
+    let (purge, by) = PurgeRecord::from_record(record);
+    assert!(by.is_some() || purge == PurgeRecord::Unknown, "what cannot be read may have purged anything");
+    assert_eq!(PurgeRecord::from_record(&purge.to_record(by?)), (purge, by));
+    (purge != PurgeRecord::Unknown).then_some(())
 }
 
 fn entry(input: &[u8]) -> Option<()> {
-    let shared = SharedEntry::parse(input, ENGINE_TIME)?;
-    assert_eq!(SharedEntry::parse(&shared.to_vec(ENGINE_TIME), ENGINE_TIME).as_ref(), Some(&shared));
+    let shared = SharedEntry::parse(input, REDIS_TIME)?;
+    assert_eq!(SharedEntry::parse(&shared.to_vec(REDIS_TIME), REDIS_TIME).as_ref(), Some(&shared));
 
     let mut config = CoreSettings::default();
     config.cache.max_memory = 64 << 10;
@@ -64,16 +64,17 @@ fn seeds() -> Vec<Vec<u8>> {
         let hits = (0..count).map(hit).collect();
         let entry = ExportedEntry { speed_floor: 0, age, ttr, life: Some(life), needs_ttr: count > 0, hits };
         SharedEntry { key: SharedKey([5; 18]), ttl: Ttl(4), position: Position(9, 1), entry }
-            .to_vec(ENGINE_TIME)
+            .to_vec(REDIS_TIME)
     };
-    let notice = Purge::Notice(Invalidation { origin: ServentId([7; 16]), version: 2, name: b"jazz.ogg" });
-    let orders = [
+    let invalidation =
+        PurgeRecord::Invalidation(Invalidation { origin: ServentId([7; 16]), version: 2, name: b"jazz.ogg" });
+    let commands = [
         PurgeFilter::All,
         PurgeFilter::Search(b"jazz"),
         PurgeFilter::File(b"jazz.ogg"),
         PurgeFilter::Hash(Sha1([1; 20])),
         PurgeFilter::Neighbor([198, 18, 0, 2].into(), Some(6346)),
     ];
-    let purges = orders.map(Purge::Command).into_iter().chain([notice]);
+    let purges = commands.map(PurgeRecord::Command).into_iter().chain([invalidation]);
     purges.map(|purge| purge.to_record(GatewayId([3; 8]))).chain([0, 2].map(entry)).collect()
 }

@@ -36,11 +36,11 @@ impl Interest {
             }
             _ => (tick, 0),
         };
-        let is_keen = count >= self.threshold;
+        let is_popular = count >= self.threshold;
         slot.store(
-            if is_keen { 0 } else { tag << 40 | u64::from(since) << 8 | u64::from(count + 1) },
+            if is_popular { 0 } else { tag << 40 | u64::from(since) << 8 | u64::from(count + 1) },
             Relaxed,
         );
-        is_keen
+        is_popular
     }
 }

@@ -13,10 +13,10 @@ use redis::Value;
 use tokio::sync::mpsc::{Receiver, Sender};
 use tokio::time::timeout;
 
-use super::metrics::Lookup;
+use super::metrics::LookupResult;
 use super::publishing::Pending;
 use super::shared::SharedKey;
-use super::{Cluster, Session};
+use super::{Cluster, RedisSession};
 
 pub(super) const MAX_WAITING: usize = 16_384;
 const MAX_BATCH: usize = 512;
@@ -39,7 +39,8 @@ impl Miss {
 impl Cluster {
     pub(super) async fn look_up(self: Arc<Self>, mut misses: Receiver<Miss>, publisher: Sender<Pending>) {
         let mut batch = Vec::new();
-        let release = |batch: &mut Vec<Miss>, results: Vec<Lookup>| self.release(&publisher, batch, results);
+        let release =
+            |batch: &mut Vec<Miss>, results: Vec<LookupResult>| self.release(&publisher, batch, results);
         while misses.recv_many(&mut batch, MAX_BATCH).await > 0 {
             let waiting = || batch.iter().filter(|miss| miss.waiting.is_some());
             let left = waiting()
@@ -58,7 +59,7 @@ impl Cluster {
             if let Ok(answers) = timeout(left, &mut answers).await {
                 let answer_to = |miss: &Miss| answers.get(keys.binary_search(&miss.key).ok()?)?.as_ref();
                 let results =
-                    waiting().map(|miss| self.take_answer(&session, miss, answer_to(miss))).collect();
+                    waiting().map(|miss| self.import_reply(&session, miss, answer_to(miss))).collect();
                 release(&mut batch, results);
                 continue;
             }
@@ -75,35 +76,35 @@ impl Cluster {
         }
     }
 
-    fn take_answer(&self, session: &Session, miss: &Miss, answer: Option<&Value>) -> Lookup {
-        let Some(Value::Array(entries)) = answer else { return Lookup::Late };
+    fn import_reply(&self, session: &RedisSession, miss: &Miss, answer: Option<&Value>) -> LookupResult {
+        let Some(Value::Array(entries)) = answer else { return LookupResult::Late };
         if entries.is_empty() {
-            return Lookup::Absent;
+            return LookupResult::Absent;
         }
         for entry in entries {
             if let Value::BulkString(entry) = entry {
-                self.take(session, miss.key, &miss.slot, entry);
+                self.import(session, miss.key, &miss.slot, entry);
             }
         }
         if self.local.gateway.cache.covers(self.local.clock.now(), &miss.slot, miss.ttl) {
-            Lookup::Found
+            LookupResult::Found
         } else {
-            Lookup::Unfit
+            LookupResult::Unfit
         }
     }
 
     /// `results` are those of the queries that waited. One that is missing came too late.
-    fn release(&self, publisher: &Sender<Pending>, batch: &mut Vec<Miss>, results: Vec<Lookup>) {
+    fn release(&self, publisher: &Sender<Pending>, batch: &mut Vec<Miss>, results: Vec<LookupResult>) {
         let (now, mut results, mut events) = (self.local.clock.now(), results.into_iter(), Vec::new());
         let whole_at = now + self.local.gateway.cache.settings().usable_after;
         for Miss { at, key, slot, ttl, waiting } in batch.drain(..) {
             let result = waiting.map(|link| {
                 events.push(LinkEvent { to: link, kind: LinkEventKind::LookupDone });
                 self.metrics.lookup_time.observe(now.since(at).as_secs_f64());
-                results.next().unwrap_or(Lookup::Late)
+                results.next().unwrap_or(LookupResult::Late)
             });
             result.iter().for_each(|&result| self.metrics.lookups[result].inc());
-            if result != Some(Lookup::Found) {
+            if result != Some(LookupResult::Found) {
                 // If there is no room, the entry stays this gateway's own.
                 let _ = publisher.try_send(Pending { due: whole_at, key, slot, ttl });
             }

@@ -15,12 +15,12 @@ use redis::{ErrorKind, PushInfo, PushKind, RedisError, RedisResult, ServerErrorK
 use tokio::time::{interval, sleep, timeout};
 use tracing::{info, warn};
 
-use super::engine::Connection;
-use super::history::LOG_LENGTH;
 use super::metrics::Direction;
 use super::purge_log::LogCursor;
-use super::subscriptions::Event;
-use super::{Cluster, Session};
+use super::recent_purges::LOG_LENGTH;
+use super::redis_client::Connection;
+use super::subscriptions::SubscriptionEvent;
+use super::{Cluster, RedisSession};
 use crate::downloads::MemberList;
 use crate::sys::LogThrottle;
 
@@ -28,15 +28,15 @@ use crate::sys::LogThrottle;
 const PAGE: usize = 512;
 const ROUNDS_PER_LEASE: u32 = 4;
 /// A flood of purges makes the rounds fuller, not more frequent.
-const LEAST_PAUSE: Duration = Duration::from_millis(5);
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const MIN_ROUND_INTERVAL: Duration = Duration::from_millis(5);
+const RECONNECT_DELAY: Duration = Duration::from_millis(250);
 /// Covers asking each sentinel in turn.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The engine's time, its members, its secret, and records of the log with their positions.
-type Answer = (u64, Vec<String>, Vec<u8>, Vec<(String, (Value, Vec<u8>))>);
+type RoundReply = (u64, Vec<String>, Vec<u8>, Vec<(String, (Value, Vec<u8>))>);
 
-struct Member<'a> {
+struct LeaseHolder<'a> {
     cluster: &'a Arc<Cluster>,
     keeps_files: bool,
     /// Becomes the gateways' secret if the engine has none yet.
@@ -46,29 +46,33 @@ struct Member<'a> {
 
 impl Cluster {
     pub(super) async fn keep_lease(self: Arc<Self>, keeps_files: bool, secret: [u8; 32]) {
-        let mut member = Member {
+        let mut member = LeaseHolder {
             cluster: &self,
             keeps_files,
             proposed_secret: secret.to_vec(),
             cursor: LogCursor::default(),
         };
-        let talking = async {
-            let complaints = LogThrottle::default();
+        let rounds = async {
+            let warnings = LogThrottle::default();
             loop {
-                let Err(error) = member.stay_in_touch().await;
+                let Err(error) = member.connect_and_run().await;
                 self.local.gateway.cache.distrust_from(self.local.clock.now());
-                let was_in_touch = self.session.swap(None).is_some();
+                let was_connected = self.session.swap(None).is_some();
                 self.metrics.is_cut_off.set(1);
                 self.metrics.members.set(0);
                 self.member_list.send_replace(None);
                 self.local.mark_names_stale();
-                if complaints.is_due() || was_in_touch {
-                    warn!("going on alone, without the engine at {}: {}", self.engine.url, explained(&error));
+                if warnings.is_due() || was_connected {
+                    warn!(
+                        "going on alone, without the engine at {}: {}",
+                        self.redis.url,
+                        with_advice(&error)
+                    );
                 }
-                sleep(RETRY_PAUSE).await;
+                sleep(RECONNECT_DELAY).await;
             }
         };
-        let doubting = async {
+        let watchdog = async {
             let mut ticks = interval(self.settings.lease / ROUNDS_PER_LEASE);
             ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
             loop {
@@ -79,8 +83,8 @@ impl Cluster {
             }
         };
         tokio::select! {
-            () = talking => {}
-            () = doubting => {}
+            () = rounds => {}
+            () = watchdog => {}
         }
     }
 
@@ -104,7 +108,7 @@ impl Cluster {
                         round_is_due.notify_one();
                     } else if entry.len() <= super::shared::MAX_LEN {
                         // One that is lost here is looked up when it is needed.
-                        let _ = events.try_send(Event::Sent(channel, entry));
+                        let _ = events.try_send(SubscriptionEvent::Sent(channel, entry));
                     }
                 }
                 (PushKind::SUnsubscribe, Ok([Value::BulkString(channel), _])) => {
@@ -126,12 +130,12 @@ impl Cluster {
     }
 }
 
-impl Member<'_> {
-    async fn stay_in_touch(&mut self) -> RedisResult<Infallible> {
+impl LeaseHolder<'_> {
+    async fn connect_and_run(&mut self) -> RedisResult<Infallible> {
         let cluster = self.cluster;
         let log_has_moved = Arc::new(AtomicBool::new(false));
         let connecting = async {
-            let connection = cluster.engine.connect(cluster.push_sender(log_has_moved.clone())).await?;
+            let connection = cluster.redis.connect(cluster.push_sender(log_has_moved.clone())).await?;
             connection.subscribe(&cluster.key("purges")).await?;
             RedisResult::Ok((connection, self.own_address().await))
         };
@@ -141,7 +145,7 @@ impl Member<'_> {
         info!(
             "joined {} other gateways through the engine at {}",
             cluster.status().members.saturating_sub(1),
-            cluster.engine.url
+            cluster.redis.url
         );
         if self.keeps_files && address.is_none() {
             warn!(
@@ -160,7 +164,7 @@ impl Member<'_> {
                 connection.subscribe(&cluster.key("purges")).await?;
             }
             while !self.round(&connection, address).await? {}
-            sleep(LEAST_PAUSE).await;
+            sleep(MIN_ROUND_INTERVAL).await;
         }
     }
 
@@ -171,7 +175,7 @@ impl Member<'_> {
             _ if !self.keeps_files => None,
             Some(address) => Some(address),
             None if !listen.ip().is_unspecified() => Some(listen),
-            None => (self.cluster.engine.facing_address().await)
+            None => (self.cluster.redis.facing_address().await)
                 .filter(|address| address.is_ipv4() || listen.is_ipv6())
                 .map(|address| (address, listen.port()).into()),
         }
@@ -182,7 +186,7 @@ impl Member<'_> {
         let cluster = self.cluster;
         let (is_leaving, started) = (cluster.is_leaving.load(Relaxed), cluster.local.clock.now());
         let purges = self.cursor.unlogged(&mut cluster.outgoing.lock(), PAGE);
-        let position = cluster.history.lock().last();
+        let position = cluster.recent_purges.lock().last();
         let mut round = redis::cmd("EVAL");
         round
             .arg(include_str!("round.lua"))
@@ -200,7 +204,7 @@ impl Member<'_> {
             .arg(LOG_LENGTH)
             .arg(connection.publish_verb())
             .arg(&purges);
-        let (engine_time, members, secret, records): Answer =
+        let (redis_time, members, secret, records): RoundReply =
             redis::from_redis_value(connection.run(&round).await?)?;
         let answered = cluster.local.clock.now();
         self.cursor.note_logged(purges.len());
@@ -220,10 +224,10 @@ impl Member<'_> {
         if self.cursor.has_backlog && cluster.session.load().is_none() {
             return Ok(false);
         }
-        cluster.session.store(Some(Arc::new(Session {
+        cluster.session.store(Some(Arc::new(RedisSession {
             connection: connection.clone(),
             at: answered,
-            engine_time,
+            redis_time,
         })));
         cluster.metrics.is_cut_off.set(0);
         cluster.metrics.members.set(members.len() as i64);
@@ -247,7 +251,7 @@ impl Member<'_> {
     }
 }
 
-fn explained(error: &RedisError) -> String {
+fn with_advice(error: &RedisError) -> String {
     let text = error.to_string();
     // A server that does not know a command repeats its arguments, of which one may be the password.
     let text = text.split(", with args").next().unwrap_or_default();

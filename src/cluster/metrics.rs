@@ -6,7 +6,7 @@ use prometheus::{Histogram, IntCounter, IntGauge};
 /// What came of a miss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub(super) enum Lookup {
+pub(super) enum LookupResult {
     Found,
     Absent,
     /// What the engine had was purged, expired, damaged or for a lower TTL.
@@ -26,7 +26,7 @@ pub(super) enum Direction {
 pub(super) struct Metrics {
     pub(super) is_cut_off: IntGauge,
     pub(super) members: IntGauge,
-    pub(super) lookups: Counters<Lookup>,
+    pub(super) lookups: Counters<LookupResult>,
     pub(super) lookup_time: Histogram,
     pub(super) entries: Counters<Direction>,
     pub(super) subscriptions: IntGauge,

@@ -4,10 +4,8 @@
 //! missing here, `publishing` shares what is whole, and `subscriptions` takes what is sent. A link waits for none
 //! of them, and a query for no longer than the deadline.
 
-mod engine;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
-mod history;
 mod interest;
 mod lookups;
 mod lost_channels;
@@ -17,6 +15,8 @@ mod outgoing;
 mod publishing;
 mod purge;
 mod purge_log;
+mod recent_purges;
+mod redis_client;
 mod settings;
 mod shared;
 mod subscriptions;
@@ -41,37 +41,37 @@ use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::timeout;
 use tracing::warn;
 
-use self::engine::{Connection, RedisClient};
-use self::history::RecentPurges;
 use self::interest::Interest;
 use self::lookups::Miss;
 use self::lost_channels::LostChannels;
-use self::metrics::{Lookup, Metrics};
+use self::metrics::{LookupResult, Metrics};
 use self::outgoing::Outgoing;
-use self::purge::{GatewayId, Purge};
+use self::purge::{GatewayId, PurgeRecord};
+use self::recent_purges::RecentPurges;
+use self::redis_client::{Connection, RedisClient};
 use self::shared::{KeyMaker, SharedEntry, SharedKey};
-use self::subscriptions::Event;
+use self::subscriptions::SubscriptionEvent;
 use crate::downloads::MemberList;
 use crate::local::{LocalCaches, Purged};
 
 /// This gateway's part in a cluster.
 pub(crate) struct Cluster {
     settings: Settings,
-    engine: RedisClient,
+    redis: RedisClient,
     secret: Option<String>,
     id: GatewayId,
     keys: KeyMaker,
     local: LocalCaches,
     /// `None` while this gateway is cut off.
-    session: ArcSwapOption<Session>,
+    session: ArcSwapOption<RedisSession>,
     /// It is locked while an entry is taken, so that each purge meets the entry either here or in the cache.
-    history: Mutex<RecentPurges>,
+    recent_purges: Mutex<RecentPurges>,
     outgoing: Mutex<Outgoing>,
     /// The log has been obeyed up to here.
     applied_up_to: Mutex<Option<Position>>,
     interest: Interest,
     misses: mpsc::Sender<Miss>,
-    events: mpsc::Sender<Event>,
+    events: mpsc::Sender<SubscriptionEvent>,
     lost_channels: Arc<Mutex<LostChannels>>,
     /// A lookup is overdue, so no query waits for another.
     is_behind: AtomicBool,
@@ -86,15 +86,15 @@ pub(crate) struct Cluster {
 pub(crate) struct ClusterTasks {
     pub(crate) cluster: Arc<Cluster>,
     misses: mpsc::Receiver<Miss>,
-    events: mpsc::Receiver<Event>,
+    events: mpsc::Receiver<SubscriptionEvent>,
 }
 
 /// What the last round with the engine left.
-struct Session {
+struct RedisSession {
     connection: Connection,
     at: Time,
     /// The engine's clock at that moment, in milliseconds.
-    engine_time: u64,
+    redis_time: u64,
 }
 
 #[derive(Serialize)]
@@ -131,13 +131,13 @@ impl Cluster {
         local.gateway.cache.depend_on_purges(local.clock.now(), settings.serve_alone);
         metrics.is_cut_off.set(1);
         let cluster = Arc::new(Self {
-            engine: RedisClient::new(url, &credentials, settings.lease).map_err(Error::Certificate)?,
+            redis: RedisClient::new(url, &credentials, settings.lease).map_err(Error::Certificate)?,
             keys: KeyMaker::new(&settings.name, credentials.secret.as_deref().unwrap_or_default().as_bytes()),
             secret: credentials.secret,
             id,
             local: local.clone(),
             session: ArcSwapOption::empty(),
-            history: Mutex::default(),
+            recent_purges: Mutex::default(),
             outgoing: Mutex::new(Outgoing::new(id)),
             applied_up_to: Mutex::new(applied_up_to),
             interest: Interest::new(settings.interest),
@@ -185,7 +185,7 @@ impl Cluster {
         Status {
             is_cut_off: self.metrics.is_cut_off.get() == 1,
             members: self.metrics.members.get() as u64,
-            found: self.metrics.lookups[Lookup::Found].get(),
+            found: self.metrics.lookups[LookupResult::Found].get(),
         }
     }
 
@@ -196,7 +196,7 @@ impl Cluster {
             let lifetime = cache.settings().lifetime;
             if self.interest.note(now, preview.slot.bits(), lifetime) {
                 // If this is lost, more queries will bring it again.
-                let _ = self.events.try_send(Event::Wanted(
+                let _ = self.events.try_send(SubscriptionEvent::Wanted(
                     self.keys.key(preview),
                     preview.slot.clone(),
                     now + lifetime,
@@ -208,29 +208,29 @@ impl Cluster {
             let waits = may_wait && !self.is_behind.load(Relaxed) && self.session.load().is_some();
             let miss = Miss::new(now, self.keys.key(preview), preview, waits.then(|| link.id()));
             let waits = self.misses.try_send(miss).is_ok() && waits;
-            self.metrics.lookups[Lookup::Skipped].inc_by((!waits).into());
+            self.metrics.lookups[LookupResult::Skipped].inc_by((!waits).into());
             waits
         });
         waits == Some(true)
     }
 
     /// Passes on a notice that this gateway has obeyed, unless it is a copy of the last ones.
-    pub(crate) fn pass_on(&self, notice: &Invalidation<'_>) {
-        if self.outgoing.lock().is_news(self.local.clock.now(), notice) {
-            self.log(Purge::Notice(*notice));
+    pub(crate) fn pass_on(&self, invalidation: &Invalidation<'_>) {
+        if self.outgoing.lock().is_new(self.local.clock.now(), invalidation) {
+            self.log(PurgeRecord::Invalidation(*invalidation));
         }
     }
 
     /// Carries out an operator's INVALIDATION here, and has the other gateways do the same.
-    pub(crate) fn invalidate(&self, notice: &Invalidation<'_>) -> Purged {
-        let purged = self.local.invalidate(notice);
-        self.log(Purge::Notice(*notice));
+    pub(crate) fn invalidate(&self, invalidation: &Invalidation<'_>) -> Purged {
+        let purged = self.local.invalidate(invalidation);
+        self.log(PurgeRecord::Invalidation(*invalidation));
         purged
     }
 
     /// Carries out an operator's purge here, and has the other gateways do the same. It blocks.
     pub(crate) fn purge(&self, filter: PurgeFilter<'_>) -> Purged {
-        self.order(filter, || self.purge_here(filter))
+        self.command(filter, || self.purge_here(filter))
     }
 
     /// Purges this gateway. The files that this drops are then purged by their hash on all gateways.
@@ -238,40 +238,40 @@ impl Cluster {
         let hashes = self.local.hashes_behind(filter);
         let purged = self.local.purge(filter);
         for by_hash in hashes.into_iter().map(PurgeFilter::Hash) {
-            self.order(by_hash, || self.local.purge(by_hash));
+            self.command(by_hash, || self.local.purge(by_hash));
         }
         purged
     }
 
     /// Has `purge_here` carry out an order, and passes that on. No entry is taken meanwhile.
-    fn order(&self, filter: PurgeFilter<'_>, purge_here: impl FnOnce() -> Purged) -> Purged {
+    fn command(&self, filter: PurgeFilter<'_>, purge_here: impl FnOnce() -> Purged) -> Purged {
         {
-            let _nothing_is_being_taken = self.history.lock();
-            self.outgoing.lock().open_order();
+            let _nothing_is_being_taken = self.recent_purges.lock();
+            self.outgoing.lock().open_command();
         }
         let purged = purge_here();
-        self.log(Purge::Command(filter));
+        self.log(PurgeRecord::Command(filter));
         purged
     }
 
-    fn log(&self, purge: Purge<'_>) {
+    fn log(&self, purge: PurgeRecord<'_>) {
         self.outgoing.lock().add(purge);
         self.round_is_due.notify_one();
     }
 
     /// Puts an entry of the engine's into the cache, if it is still true and better than what is there.
-    fn take(&self, session: &Session, key: SharedKey, slot: &EntrySlot, bytes: &[u8]) -> bool {
+    fn import(&self, session: &RedisSession, key: SharedKey, slot: &EntrySlot, bytes: &[u8]) -> bool {
         let (now, cache) = (self.local.clock.now(), &self.local.gateway.cache);
         let Some(SharedEntry { ttl, position, entry, .. }) =
-            SharedEntry::parse(bytes, session.engine_time_at(now)).filter(|shared| shared.key == key)
+            SharedEntry::parse(bytes, session.redis_time_at(now)).filter(|shared| shared.key == key)
         else {
             return false;
         };
-        let history = self.history.lock();
+        let recent_purges = self.recent_purges.lock();
         let names = entry.results().map(|result| result.name);
-        let is_true = history.spares(position, names, |filter| slot.matches(filter, &entry))
-            && !self.outgoing.lock().has_open_orders();
-        is_true && cache.import(now, slot, ttl, entry)
+        let is_valid = recent_purges.spares(position, names, |filter| slot.matches(filter, &entry))
+            && !self.outgoing.lock().has_open_commands();
+        is_valid && cache.import(now, slot, ttl, entry)
     }
 }
 
@@ -286,9 +286,9 @@ impl ClusterTasks {
     }
 }
 
-impl Session {
-    fn engine_time_at(&self, now: Time) -> u64 {
-        self.engine_time.saturating_add(now.since(self.at).as_millis() as u64)
+impl RedisSession {
+    fn redis_time_at(&self, now: Time) -> u64 {
+        self.redis_time.saturating_add(now.since(self.at).as_millis() as u64)
     }
 }
 

@@ -9,23 +9,23 @@ use hitgate_core::time::Time;
 use hitgate_wire::Invalidation;
 use lru::LruCache;
 
-use super::purge::{GatewayId, Purge};
+use super::purge::{GatewayId, PurgeRecord};
 
 /// Past these two, the others are told that a purge was lost. Notices cannot crowd out an operator's orders.
-const MAX_NOTICES: usize = 4096;
-const MAX_RECORDS: usize = MAX_NOTICES + 256;
+const MAX_INVALIDATIONS: usize = 4096;
+const MAX_RECORDS: usize = MAX_INVALIDATIONS + 256;
 /// No file system allows a longer name.
 const MAX_NAME_LEN: usize = 1024;
 /// A flood brings one notice by many links and to many gateways within this time.
-const SAME_FLOOD: Duration = Duration::from_secs(2);
+const DUPLICATE_WINDOW: Duration = Duration::from_secs(2);
 
 pub(super) struct Outgoing {
     own: GatewayId,
     records: VecDeque<Vec<u8>>,
     has_lost_some: bool,
     /// Orders that are being carried out here, or wait in `records`.
-    open_orders: usize,
-    recent_notices: LruCache<u64, Time>,
+    open_commands: usize,
+    recent_invalidations: LruCache<u64, Time>,
     hasher: RandomState,
 }
 
@@ -35,43 +35,44 @@ impl Outgoing {
             own,
             records: VecDeque::new(),
             has_lost_some: false,
-            open_orders: 0,
-            recent_notices: LruCache::new(const { NonZeroUsize::new(1024).unwrap() }),
+            open_commands: 0,
+            recent_invalidations: LruCache::new(const { NonZeroUsize::new(1024).unwrap() }),
             hasher: RandomState::new(),
         }
     }
 
     /// Notes a notice, and tells whether it is one that the others still have to hear.
-    pub(super) fn is_news(&mut self, now: Time, notice: &Invalidation<'_>) -> bool {
-        let digest = self.hasher.hash_one((notice.name, notice.origin, notice.version));
-        let is_news = self.recent_notices.peek(&digest).is_none_or(|&at| now.since(at) > SAME_FLOOD);
-        if is_news {
-            self.recent_notices.put(digest, now);
+    pub(super) fn is_new(&mut self, now: Time, invalidation: &Invalidation<'_>) -> bool {
+        let digest = self.hasher.hash_one((invalidation.name, invalidation.origin, invalidation.version));
+        let is_new =
+            self.recent_invalidations.peek(&digest).is_none_or(|&at| now.since(at) > DUPLICATE_WINDOW);
+        if is_new {
+            self.recent_invalidations.put(digest, now);
         }
-        is_news
+        is_new
     }
 
     /// It is open until it has been added and logged.
-    pub(super) fn open_order(&mut self) {
-        self.open_orders += 1;
+    pub(super) fn open_command(&mut self) {
+        self.open_commands += 1;
     }
 
     /// Whether there is a purge that neither the history nor the cache's own notices know of.
-    pub(super) fn has_open_orders(&self) -> bool {
-        self.open_orders > 0
+    pub(super) fn has_open_commands(&self) -> bool {
+        self.open_commands > 0
     }
 
-    pub(super) fn add(&mut self, purge: Purge<'_>) {
+    pub(super) fn add(&mut self, purge: PurgeRecord<'_>) {
         let room = match purge {
-            Purge::Notice(notice) if notice.name.len() > MAX_NAME_LEN => return,
-            Purge::Notice(_) => MAX_NOTICES,
+            PurgeRecord::Invalidation(invalidation) if invalidation.name.len() > MAX_NAME_LEN => return,
+            PurgeRecord::Invalidation(_) => MAX_INVALIDATIONS,
             _ => MAX_RECORDS,
         };
         if self.records.len() < room {
             self.records.push_back(purge.to_record(self.own));
         } else {
             self.has_lost_some = true;
-            self.open_orders -= usize::from(matches!(purge, Purge::Command(_)));
+            self.open_commands -= usize::from(matches!(purge, PurgeRecord::Command(_)));
         }
     }
 
@@ -79,15 +80,16 @@ impl Outgoing {
     pub(super) fn next(&mut self, at_most: usize) -> Vec<Vec<u8>> {
         if self.has_lost_some && self.records.len() < MAX_RECORDS {
             self.has_lost_some = false;
-            self.add(Purge::Unknown);
+            self.add(PurgeRecord::Unknown);
         }
         self.records.iter().take(at_most).cloned().collect()
     }
 
     pub(super) fn confirm(&mut self, count: usize) {
         let logged = self.records.drain(..count);
-        self.open_orders -=
-            logged.filter(|record| matches!(Purge::from_record(record).0, Purge::Command(_))).count();
+        self.open_commands -= logged
+            .filter(|record| matches!(PurgeRecord::from_record(record).0, PurgeRecord::Command(_)))
+            .count();
     }
 
     pub(super) fn is_empty(&self) -> bool {

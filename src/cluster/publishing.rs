@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use super::metrics::Direction;
 use super::shared::{MAX_LEN, SharedEntry, SharedKey};
-use super::{Cluster, Session};
+use super::{Cluster, RedisSession};
 
 /// A key has one field for each TTL, lives as long as the last of them, and is its own channel.
 const PUBLISH: &str = "redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) \
@@ -20,7 +20,7 @@ const PUBLISH: &str = "redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) \
     return redis.call(ARGV[4], KEYS[1], ARGV[2])";
 
 /// Entries that get whole within this time go together. It also covers the moment that their link took to open them.
-const GATHERING: Duration = Duration::from_millis(10);
+const BATCH_WINDOW: Duration = Duration::from_millis(10);
 const MAX_BATCH: usize = 256;
 /// Each of the two queues may take `max_memory` divided by this, on top of it.
 const QUEUE_SHARE: u64 = 16;
@@ -51,7 +51,7 @@ impl Cluster {
     ) {
         let mut head = queue.recv().await;
         while let Some(first) = &head {
-            let wait = (first.due + GATHERING).since(self.local.clock.now());
+            let wait = (first.due + BATCH_WINDOW).since(self.local.clock.now());
             if !wait.is_zero() {
                 sleep(wait).await;
             }
@@ -88,9 +88,8 @@ impl Cluster {
         }
     }
 
-    fn publish_command(&self, now: Time, session: &Session, shared: &SharedEntry) -> Option<Cmd> {
-        let bytes =
-            Some(shared.to_vec(session.engine_time_at(now))).filter(|bytes| bytes.len() <= MAX_LEN)?;
+    fn publish_command(&self, now: Time, session: &RedisSession, shared: &SharedEntry) -> Option<Cmd> {
+        let bytes = Some(shared.to_vec(session.redis_time_at(now))).filter(|bytes| bytes.len() <= MAX_LEN)?;
         let life = shared.entry.life?.as_millis().max(1) as u64;
         Some(
             redis::cmd("EVAL")

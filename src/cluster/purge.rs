@@ -18,18 +18,18 @@ pub(super) struct GatewayId(pub(super) [u8; 8]);
 pub(crate) struct Position(pub(super) u64, pub(super) u64);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Purge<'a> {
-    Notice(Invalidation<'a>),
+pub(super) enum PurgeRecord<'a> {
+    Invalidation(Invalidation<'a>),
     /// An operator's.
     Command(PurgeFilter<'a>),
     /// Some purge was lost, or is in a format that this release does not know, so no entry can be trusted.
     Unknown,
 }
 
-impl<'a> Purge<'a> {
+impl<'a> PurgeRecord<'a> {
     pub(super) fn to_record(self, by: GatewayId) -> Vec<u8> {
         let (kind, body) = match self {
-            Self::Notice(notice) => (b'I', notice.to_vec()),
+            Self::Invalidation(invalidation) => (b'I', invalidation.to_vec()),
             Self::Command(PurgeFilter::All) => (b'A', Vec::new()),
             Self::Command(PurgeFilter::Search(text)) => (b'S', text.to_vec()),
             Self::Command(PurgeFilter::File(name)) => (b'F', name.to_vec()),
@@ -57,7 +57,7 @@ impl<'a> Purge<'a> {
     fn parse(record: &'a [u8]) -> Option<(Self, GatewayId)> {
         let (by, rest) = record.strip_prefix(&[FORMAT])?.split_first_chunk()?;
         let purge = match rest.split_first()? {
-            (b'I', body) => Self::Notice(Invalidation::parse(body)?),
+            (b'I', body) => Self::Invalidation(Invalidation::parse(body)?),
             (b'A', _) => Self::Command(PurgeFilter::All),
             (b'S', text) => Self::Command(PurgeFilter::Search(text)),
             (b'F', name) => Self::Command(PurgeFilter::File(name)),

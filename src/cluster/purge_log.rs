@@ -13,10 +13,10 @@ use tokio::task::spawn_blocking;
 use tracing::{error, info, warn};
 
 use super::Cluster;
-use super::history::RecentPurges;
 use super::metrics::Direction;
 use super::outgoing::Outgoing;
-use super::purge::{Position, Purge};
+use super::purge::{Position, PurgeRecord};
+use super::recent_purges::RecentPurges;
 
 /// In milliseconds. No later date can be written.
 const YEAR_9999: u64 = 253_370_764_800_000;
@@ -55,15 +55,15 @@ impl LogCursor {
     ) -> bool {
         let applied_up_to = cluster.applied_up_to();
         let (first, last) = {
-            let mut history = cluster.history.lock();
-            let known = history.last();
+            let mut recent_purges = cluster.recent_purges.lock();
+            let known = recent_purges.last();
             if known.is_some() && known != page.first().map(|(position, _)| *position) {
-                (*history, self.is_continuous) = (RecentPurges::default(), false);
+                (*recent_purges, self.is_continuous) = (RecentPurges::default(), false);
                 return false;
             }
             page.drain(..usize::from(known.is_some()));
-            page.iter().for_each(|(position, record)| history.add(*position, record));
-            (history.first(), history.last())
+            page.iter().for_each(|(position, record)| recent_purges.add(*position, record));
+            (recent_purges.first(), recent_purges.last())
         };
         self.is_continuous |= page.iter().any(|(position, _)| Some(*position) == applied_up_to);
         page.retain(|(position, record)| match applied_up_to {
@@ -73,7 +73,7 @@ impl LogCursor {
         let has_gap = is_last_page && !self.is_continuous;
         if has_gap && applied_up_to.is_some() && first <= applied_up_to {
             // The others may never have seen the records that are gone.
-            cluster.log(Purge::Unknown);
+            cluster.log(PurgeRecord::Unknown);
         }
         if has_gap || !page.is_empty() {
             let cluster = cluster.clone();
@@ -95,29 +95,29 @@ impl LogCursor {
 /// A gateway that has no position starts with no entries, but its store may have missed any order in the log.
 /// Those for one file cost little to repeat. The others would empty the store at every start.
 fn is_worth_repeating(position: Position, record: &[u8]) -> bool {
-    let purge = Purge::from_record(record).0;
-    if purge == Purge::Command(PurgeFilter::All) {
+    let purge = PurgeRecord::from_record(record).0;
+    if purge == PurgeRecord::Command(PurgeFilter::All) {
         let at = UNIX_EPOCH + Duration::from_millis(position.0.min(YEAR_9999));
         info!(
             "if this gateway was down at {}, its store has missed a purge of everything",
             format_rfc3339_seconds(at)
         );
     }
-    matches!(purge, Purge::Command(PurgeFilter::File(_) | PurgeFilter::Hash(_)))
+    matches!(purge, PurgeRecord::Command(PurgeFilter::File(_) | PurgeFilter::Hash(_)))
 }
 
 impl Cluster {
     /// It blocks.
     fn apply_records(&self, records: &[(Position, Vec<u8>)], mut has_gap: bool) {
-        for (purge, by) in records.iter().map(|(_, record)| Purge::from_record(record)) {
+        for (purge, by) in records.iter().map(|(_, record)| PurgeRecord::from_record(record)) {
             match purge {
                 _ if by == Some(self.id) => continue,
-                Purge::Notice(notice) => {
-                    self.outgoing.lock().is_news(self.local.clock.now(), &notice);
-                    self.local.invalidate(&notice);
+                PurgeRecord::Invalidation(invalidation) => {
+                    self.outgoing.lock().is_new(self.local.clock.now(), &invalidation);
+                    self.local.invalidate(&invalidation);
                 }
-                Purge::Command(filter) => _ = self.purge_here(filter),
-                Purge::Unknown => {
+                PurgeRecord::Command(filter) => _ = self.purge_here(filter),
+                PurgeRecord::Unknown => {
                     has_gap = true;
                     continue;
                 }

@@ -11,21 +11,21 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::Cluster;
-use super::engine::Connection;
 use super::metrics::Direction;
+use super::redis_client::Connection;
 use super::shared::SharedKey;
 
 pub(super) const MAX_EVENTS: usize = 256;
 const MAX_SUBSCRIPTIONS: usize = 16_384;
 /// The engine hears of new and faded interest this often, and of at most so much each time.
-const TENDING: Duration = Duration::from_millis(100);
+const SYNC_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_CHANGES: usize = 512;
 /// A Cluster's client drops a connection without a word, most often just after a redirection. So a subscription there
 /// is made again after a pause, which doubles from the first of these to the second.
 const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_RENEWAL_INTERVAL: Duration = Duration::from_secs(60);
 
-pub(super) enum Event {
+pub(super) enum SubscriptionEvent {
     /// Until then, unless it is wanted again.
     Wanted(SharedKey, EntrySlot, Time),
     /// A channel, and the entry that came by it.
@@ -36,14 +36,14 @@ struct Subscription {
     key: SharedKey,
     slot: EntrySlot,
     until: Time,
-    state: State,
+    state: SubscriptionState,
     renew_at: Time,
     renewal_interval: Duration,
 }
 
 /// What the engine has of a subscription.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum SubscriptionState {
     Inactive,
     Active,
     /// It may have been lost, so it has to be made again or ended.
@@ -56,57 +56,58 @@ impl Subscription {
             key,
             slot,
             until,
-            state: State::Inactive,
+            state: SubscriptionState::Inactive,
             renew_at: Time::NEVER,
             renewal_interval: MIN_RENEWAL_INTERVAL,
         }
     }
 
     fn is_due(&self, now: Time) -> bool {
-        self.state != self.wanted_state(now) || self.state == State::Active && now >= self.renew_at
+        self.state != self.wanted_state(now)
+            || self.state == SubscriptionState::Active && now >= self.renew_at
     }
 
     /// Tells the engine of the state that is wanted.
     async fn update(&mut self, now: Time, connection: &Connection, channel: &str) {
-        if self.wanted_state(now) == State::Inactive {
+        if self.wanted_state(now) == SubscriptionState::Inactive {
             if connection.unsubscribe(channel).await.is_ok() {
-                self.state = State::Inactive;
+                self.state = SubscriptionState::Inactive;
             }
             return;
         }
         if connection.subscribe(channel).await.is_err() {
-            self.state = State::Unknown;
+            self.state = SubscriptionState::Unknown;
             return;
         }
         self.renewal_interval = match self.state {
-            State::Active => MAX_RENEWAL_INTERVAL.min(2 * self.renewal_interval),
-            State::Inactive | State::Unknown => MIN_RENEWAL_INTERVAL,
+            SubscriptionState::Active => MAX_RENEWAL_INTERVAL.min(2 * self.renewal_interval),
+            SubscriptionState::Inactive | SubscriptionState::Unknown => MIN_RENEWAL_INTERVAL,
         };
-        self.state = State::Active;
+        self.state = SubscriptionState::Active;
         if connection.can_lose_subscriptions() {
             self.renew_at = now + self.renewal_interval;
         }
     }
 
-    fn wanted_state(&self, now: Time) -> State {
-        if now < self.until { State::Active } else { State::Inactive }
+    fn wanted_state(&self, now: Time) -> SubscriptionState {
+        if now < self.until { SubscriptionState::Active } else { SubscriptionState::Inactive }
     }
 }
 
 impl Cluster {
-    pub(super) async fn keep_subscriptions(self: Arc<Self>, mut events: Receiver<Event>) {
-        let (mut wanted, mut ticks) = (HashMap::<String, Subscription>::new(), interval(TENDING));
+    pub(super) async fn keep_subscriptions(self: Arc<Self>, mut events: Receiver<SubscriptionEvent>) {
+        let (mut wanted, mut ticks) = (HashMap::<String, Subscription>::new(), interval(SYNC_INTERVAL));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let event = tokio::select! {
                 Some(event) = events.recv() => event,
                 _ = ticks.tick(), if !wanted.is_empty() => {
-                    self.tend(&mut wanted).await;
+                    self.sync_subscriptions(&mut wanted).await;
                     continue;
                 }
             };
             match event {
-                Event::Wanted(key, slot, until) => {
+                SubscriptionEvent::Wanted(key, slot, until) => {
                     let channel = self.keys.name(key);
                     if let Some(known) = wanted.get_mut(&channel) {
                         known.until = until;
@@ -114,10 +115,10 @@ impl Cluster {
                         wanted.insert(channel, Subscription::new(key, slot, until));
                     }
                 }
-                Event::Sent(channel, entry) => {
+                SubscriptionEvent::Sent(channel, entry) => {
                     if let Some(known) = str::from_utf8(&channel).ok().and_then(|channel| wanted.get(channel))
                         && let Some(session) = self.session.load_full()
-                        && self.take(&session, known.key, &known.slot, &entry)
+                        && self.import(&session, known.key, &known.slot, &entry)
                     {
                         self.metrics.entries[Direction::Received].inc();
                     }
@@ -127,14 +128,14 @@ impl Cluster {
     }
 
     /// Brings the engine's subscriptions in line with those that are wanted.
-    async fn tend(&self, wanted: &mut HashMap<String, Subscription>) {
+    async fn sync_subscriptions(&self, wanted: &mut HashMap<String, Subscription>) {
         let (now, session) = (self.local.clock.now(), self.session.load_full());
         let lost = std::mem::take(&mut *self.lost_channels.lock());
         for (channel, known) in wanted.iter_mut() {
             if session.is_none() {
-                known.state = State::Inactive;
-            } else if known.state == State::Active && lost.contains(channel) {
-                known.state = State::Unknown;
+                known.state = SubscriptionState::Inactive;
+            } else if known.state == SubscriptionState::Active && lost.contains(channel) {
+                known.state = SubscriptionState::Unknown;
             }
         }
         if let Some(connection) = session.as_ref().map(|session| &session.connection) {
@@ -143,9 +144,9 @@ impl Cluster {
                 due.take(MAX_CHANGES).map(|(channel, known)| known.update(now, connection, channel));
             join_all(changes.collect::<Vec<_>>()).await;
         }
-        wanted.retain(|_, known| known.state != State::Inactive || now < known.until);
+        wanted.retain(|_, known| known.state != SubscriptionState::Inactive || now < known.until);
         self.metrics
             .subscriptions
-            .set(wanted.values().filter(|known| known.state == State::Active).count() as i64);
+            .set(wanted.values().filter(|known| known.state == SubscriptionState::Active).count() as i64);
     }
 }

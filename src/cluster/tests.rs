@@ -6,23 +6,23 @@ use hitgate_core::gateway::{CoreSettings, Gateway};
 use hitgate_core::side::Side;
 use hitgate_wire::{Hit, Message, Muid, ServentId, Sha1, Ttl};
 
-use super::history::LOG_LENGTH;
+use super::recent_purges::LOG_LENGTH;
 use super::*;
 
 const OWN: GatewayId = GatewayId(*b"gateway1");
 
-fn notice(name: &[u8]) -> Purge<'_> {
-    Purge::Notice(Invalidation { origin: ServentId([7; 16]), version: 2, name })
+fn invalidation(name: &[u8]) -> PurgeRecord<'_> {
+    PurgeRecord::Invalidation(Invalidation { origin: ServentId([7; 16]), version: 2, name })
 }
 
-fn history_of(purges: &[Purge<'_>]) -> RecentPurges {
-    let mut history = RecentPurges::default();
-    purges.iter().zip(0..).for_each(|(purge, at)| history.add(Position(at, 0), &purge.to_record(OWN)));
-    history
+fn recent_purges_of(purges: &[PurgeRecord<'_>]) -> RecentPurges {
+    let mut recent_purges = RecentPurges::default();
+    purges.iter().zip(0..).for_each(|(purge, at)| recent_purges.add(Position(at, 0), &purge.to_record(OWN)));
+    recent_purges
 }
 
-fn spares(history: &RecentPurges, since: u64, name: &[u8]) -> bool {
-    history.spares(Position(since, 0), [name].into_iter(), |filter| filter == PurgeFilter::File(name))
+fn spares(recent_purges: &RecentPurges, since: u64, name: &[u8]) -> bool {
+    recent_purges.spares(Position(since, 0), [name].into_iter(), |filter| filter == PurgeFilter::File(name))
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn format_1_of_a_key_is_the_same_on_every_gateway_with_the_same_secret() {
 
 #[test]
 fn every_purge_comes_back_from_its_record_and_a_strange_one_purges_all() {
-    let orders = [
+    let commands = [
         PurgeFilter::All,
         PurgeFilter::Search(b"jazz"),
         PurgeFilter::File(b"\xFF"),
@@ -87,20 +87,29 @@ fn every_purge_comes_back_from_its_record_and_a_strange_one_purges_all() {
         PurgeFilter::Neighbor(Ipv4Addr::new(198, 18, 0, 2).into(), Some(6346)),
         PurgeFilter::Neighbor("fd00::1".parse().unwrap(), None),
     ];
-    for purge in orders.map(Purge::Command).into_iter().chain([notice(b"a.ogg"), Purge::Unknown]) {
-        assert_eq!(Purge::from_record(&purge.to_record(OWN)), (purge, Some(OWN)));
+    for purge in
+        commands.map(PurgeRecord::Command).into_iter().chain([invalidation(b"a.ogg"), PurgeRecord::Unknown])
+    {
+        assert_eq!(PurgeRecord::from_record(&purge.to_record(OWN)), (purge, Some(OWN)));
     }
-    assert_eq!(Purge::from_record(b"\x01gateway1Fa.ogg").0, Purge::Command(PurgeFilter::File(b"a.ogg")));
+    assert_eq!(
+        PurgeRecord::from_record(b"\x01gateway1Fa.ogg").0,
+        PurgeRecord::Command(PurgeFilter::File(b"a.ogg"))
+    );
     for strange in [&b""[..], b"\x02gateway1Fa.ogg", b"\x01gateway1H123", b"\x01gateway1Z"] {
-        assert_eq!(Purge::from_record(strange).0, Purge::Unknown);
+        assert_eq!(PurgeRecord::from_record(strange).0, PurgeRecord::Unknown);
     }
 }
 
 #[test]
 fn only_purges_after_an_entrys_position_count() {
-    let history =
-        history_of(&[Purge::Unknown, notice(b"a"), Purge::Command(PurgeFilter::File(b"b")), notice(b"c")]);
-    let spared = |name| [0, 1, 2, 3, 4].map(|since| spares(&history, since, name));
+    let recent_purges = recent_purges_of(&[
+        PurgeRecord::Unknown,
+        invalidation(b"a"),
+        PurgeRecord::Command(PurgeFilter::File(b"b")),
+        invalidation(b"c"),
+    ]);
+    let spared = |name| [0, 1, 2, 3, 4].map(|since| spares(&recent_purges, since, name));
     assert_eq!(spared(b"a"), [false, true, true, true, false]);
     assert_eq!(spared(b"b"), [false, false, true, true, false]);
     assert_eq!(spared(b"d"), [true, true, true, true, false]);
@@ -108,42 +117,51 @@ fn only_purges_after_an_entrys_position_count() {
 
 #[test]
 fn an_entry_from_before_what_is_remembered_is_not_taken() {
-    let many_orders = [Purge::Command(PurgeFilter::File(b"b")); 66];
-    let cases = [&[notice(b"b"), Purge::Unknown][..], &many_orders, &[notice(b"b"); LOG_LENGTH + 1]];
+    let many_commands = [PurgeRecord::Command(PurgeFilter::File(b"b")); 66];
+    let cases = [
+        &[invalidation(b"b"), PurgeRecord::Unknown][..],
+        &many_commands,
+        &[invalidation(b"b"); LOG_LENGTH + 1],
+    ];
     for purges in cases {
-        let history = history_of(purges);
-        assert!(!spares(&history, 0, b"a") && spares(&history, 1, b"a"));
+        let recent_purges = recent_purges_of(purges);
+        assert!(!spares(&recent_purges, 0, b"a") && spares(&recent_purges, 1, b"a"));
     }
 }
 
 #[test]
-fn a_flood_of_notices_does_not_spoil_empty_entries() {
-    let order = Purge::Command(PurgeFilter::All);
-    let history = history_of(&[&[notice(b"a"), order][..], &[notice(b"b"); LOG_LENGTH + 1]].concat());
-    let spared = [0, 1].map(|since| history.spares(Position(since, 0), [].into_iter(), |_| true));
+fn a_flood_of_invalidations_does_not_spoil_empty_entries() {
+    let command = PurgeRecord::Command(PurgeFilter::All);
+    let recent_purges = recent_purges_of(
+        &[&[invalidation(b"a"), command][..], &[invalidation(b"b"); LOG_LENGTH + 1]].concat(),
+    );
+    let spared = [0, 1].map(|since| recent_purges.spares(Position(since, 0), [].into_iter(), |_| true));
     assert_eq!(spared, [false, true]);
     assert!(!RecentPurges::default().spares(Position(0, 0), [].into_iter(), |_| false));
 }
 
 #[test]
-fn a_flood_of_notices_ends_in_one_purge_of_everything_and_spares_an_order() {
+fn a_flood_of_invalidations_ends_in_one_purge_of_everything_and_spares_a_command() {
     let mut outgoing = Outgoing::new(OWN);
-    (0..10_000).for_each(|_| outgoing.add(notice(b"a")));
-    outgoing.open_order();
-    outgoing.add(Purge::Command(PurgeFilter::All));
+    (0..10_000).for_each(|_| outgoing.add(invalidation(b"a")));
+    outgoing.open_command();
+    outgoing.add(PurgeRecord::Command(PurgeFilter::All));
     let records = outgoing.next(usize::MAX);
-    let last: Vec<_> = records[4096..].iter().map(|record| Purge::from_record(record).0).collect();
-    assert_eq!(last, [Purge::Command(PurgeFilter::All), Purge::Unknown]);
-    assert!(outgoing.has_open_orders());
+    let last: Vec<_> = records[4096..].iter().map(|record| PurgeRecord::from_record(record).0).collect();
+    assert_eq!(last, [PurgeRecord::Command(PurgeFilter::All), PurgeRecord::Unknown]);
+    assert!(outgoing.has_open_commands());
     outgoing.confirm(records.len());
-    assert!(outgoing.is_empty() && !outgoing.has_open_orders());
+    assert!(outgoing.is_empty() && !outgoing.has_open_commands());
 }
 
 #[test]
-fn the_copies_of_a_flooded_notice_are_passed_on_once() {
-    let (mut outgoing, Purge::Notice(notice)) = (Outgoing::new(OWN), notice(b"a")) else { unreachable!() };
+fn the_copies_of_a_flooded_invalidation_are_passed_on_once() {
+    let (mut outgoing, PurgeRecord::Invalidation(invalidation)) = (Outgoing::new(OWN), invalidation(b"a"))
+    else {
+        unreachable!()
+    };
     assert_eq!(
-        [0, 1, 3].map(|at| outgoing.is_news(Time::START + Duration::from_secs(at), &notice)),
+        [0, 1, 3].map(|at| outgoing.is_new(Time::START + Duration::from_secs(at), &invalidation)),
         [true, false, true]
     );
 }

@@ -17,7 +17,7 @@ pub(super) struct Body {
     pub(super) rest: Range<u64>,
     pub(super) size: u64,
     pub(super) hash: Option<Sha1>,
-    pub(super) stamp: Validators,
+    pub(super) validators: Validators,
     pub(super) purges_before: u64,
     pub(super) check: Option<Check>,
 }
@@ -40,8 +40,8 @@ pub(super) enum Recipient<'a> {
 
 impl Body {
     pub(super) fn of(content: &Content, store: &Store) -> Self {
-        let Content { span, size, hash, stamp, .. } = content.clone();
-        Self { rest: span, size, hash, stamp, purges_before: store.purges(), check: None }
+        let Content { span, size, hash, validators, .. } = content.clone();
+        Self { rest: span, size, hash, validators, purges_before: store.purges(), check: None }
     }
 
     /// Whether the source's `content` is the same file, and has the next byte.
@@ -49,8 +49,8 @@ impl Body {
         let is_same_file = if self.hash.is_some() && content.hash.is_some() {
             (self.size, self.hash) == (content.size, content.hash)
         } else {
-            content.could_be_of(self.size, self.hash, &self.stamp)
-                && (self.stamp.tells_versions_apart() || store.purges() == self.purges_before)
+            content.could_be_of(self.size, self.hash, &self.validators)
+                && (self.validators.tells_versions_apart() || store.purges() == self.purges_before)
         };
         is_same_file && content.span.contains(&self.rest.start)
     }
@@ -60,14 +60,14 @@ impl Body {
         &mut self,
         position: u64,
         piece: Bytes,
-        filling: &mut Option<StoreWriter>,
+        writer: &mut Option<StoreWriter>,
         mut to: Recipient<'_>,
     ) -> io::Result<()> {
         let part = &piece[self.rest.start.saturating_sub(position).min(piece.len() as u64) as usize..];
         self.rest.start += part.len() as u64;
         let is_last = self.rest.is_empty();
         self.check.iter_mut().try_for_each(|check| check.take(part, is_last))?;
-        let stored = async { filling.take()?.write(piece.clone()).await };
+        let stored = async { writer.take()?.write(piece.clone()).await };
         let sent = async {
             let began = Instant::now();
             to.begin_run(part.len() as u64).await?;
@@ -77,7 +77,7 @@ impl Body {
         let (stored, delay) = if is_last {
             let stored = stored.await;
             if let (Some(Check::Range), Some(stored)) = (&self.check, &stored)
-                && !stored.settled().await
+                && !stored.wait_for_hash_check().await
             {
                 return Err(Check::FAILED.into());
             }
@@ -86,8 +86,8 @@ impl Body {
             tokio::join!(stored, sent)
         };
         let delay = delay?;
-        *filling = stored;
-        filling.iter_mut().for_each(|filling| filling.note_delay(delay));
+        *writer = stored;
+        writer.iter_mut().for_each(|writer| writer.note_delay(delay));
         to.count(part.len() as u64);
         Ok(())
     }

@@ -13,8 +13,8 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 /// Servents in a queue ask again every minute or two. Past this, no one is waiting any more.
-pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(15 * 60);
-const HALF_CLOSED_LIMIT: Duration = Duration::from_secs(10);
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(10);
 const HEAD_READ_LEN: usize = 2 << 10;
 const BODY_READ_LEN: usize = 256 << 10;
 
@@ -65,7 +65,7 @@ impl BufferedConn {
                 return std::future::pending().await;
             }
             // A half-close looks the same, so only a source that is silent too ends the wait.
-            sleep(HALF_CLOSED_LIMIT).await;
+            sleep(HALF_CLOSED_TIMEOUT).await;
             Err(io::ErrorKind::ConnectionAborted.into())
         };
         tokio::select! {
@@ -136,7 +136,7 @@ impl BufferedConn {
     }
 
     pub(super) async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        timeout(IDLE_LIMIT, self.socket.write_all(bytes)).await??;
+        timeout(IDLE_TIMEOUT, self.socket.write_all(bytes)).await??;
         self.byte_counters.written.inc_by(bytes.len() as u64);
         Ok(())
     }
@@ -151,7 +151,7 @@ impl BufferedConn {
     }
 
     pub(super) async fn writable(&self) -> io::Result<()> {
-        timeout(IDLE_LIMIT, self.socket.writable()).await?
+        timeout(IDLE_TIMEOUT, self.socket.writable()).await?
     }
 
     /// Sends what the socket takes of `span` now. It waits for the disk if those bytes are not in memory.
@@ -188,7 +188,7 @@ impl BufferedConn {
 
     async fn read_more(&mut self, room: usize) -> io::Result<usize> {
         self.unread.reserve(room);
-        let len = timeout(IDLE_LIMIT, self.socket.read_buf(&mut self.unread)).await??;
+        let len = timeout(IDLE_TIMEOUT, self.socket.read_buf(&mut self.unread)).await??;
         self.byte_counters.read.inc_by(len as u64);
         Ok(len)
     }

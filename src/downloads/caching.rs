@@ -15,7 +15,7 @@ use super::session::{Client, Next, Session, Via};
 use super::store::{Fetch, Plan, Store, StoreReader, StoreWriter};
 
 /// Below this, breaking off a source's transfer saves less than dialling it again would cost.
-const WORTH_CUTTING: u64 = 64 << 10;
+const MIN_LEN_TO_ABORT: u64 = 64 << 10;
 
 /// A request that the store may answer.
 #[derive(Clone, Copy)]
@@ -37,18 +37,18 @@ impl Session<'_> {
     pub(super) async fn answer_with_store(&mut self, download: Download<'_>) -> io::Result<Next> {
         let Download { store, request, resource, wanted } = download;
         let (mut fetch, stale) = match store.plan(self.source.address, resource, wanted).await {
-            Plan::Serve(reading) => {
-                let outcome = if reading.is_shared() { Outcome::Shared } else { Outcome::Hit };
+            Plan::Serve(reader) => {
+                let outcome = if reader.is_shared() { Outcome::Shared } else { Outcome::Hit };
                 self.decided(request, outcome);
-                return self.serve(download, reading, outcome).await;
+                return self.serve(download, reader, outcome).await;
             }
             Plan::Fetch(fetch, stale) => (fetch, stale),
         };
         // A place in the source's queue, or a slot there, is worth more than a second copy costs.
         let has_place = self.source.peer.is_some() && self.asked_of_source == Some(resource);
-        if let Some(homes) = self.downloads.homes.as_ref().filter(|_| !has_place) {
+        if let Some(peers) = self.downloads.peers.as_ref().filter(|_| !has_place) {
             // Boxed, so that a hit does not carry the room for it.
-            fetch = match Box::pin(self.ask_members(homes, download, fetch, stale.is_some())).await? {
+            fetch = match Box::pin(self.ask_members(peers, download, fetch, stale.is_some())).await? {
                 ControlFlow::Break(next) => return Ok(next),
                 ControlFlow::Continue(fetch) => fetch,
             };
@@ -60,21 +60,22 @@ impl Session<'_> {
             self.asked_of_source = Some(resource);
         }
         let rewriter = &self.downloads.rewriter;
-        let conditions = stale.as_ref().map(|stale| stale.stamp.conditions()).unwrap_or_default();
-        let answer = self.ask_source(&request.for_origin(rewriter, &conditions)).await;
-        let mut answer = answer.inspect_err(|_| stale.iter().for_each(|_| store.note_unreachable()))?;
-        if let (Some(stale), Some(reply)) = (stale, answer.reply.as_ref().filter(|reply| reply.status == 304))
+        let conditions = stale.as_ref().map(|stale| stale.validators.conditions()).unwrap_or_default();
+        let response = self.ask_source(&request.for_origin(rewriter, &conditions)).await;
+        let mut response = response.inspect_err(|_| stale.iter().for_each(|_| store.note_unreachable()))?;
+        if let (Some(stale), Some(reply)) =
+            (stale, response.reply.as_ref().filter(|reply| reply.status == 304))
         {
-            if let Some(reading) = fetch.confirm(stale, reply, wanted).await {
+            if let Some(reader) = fetch.confirm(stale, reply, wanted).await {
                 self.decided(request, Outcome::Revalidated);
-                return self.serve(download, reading, Outcome::Revalidated).await;
+                return self.serve(download, reader, Outcome::Revalidated).await;
             }
             fetch = store.fetch(self.source.address, resource, wanted);
-            answer = self.ask_source(&request.for_origin(rewriter, "")).await?;
+            response = self.ask_source(&request.for_origin(rewriter, "")).await?;
         }
-        match self.admit(download, fetch, &answer) {
-            Some((filling, content)) => self.fill(download, &answer, filling, &content).await,
-            None => self.relay(Via::Source, request, answer).await,
+        match self.admit(download, fetch, &response) {
+            Some((writer, content)) => self.fill(download, &response, writer, &content).await,
+            None => self.relay(Via::Source, request, response).await,
         }
     }
 
@@ -82,10 +83,10 @@ impl Session<'_> {
         &self,
         download: Download<'_>,
         fetch: Fetch,
-        answer: &ResponseHead,
+        response: &ResponseHead,
     ) -> Option<(StoreWriter, Content)> {
         let Download { store, request, resource, wanted } = download;
-        let reply = answer.reply.as_ref()?;
+        let reply = response.reply.as_ref()?;
         if matches!(reply.status, 404 | 410) {
             fetch.invalidate();
             return None;
@@ -100,58 +101,58 @@ impl Session<'_> {
     async fn fill(
         &mut self,
         download: Download<'_>,
-        answer: &ResponseHead,
-        filling: StoreWriter,
+        response: &ResponseHead,
+        writer: StoreWriter,
         content: &Content,
     ) -> io::Result<Next> {
         let head =
-            self.prefaced(ResponseHeader::Reply { outcome: Outcome::Miss, checksum: None }, &answer.raw);
-        let file = filling.file();
+            self.prefaced(ResponseHeader::Reply { outcome: Outcome::Miss, checksum: None }, &response.raw);
+        let file = writer.file();
         let held = match content.span.end - content.span.start {
-            WORTH_CUTTING.. => filling.already_held(content).await,
+            MIN_LEN_TO_ABORT.. => writer.already_held(content).await,
             _ => None,
         };
-        let next = if let Some(reading) = held {
+        let next = if let Some(reader) = held {
             // The source's head has shown that its body is what the store has.
-            drop(filling);
+            drop(writer);
             self.source.peer = None;
             self.decided(download.request, Outcome::Revalidated);
-            self.send_stored(download, &head, reading, Outcome::Revalidated).await?
+            self.send_stored(download, &head, reader, Outcome::Revalidated).await?
         } else {
             self.decided(download.request, Outcome::Miss);
             self.servent.send(&head).await?;
-            self.stream(content.span.clone(), &mut Body::of(content, download.store), Some(filling)).await?;
+            self.stream(content.span.clone(), &mut Body::of(content, download.store), Some(writer)).await?;
             Next::Request(Some(Via::Source))
         };
-        self.downloads.homes.iter().for_each(|homes| homes.pass_on(file));
+        self.downloads.peers.iter().for_each(|peers| peers.pass_on(file));
         Ok(next)
     }
 
     pub(super) async fn serve(
         &mut self,
         download: Download<'_>,
-        mut reading: StoreReader,
+        mut reader: StoreReader,
         outcome: Outcome,
     ) -> io::Result<Next> {
         let request = download.request;
-        let head = match self.asker {
-            Client::Servent { .. } => reading.head(request).into_bytes(),
-            Client::Member { .. } => ResponseHeader::before_stored(&mut reading, request, outcome),
+        let head = match self.client {
+            Client::Servent { .. } => reader.head(request).into_bytes(),
+            Client::Member { .. } => ResponseHeader::before_stored(&mut reader, request, outcome),
         };
-        self.send_stored(download, &head, reading, outcome).await
+        self.send_stored(download, &head, reader, outcome).await
     }
 
     async fn send_stored(
         &mut self,
         download: Download<'_>,
         head: &[u8],
-        mut reading: StoreReader,
+        mut reader: StoreReader,
         outcome: Outcome,
     ) -> io::Result<Next> {
         if download.request.is_head {
             self.servent.send(head).await?;
-        } else if let Some(mut body) = reading.send(head, self.recipient(outcome)).await? {
-            drop(reading);
+        } else if let Some(mut body) = reader.send(head, self.recipient(outcome)).await? {
+            drop(reader);
             Box::pin(self.resume(download, &mut body)).await?;
         }
         Ok(download.next())
@@ -164,8 +165,8 @@ impl Session<'_> {
             let wanted = RangeSpec::Span { start: body.rest.start, end: body.rest.end };
             let fetch = store.fetch(self.source.address, resource, wanted);
             self.asked_of_source = Some(resource);
-            let answer = self.ask_source(&request.for_span(&self.downloads.rewriter, &body.rest)).await?;
-            let content = answer.reply.and_then(|reply| reply.content(resource, wanted));
+            let response = self.ask_source(&request.for_span(&self.downloads.rewriter, &body.rest)).await?;
+            let content = response.reply.and_then(|reply| reply.content(resource, wanted));
             let content = content
                 .filter(|content| body.is_continued_by(content, store))
                 .ok_or(io::ErrorKind::UnexpectedEof)?;
@@ -183,14 +184,14 @@ impl Session<'_> {
         &mut self,
         mut span: Range<u64>,
         body: &mut Body,
-        mut filling: Option<StoreWriter>,
+        mut writer: Option<StoreWriter>,
     ) -> io::Result<()> {
         while !span.is_empty() {
             let source = self.source.connected().await?;
             let piece = self.servent.unless_gone(source.piece(span.end - span.start)).await?;
             let position = span.start;
             span.start += piece.len() as u64;
-            body.pass(position, piece, &mut filling, self.recipient(Outcome::Miss)).await?;
+            body.pass(position, piece, &mut writer, self.recipient(Outcome::Miss)).await?;
         }
         Ok(())
     }

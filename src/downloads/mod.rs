@@ -44,7 +44,7 @@ use crate::runtime::decisions::Decisions;
 #[derive(Clone)]
 pub(crate) struct Downloads {
     backend: Backend,
-    homes: Option<Arc<PeerCache>>,
+    peers: Option<Arc<PeerCache>>,
     peer_metrics: Arc<PeerMetrics>,
     limiter: Arc<RateLimiter>,
     rewriter: Arc<PortRewriter>,
@@ -98,34 +98,40 @@ impl Downloads {
                 )
             }
         };
-        Ok(Some(Self { backend, homes: None, peer_metrics, limiter, rewriter, metrics }))
+        Ok(Some(Self { backend, peers: None, peer_metrics, limiter, rewriter, metrics }))
     }
 
     /// Shares the store, if there is one, with the other gateways. `outside` counts what is fetched for them.
     pub(crate) async fn join(
         &mut self,
-        fleet: Membership,
+        membership: Membership,
         origins: Origins,
         outside: ByteCounters,
     ) -> Result<(), Error> {
-        if let (Some(_), address) = (self.store(), fleet.listen) {
+        if let (Some(_), address) = (self.store(), membership.listen) {
             let listener = TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))?;
-            self.host(listener, fleet, origins, outside);
+            self.host(listener, membership, origins, outside);
         }
         Ok(())
     }
 
-    fn host(&mut self, listener: TcpListener, fleet: Membership, origins: Origins, outside: ByteCounters) {
+    fn host(
+        &mut self,
+        listener: TcpListener,
+        membership: Membership,
+        origins: Origins,
+        outside: ByteCounters,
+    ) {
         let Backend::Store(store, _) = &self.backend else { return };
-        let homes = PeerCache::new(fleet, store.clone(), self.peer_metrics.clone());
-        self.homes = Some(homes.clone());
-        tokio::spawn(PeerServer::new(self.clone(), homes, origins, outside).listen(listener));
+        let peers = PeerCache::new(membership, store.clone(), self.peer_metrics.clone());
+        self.peers = Some(peers.clone());
+        tokio::spawn(PeerServer::new(self.clone(), peers, origins, outside).listen(listener));
     }
 
-    /// Gives the stored files to the members that become their homes, for at most `patience`.
-    pub(crate) async fn hand_over(&self, patience: Duration) {
-        if let Some(homes) = &self.homes {
-            homes.hand_over(patience).await;
+    /// Gives the stored files to the members that become their homes, for at most `time_limit`.
+    pub(crate) async fn hand_over(&self, time_limit: Duration) {
+        if let Some(peers) = &self.peers {
+            peers.hand_over(time_limit).await;
         }
     }
 
@@ -153,14 +159,14 @@ impl Downloads {
     }
 
     /// Returns the number of names dropped.
-    pub(crate) fn purge(&self, notice: &Invalidation<'_>) -> usize {
-        self.homes.iter().for_each(|homes| homes.note_purge(Some(notice.name)));
-        self.store().map_or(0, |store| store.purge(notice))
+    pub(crate) fn purge(&self, invalidation: &Invalidation<'_>) -> usize {
+        self.peers.iter().for_each(|peers| peers.note_purge(Some(invalidation.name)));
+        self.store().map_or(0, |store| store.purge(invalidation))
     }
 
     /// Returns the number of files dropped.
     pub(crate) fn purge_matching(&self, filter: PurgeFilter<'_>) -> usize {
-        self.homes.iter().for_each(|homes| homes.note_purge(None));
+        self.peers.iter().for_each(|peers| peers.note_purge(None));
         self.store().map_or(0, |store| store.purge_matching(filter))
     }
 

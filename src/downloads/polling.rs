@@ -23,9 +23,9 @@ const MAX_WATCHED: usize = 10_000;
 const MAX_TARGET_LEN: usize = 1024;
 const MAX_AT_ONCE: usize = 8;
 /// A source that states a shorter TTR is asked only when a servent asks.
-const LEAST_PAUSE: Duration = Duration::from_millis(500);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// A name that no one has asked for in this long is let go.
-const INTEREST: Duration = Duration::from_secs(24 * 3600);
+const WATCH_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 const POLL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Poller {
@@ -37,7 +37,7 @@ pub(super) struct Poller {
     limiter: Arc<RateLimiter>,
 }
 
-enum Progress {
+enum PollResult {
     Renewed,
     /// The source may not be asked now. Until it is, the name is checked when a servent asks for it.
     Deferred,
@@ -81,8 +81,8 @@ impl Poller {
         byte_counters: &ByteCounters,
     ) -> Option<()> {
         let key = SourceKey::new(source, resource);
-        sleep(self.store.offer(key)?.time_to_refresh.filter(|&left| left >= LEAST_PAUSE)?).await;
-        while let Progress::Deferred = self.poll(source, key, target, byte_counters).await? {
+        sleep(self.store.object(key)?.time_to_refresh.filter(|&left| left >= MIN_POLL_INTERVAL)?).await;
+        while let PollResult::Deferred = self.poll(source, key, target, byte_counters).await? {
             sleep(REFILL_INTERVAL).await;
         }
         Some(())
@@ -94,22 +94,23 @@ impl Poller {
         key: SourceKey,
         target: &[u8],
         byte_counters: &ByteCounters,
-    ) -> Option<Progress> {
+    ) -> Option<PollResult> {
         let connection = self.pool.connection_to(source, byte_counters);
         let mut connection = connection.lock().await;
         let _turn = self.turns.acquire().await.ok()?;
-        self.watched.lock().get(&key).filter(|asked| asked.elapsed() < INTEREST)?;
-        let stale = self.store.offer(key)?;
+        self.watched.lock().get(&key).filter(|asked| asked.elapsed() < WATCH_TIMEOUT)?;
+        let stale = self.store.object(key)?;
         if stale.time_to_refresh != Some(Duration::ZERO) {
             // A servent's request has renewed it meanwhile.
-            return Some(Progress::Renewed);
+            return Some(PollResult::Renewed);
         }
         let now = Instant::now();
         let is_over_budget = connection.peer.is_none() && !self.limiter.has_budget(now, source.ip());
         if is_over_budget || self.limiter.in_backoff(now, source.ip()) {
-            return Some(Progress::Deferred);
+            return Some(PollResult::Deferred);
         }
-        let conditions = Some(stale.stamp.conditions()).filter(|_| stale.stamp.tells_versions_apart())?;
+        let conditions =
+            Some(stale.validators.conditions()).filter(|_| stale.validators.tells_versions_apart())?;
         let request = [
             b"HEAD ",
             target,
@@ -122,13 +123,13 @@ impl Poller {
         let fetch = self.store.poll(key);
         match self.ask(&mut connection, &request).await {
             Ok(reply) if matches!(reply.status, 200 | 304) => {
-                fetch.renew(&stale, &reply).map(|_| Progress::Renewed)
+                fetch.renew(&stale, &reply).map(|_| PollResult::Renewed)
             }
             Ok(reply) if matches!(reply.status, 404 | 410) => {
                 fetch.invalidate();
                 None
             }
-            Err(error) if error.kind() == OVER_BUDGET => Some(Progress::Deferred),
+            Err(error) if error.kind() == OVER_BUDGET => Some(PollResult::Deferred),
             // It stays possibly stale, and is asked about again when a servent wants it.
             _ => {
                 self.store.note_unreachable();

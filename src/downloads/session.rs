@@ -23,11 +23,11 @@ use crate::runtime::decisions::{Decision, Decisions, excerpt};
 pub(super) struct Session<'a> {
     pub(super) downloads: &'a Downloads,
     pub(super) servent: &'a mut BufferedConn,
-    pub(super) asker: Client<'a>,
+    pub(super) client: Client<'a>,
     pub(super) source: OriginConn,
     /// The last file that the source was asked for on this connection.
     pub(super) asked_of_source: Option<Resource>,
-    pub(super) visit: Option<PeerSession>,
+    pub(super) peer_session: Option<PeerSession>,
     pub(super) upstream: Option<ParentConnection>,
     /// Counts the bytes of further connections.
     pub(super) outside: &'a ByteCounters,
@@ -64,17 +64,17 @@ impl<'a> Session<'a> {
     pub(super) fn new(
         downloads: &'a Downloads,
         servent: &'a mut BufferedConn,
-        asker: Client<'a>,
+        client: Client<'a>,
         source: OriginConn,
         outside: &'a ByteCounters,
     ) -> Self {
         Self {
             downloads,
             servent,
-            asker,
+            client,
             source,
             asked_of_source: None,
-            visit: None,
+            peer_session: None,
             upstream: None,
             outside,
         }
@@ -121,9 +121,9 @@ impl<'a> Session<'a> {
         match (&self.downloads.backend, request.file, &mut self.upstream) {
             (Backend::Store(store, poller), Some((resource, wanted)), _) => {
                 let download = Download { store, request: &request, resource, wanted };
-                if let Client::Member { may_dial: false } = self.asker {
+                if let Client::Member { may_dial: false } = self.client {
                     return match store.held(self.source.address, resource, wanted).await {
-                        Some(reading) => Box::pin(self.serve(download, reading, Outcome::Hit)).await,
+                        Some(reader) => Box::pin(self.serve(download, reader, Outcome::Hit)).await,
                         None => Ok(Next::Close),
                     };
                 }
@@ -134,17 +134,18 @@ impl<'a> Session<'a> {
                 return next;
             }
             (Backend::Upstream(upstream), Some(_), Some(connection)) => {
-                if let Some(answer) = upstream.ask(connection, &request, self.source.address, rewriter).await
+                if let Some(response) =
+                    upstream.ask(connection, &request, self.source.address, rewriter).await
                 {
-                    return self.relay(Via::Upstream, &request, answer).await;
+                    return self.relay(Via::Upstream, &request, response).await;
                 }
                 // The source may queue this connection, so later requests stay on it.
                 self.upstream = None;
             }
             _ => {}
         }
-        let answer = self.ask_source(&request.for_origin(rewriter, "")).await?;
-        self.relay(Via::Source, &request, answer).await
+        let response = self.ask_source(&request.for_origin(rewriter, "")).await?;
+        self.relay(Via::Source, &request, response).await
     }
 
     /// `None` once a request begins. Until then, the servent sees what the far end of its last reply does.
@@ -172,15 +173,15 @@ impl<'a> Session<'a> {
     }
 
     pub(super) async fn ask_source(&mut self, request: &[u8]) -> io::Result<ResponseHead> {
-        let answer = self.servent.unless_gone(self.source.ask(request)).await;
-        match &answer {
+        let response = self.servent.unless_gone(self.source.ask(request)).await;
+        match &response {
             Ok(ResponseHead { reply: Some(reply), .. }) => {
                 self.downloads.limiter.on_reply(Instant::now(), self.source.address.ip(), reply);
             }
             Err(_) if self.is_for_member() => self.charge_source(),
             _ => {}
         }
-        answer
+        response
     }
 
     /// Whether the source may be asked. A servent's own request always may, and one for a member within the budget.
@@ -202,7 +203,7 @@ impl<'a> Session<'a> {
         &mut self,
         via: Via,
         request: &Request,
-        answer: ResponseHead,
+        response: ResponseHead,
     ) -> io::Result<Next> {
         if self.is_for_member() {
             // It may be a place in a queue, which the servent must get on a connection of its own.
@@ -213,8 +214,8 @@ impl<'a> Session<'a> {
         self.decided(request, via.outcome());
         let (servent, origin_conn, bytes) = self.ends(via);
         let far = origin_conn.connected().await?;
-        servent.send(&answer.raw).await?;
-        let has_ended = match answer.reply.map_or(Framing::Open, |reply| reply.framing(request)) {
+        servent.send(&response.raw).await?;
+        let has_ended = match response.reply.map_or(Framing::Open, |reply| reply.framing(request)) {
             Framing::Length(len) => copy(far, servent, len, bytes).await.map(|()| true)?,
             Framing::Chunked => copy_chunks(far, servent, bytes).await?,
             Framing::Open => false,
@@ -237,7 +238,7 @@ impl<'a> Session<'a> {
 
     /// A member's requests are counted by that member.
     pub(super) fn decided_because(&self, request: &Request, outcome: Outcome, reason: &'static str) {
-        let Client::Servent { address, decisions } = self.asker else { return };
+        let Client::Servent { address, decisions } = self.client else { return };
         self.downloads.metrics.requests[outcome].inc();
         decisions.tell(|| Decision {
             at: SystemTime::now(),
@@ -251,7 +252,7 @@ impl<'a> Session<'a> {
     }
 
     pub(super) fn recipient(&mut self, outcome: Outcome) -> Recipient<'_> {
-        match self.asker {
+        match self.client {
             Client::Servent { .. } => {
                 Recipient::Servent(self.servent, &self.downloads.metrics.bytes[outcome])
             }
@@ -260,16 +261,16 @@ impl<'a> Session<'a> {
     }
 
     /// `head` as the asker takes it.
-    pub(super) fn prefaced(&self, preface: ResponseHeader, head: &[u8]) -> Vec<u8> {
-        if self.is_for_member() { preface.before(head) } else { head.to_vec() }
+    pub(super) fn prefaced(&self, header: ResponseHeader, head: &[u8]) -> Vec<u8> {
+        if self.is_for_member() { header.before(head) } else { head.to_vec() }
     }
 
     pub(super) fn is_for_member(&self) -> bool {
-        matches!(self.asker, Client::Member { .. })
+        matches!(self.client, Client::Member { .. })
     }
 
     fn is_for_sharing(&self, request: &Request) -> bool {
-        request.file.is_some() && self.downloads.homes.as_ref().is_some_and(|homes| homes.hears_of_purges())
+        request.file.is_some() && self.downloads.peers.as_ref().is_some_and(|peers| peers.receives_purges())
     }
 
     fn ends(&mut self, via: Via) -> (&mut BufferedConn, &mut OriginConn, &IntCounter) {

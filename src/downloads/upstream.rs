@@ -105,17 +105,17 @@ impl ParentProxy {
         } else {
             request.for_proxy_without_storing(rewriter, source)
         };
-        let Some(answer) = self.exchange(&mut connection.origin_conn, &proxied, wanted, source.ip()).await
+        let Some(response) = self.exchange(&mut connection.origin_conn, &proxied, wanted, source.ip()).await
         else {
             self.failures.inc();
             connection.origin_conn.peer = None;
             return None;
         };
-        if let Some(reply) = answer.reply.as_ref().filter(|reply| matches!(reply.status, 200 | 206)) {
+        if let Some(reply) = response.reply.as_ref().filter(|reply| matches!(reply.status, 200 | 206)) {
             connection.last_served =
                 Some(Served { resource, promises_whole_file: reply.promises_whole_file() });
         }
-        Some(answer)
+        Some(response)
     }
 
     /// `None` without a reply that the servent may have.
@@ -130,10 +130,10 @@ impl ParentProxy {
             return None;
         }
         match timeout(REPLY_TIMEOUT, origin_conn.ask(request)).await {
-            Ok(Ok(answer))
-                if answer.reply.as_ref().is_some_and(|reply| is_the_sources_own(reply, wanted)) =>
+            Ok(Ok(response))
+                if response.reply.as_ref().is_some_and(|reply| is_the_sources_own(reply, wanted)) =>
             {
-                return Some(answer);
+                return Some(response);
             }
             // A slow or dead source says nothing about the upstream, which has probably dialled it.
             Ok(Ok(_)) | Err(_) => self.limiter.charge(Instant::now(), source),

@@ -14,10 +14,10 @@ use hitgate_wire::Sha1;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::warn;
 
-use super::metrics::Response;
+use super::metrics::PeerResult;
 use super::protocol::{self, COPY_LIMIT, PeerRequest, ResponseHeader};
-use super::session::{Inflow, PeerSession};
-use super::{DISTRUST, PeerCache};
+use super::session::{PeerSession, RunReader};
+use super::{DISTRUST_PERIOD, PeerCache};
 use crate::downloads::body::{Body, Check};
 use crate::downloads::buffered_conn::BufferedConn;
 use crate::downloads::caching::Download;
@@ -29,11 +29,11 @@ const COPY_TIMEOUT: Duration = Duration::from_secs(5);
 const REASON: &str = "from_another_gateway";
 
 /// What a member has answered.
-enum Supply {
+enum PeerReply {
     /// The whole file is in the store by now, and has matched its hash.
     Copied(StoreReader),
     /// The reply has no body.
-    HeaderBlock(Relayed),
+    HeadOnly(Relayed),
     Body(Relayed, Content),
 }
 
@@ -47,62 +47,67 @@ impl Session<'_> {
     /// Gives `fetch` back if the source has to be asked.
     pub(in crate::downloads) async fn ask_members(
         &mut self,
-        homes: &Arc<PeerCache>,
+        peers: &Arc<PeerCache>,
         download: Download<'_>,
         fetch: Fetch,
         has_stale_copy: bool,
     ) -> io::Result<ControlFlow<Next, Fetch>> {
         let (source, request) = (self.source.address, download.request);
-        let subject = ObjectKey::of(source, download.resource);
-        let mut route = homes.route(subject, self.is_for_member());
+        let key = ObjectKey::of(source, download.resource);
+        let mut route = peers.route(key, self.is_for_member());
         if route.is_home && has_stale_copy {
             route.members.clear();
         }
-        let spread_at = homes.purges.lock().spread_at(Instant::now(), subject);
+        let spread_at = peers.purges.lock().spread_at(Instant::now(), key);
         if let Some(spread_at) = spread_at.filter(|_| !route.members.is_empty()) {
             sleep_until(spread_at).await;
         }
         let peer_request = PeerRequest::Fetch { source, may_dial: !route.is_home && !request.is_head };
         let for_origin = request.for_origin(&self.downloads.rewriter, "");
         for member in route.members {
-            let kept =
-                self.visit.take().filter(|kept| (kept.member, &kept.request) == (member, &peer_request));
+            let kept = self
+                .peer_session
+                .take()
+                .filter(|kept| (kept.member, &kept.request) == (member, &peer_request));
             let asked = async {
-                let mut visit = homes.visit(kept, member, &peer_request, &for_origin).await?;
+                let mut peer_session = peers.peer_session(kept, member, &peer_request, &for_origin).await?;
                 io::Result::Ok(
-                    homes.supply(&mut visit, source, download).await?.map(|supply| (visit, supply)),
+                    peers
+                        .read_reply(&mut peer_session, source, download)
+                        .await?
+                        .map(|read_reply| (peer_session, read_reply)),
                 )
             };
             let asked = self.servent.unless_gone(async { Ok(asked.await) }).await?;
-            let (visit, supply) = match asked {
+            let (peer_session, read_reply) = match asked {
                 Ok(Some(answered)) => answered,
                 Ok(None) => {
-                    homes.metrics.requests[Response::Declined].inc();
+                    peers.metrics.requests[PeerResult::Declined].inc();
                     continue;
                 }
                 Err(error) => {
-                    homes.metrics.requests[Response::Failed].inc();
-                    homes.report_if_wrong(member, subject, &error);
+                    peers.metrics.requests[PeerResult::Failed].inc();
+                    peers.report_if_wrong(member, key, &error);
                     continue;
                 }
             };
-            homes.metrics.requests[Response::Answered].inc();
-            self.visit = Some(visit);
-            match supply {
-                Supply::Copied(reading) => {
+            peers.metrics.requests[PeerResult::Answered].inc();
+            self.peer_session = Some(peer_session);
+            match read_reply {
+                PeerReply::Copied(reader) => {
                     drop(fetch);
                     self.decided_because(request, Outcome::Hit, REASON);
-                    self.serve(download, reading, Outcome::Hit).await?;
+                    self.serve(download, reader, Outcome::Hit).await?;
                 }
-                Supply::HeaderBlock(relayed) => {
+                PeerReply::HeadOnly(relayed) => {
                     drop(fetch);
                     self.relay_head(download, &relayed).await?;
                 }
-                Supply::Body(relayed, content) => {
-                    let name = Some(fetch).filter(|_| route.is_home && matches!(subject, ObjectKey::Name(_)));
-                    self.relay_body(homes, download, &relayed, &content, name)
+                PeerReply::Body(relayed, content) => {
+                    let name = Some(fetch).filter(|_| route.is_home && matches!(key, ObjectKey::Name(_)));
+                    self.relay_body(peers, download, &relayed, &content, name)
                         .await
-                        .inspect_err(|error| homes.report_if_wrong(member, subject, error))?;
+                        .inspect_err(|error| peers.report_if_wrong(member, key, error))?;
                 }
             }
             return Ok(ControlFlow::Break(download.next()));
@@ -120,7 +125,7 @@ impl Session<'_> {
     /// `name` is for a gateway that has become the home of one. Others keep only what has a hash.
     async fn relay_body(
         &mut self,
-        homes: &PeerCache,
+        peers: &PeerCache,
         download: Download<'_>,
         relayed: &Relayed,
         content: &Content,
@@ -129,24 +134,24 @@ impl Session<'_> {
         let is_whole = content.span == (0..content.size);
         let name = name.filter(|_| is_whole);
         let keeps_name = name.is_some();
-        let filling = match name {
+        let writer = match name {
             Some(fetch) => fetch.take_over(content),
-            None => homes.store.admit_copy(content),
+            None => peers.store.admit_copy(content),
         };
         let check = match is_whole {
             true => content.hash.or(relayed.checksum.map(Sha1)).map(Check::of_whole),
             false => content.hash.map(|_| Check::Range),
         };
         let (file, mut body) =
-            (filling.as_ref().map(StoreWriter::file), Body { check, ..Body::of(content, &homes.store) });
+            (writer.as_ref().map(StoreWriter::file), Body { check, ..Body::of(content, &peers.store) });
         let passed = async {
             self.relay_head(download, relayed).await?;
-            self.stream_from_member(homes, relayed.outcome, &mut body, filling).await?;
+            self.stream_from_member(peers, relayed.outcome, &mut body, writer).await?;
             self.resume(download, &mut body).await
         };
         passed.await.inspect_err(|error| {
             if let Some(file) = file.filter(|_| keeps_name || error.kind() == Check::FAILED) {
-                homes.store.discard(file);
+                peers.store.discard(file);
             }
         })
     }
@@ -154,66 +159,66 @@ impl Session<'_> {
     /// Leaves the rest of `body` owed if the member fails.
     async fn stream_from_member(
         &mut self,
-        homes: &PeerCache,
+        peers: &PeerCache,
         outcome: Outcome,
         body: &mut Body,
-        mut filling: Option<StoreWriter>,
+        mut writer: Option<StoreWriter>,
     ) -> io::Result<()> {
-        let Some(mut visit) = self.visit.take() else { return Ok(()) };
-        let mut inflow = Inflow::START;
+        let Some(mut peer_session) = self.peer_session.take() else { return Ok(()) };
+        let mut runs = RunReader::START;
         while !body.rest.is_empty() {
             let left = body.rest.end - body.rest.start;
             let piece = async {
-                homes.via_source(visit.member, inflow.run_begun(&mut visit.peer)).await?;
-                let piece = inflow.piece(&mut visit.peer, left).await;
-                piece.inspect_err(|error| homes.rest_if_slow(visit.member, error))
+                peers.via_source(peer_session.member, runs.run_begun(&mut peer_session.peer)).await?;
+                let piece = runs.piece(&mut peer_session.peer, left).await;
+                piece.inspect_err(|error| peers.back_off_if_slow(peer_session.member, error))
             };
             let Ok(piece) = self.servent.unless_gone(async { Ok(piece.await) }).await? else {
-                homes.metrics.broken_transfers.inc();
+                peers.metrics.broken_transfers.inc();
                 return Ok(());
             };
-            body.pass(body.rest.start, piece, &mut filling, self.recipient(outcome)).await?;
+            body.pass(body.rest.start, piece, &mut writer, self.recipient(outcome)).await?;
         }
-        self.visit = Some(visit);
+        self.peer_session = Some(peer_session);
         Ok(())
     }
 }
 
 impl PeerCache {
     /// Sends `request`, on the `kept` connection if there is one.
-    async fn visit(
+    async fn peer_session(
         &self,
         kept: Option<PeerSession>,
         member: SocketAddr,
         peer_request: &PeerRequest,
         request: &[u8],
     ) -> io::Result<PeerSession> {
-        let (mut visit, opening) = match kept {
-            Some(visit) => (visit, Vec::new()),
+        let (mut peer_session, opening) = match kept {
+            Some(peer_session) => (peer_session, Vec::new()),
             None => (
                 PeerSession { member, request: peer_request.clone(), peer: self.call(member).await? },
                 protocol::encode(peer_request),
             ),
         };
-        self.via_source(member, visit.peer.send(&[&opening, request].concat())).await?;
-        Ok(visit)
+        self.via_source(member, peer_session.peer.send(&[&opening, request].concat())).await?;
+        Ok(peer_session)
     }
 
     /// `None` if the member cannot help.
-    async fn supply(
+    async fn read_reply(
         &self,
         PeerSession { member, peer, .. }: &mut PeerSession,
         source: SocketAddr,
         Download { request, resource, wanted, .. }: Download<'_>,
-    ) -> io::Result<Option<Supply>> {
+    ) -> io::Result<Option<PeerReply>> {
         if !self.via_source(*member, peer.has_more()).await? {
             return Ok(None);
         }
-        let supplied = async {
+        let replied = async {
             match (protocol::read(peer).await?, resource) {
                 (ResponseHeader::Copy { size: size @ 1..=COPY_LIMIT }, Resource::Hash(hash)) => {
                     self.copy(peer, size, hash).await?;
-                    Ok(self.store.held(source, resource, wanted).await.map(Supply::Copied))
+                    Ok(self.store.held(source, resource, wanted).await.map(PeerReply::Copied))
                 }
                 (ResponseHeader::Copy { .. }, _) => Err(io::ErrorKind::Unsupported.into()),
                 (ResponseHeader::Reply { outcome, checksum }, _) => {
@@ -222,16 +227,16 @@ impl PeerCache {
                     };
                     let relayed = Relayed { head: raw, outcome, checksum };
                     Ok(Reply::parse(head).and_then(|reply| match request.is_head || reply.status == 416 {
-                        true => Some(Supply::HeaderBlock(relayed)),
+                        true => Some(PeerReply::HeadOnly(relayed)),
                         false => {
-                            reply.content(resource, wanted).map(|content| Supply::Body(relayed, content))
+                            reply.content(resource, wanted).map(|content| PeerReply::Body(relayed, content))
                         }
                     }))
                 }
             }
         };
-        let supplied = async { timeout(COPY_TIMEOUT, supplied).await? }.await;
-        supplied.inspect_err(|error| self.rest_if_slow(*member, error))
+        let replied = async { timeout(COPY_TIMEOUT, replied).await? }.await;
+        replied.inspect_err(|error| self.back_off_if_slow(*member, error))
     }
 
     async fn copy(&self, from: &mut BufferedConn, size: u64, hash: Sha1) -> io::Result<()> {
@@ -239,38 +244,38 @@ impl PeerCache {
             span: 0..size,
             size,
             hash: Some(hash),
-            stamp: Validators::default(),
+            validators: Validators::default(),
             stated_ttr: None,
             is_partial_source: false,
         };
-        let filling = self.store.admit_copy(&content).ok_or(io::ErrorKind::StorageFull)?;
-        let file = filling.file();
-        self.take_in(from, size, hash, filling).await?;
-        self.store.settled(file).await;
+        let writer = self.store.admit_copy(&content).ok_or(io::ErrorKind::StorageFull)?;
+        let file = writer.file();
+        self.receive_file(from, size, hash, writer).await?;
+        self.store.wait_for_hash_check(file).await;
         Ok(())
     }
 
-    fn rest_if_slow(&self, member: SocketAddr, error: &io::Error) {
+    fn back_off_if_slow(&self, member: SocketAddr, error: &io::Error) {
         if error.kind() == io::ErrorKind::TimedOut {
-            self.rest(member);
+            self.back_off(member);
         }
     }
 
     /// The member may only have passed on what a source sent, so it stays in use for other files.
-    fn report_if_wrong(self: &Arc<Self>, member: SocketAddr, subject: ObjectKey, error: &io::Error) {
+    fn report_if_wrong(self: &Arc<Self>, member: SocketAddr, key: ObjectKey, error: &io::Error) {
         if error.kind() != Check::FAILED {
             return;
         }
         self.metrics.hash_failures.inc();
-        self.distrusted_until.lock().put(subject, Instant::now() + DISTRUST);
+        self.distrusted_until.lock().put(key, Instant::now() + DISTRUST_PERIOD);
         if self.warnings.is_due() {
             warn!("a file from the gateway at {member} did not match its SHA-1, and is asked of its source");
         }
-        let homes = self.clone();
+        let peers = self.clone();
         self.try_spawn(async move {
-            if let Ok(mut peer) = homes.call(member).await {
+            if let Ok(mut peer) = peers.call(member).await {
                 // If it does not hear, the next gateway to get the file tells it.
-                let _ = peer.send(&protocol::encode(&PeerRequest::Recheck(subject))).await;
+                let _ = peer.send(&protocol::encode(&PeerRequest::Verify(key))).await;
             }
         });
     }

@@ -23,38 +23,38 @@ impl PeerCache {
     /// Some of `file` has just come from its source. If it is whole now, its home gets it.
     pub(in crate::downloads) fn pass_on(self: &Arc<Self>, file: FileId) {
         if self.store.is_whole(file) {
-            let homes = self.clone();
+            let peers = self.clone();
             self.try_spawn(async move {
-                if let Some(member_list) = homes.member_list() {
-                    homes.give_all([file], member_list.own, &member_list.members).await;
+                if let Some(member_list) = peers.member_list() {
+                    peers.put_all([file], member_list.own, &member_list.members).await;
                 }
             });
         }
     }
 
     /// Gives each whole file to the member that is its home once this gateway has left.
-    pub(in crate::downloads) async fn hand_over(&self, patience: Duration) {
+    pub(in crate::downloads) async fn hand_over(&self, time_limit: Duration) {
         let Some(member_list) = self.member_list() else { return };
         let members: Vec<_> =
             member_list.members.iter().copied().filter(|&member| member != member_list.own).collect();
-        if members.is_empty() || patience.is_zero() {
+        if members.is_empty() || time_limit.is_zero() {
             return;
         }
         let sent = &self.metrics.handed_files[Direction::Sent];
         let before = sent.get();
         let in_time =
-            timeout(patience, self.give_all(self.store.most_worthy_first(), member_list.own, &members))
+            timeout(time_limit, self.put_all(self.store.by_priority_descending(), member_list.own, &members))
                 .await
                 .is_ok();
         info!("handed {} stored files to the other gateways", sent.get() - before);
         if !in_time {
             warn!(
-                "not all were handed over within {patience:?}; `hand_over` under [downloads] allows longer"
+                "not all were handed over within {time_limit:?}; `hand_over` under [downloads] allows longer"
             );
         }
     }
 
-    async fn give_all(
+    async fn put_all(
         &self,
         files: impl IntoIterator<Item = FileId>,
         own: SocketAddr,
@@ -64,9 +64,9 @@ impl PeerCache {
         let mut calls: HashMap<SocketAddr, Option<BufferedConn>> = HashMap::new();
         for file in files {
             // One that has only just come is still being hashed.
-            self.store.settled(file).await;
-            for (FileMeta { subject, .. }, _) in self.store.parcels(file) {
-                let home = placement::home(&subject.to_bytes(), members, ToString::to_string).copied();
+            self.store.wait_for_hash_check(file).await;
+            for (FileMeta { key, .. }, _) in self.store.exports(file) {
+                let home = placement::home(&key.to_bytes(), members, ToString::to_string).copied();
                 let Some(home) = home.filter(|&home| home != own) else { continue };
                 let call = match calls.entry(home) {
                     Entry::Occupied(known) => known.into_mut(),
@@ -74,7 +74,7 @@ impl PeerCache {
                     Entry::Vacant(new) => new.insert(self.call(home).await.ok()),
                 };
                 if let Some(peer) = call
-                    && self.while_alive(home, self.give(peer, file, subject)).await.is_err()
+                    && self.while_alive(home, self.put(peer, file, key)).await.is_err()
                 {
                     calls.remove(&home);
                 }
@@ -83,14 +83,14 @@ impl PeerCache {
         }
     }
 
-    async fn give(&self, to: &mut BufferedConn, file: FileId, subject: ObjectKey) -> io::Result<()> {
+    async fn put(&self, to: &mut BufferedConn, file: FileId, key: ObjectKey) -> io::Result<()> {
         // It may have been purged while the last one was on its way.
-        let current = self.store.parcels(file).into_iter().find(|(parcel, _)| parcel.subject == subject);
-        let Some((parcel, offer)) = current else { return Ok(()) };
-        to.send(&protocol::encode(&PeerRequest::Give(parcel))).await?;
+        let current = self.store.exports(file).into_iter().find(|(meta, _)| meta.key == key);
+        let Some((meta, object)) = current else { return Ok(()) };
+        to.send(&protocol::encode(&PeerRequest::Put(meta))).await?;
         if protocol::read(to).await? {
-            let mut reading = self.store.unpack(offer).await.ok_or(io::ErrorKind::NotFound)?;
-            if reading.send(&[], Recipient::Member(to)).await?.is_some() {
+            let mut reader = self.store.open_whole(object).await.ok_or(io::ErrorKind::NotFound)?;
+            if reader.send(&[], Recipient::Member(to)).await?.is_some() {
                 return Err(io::ErrorKind::NotFound.into());
             }
             protocol::read::<()>(to).await?;
@@ -99,12 +99,12 @@ impl PeerCache {
         Ok(())
     }
 
-    pub(super) async fn receive(&self, from: &mut BufferedConn, parcel: FileMeta) -> io::Result<()> {
-        let may_be_purged = self.purges.lock().spread_at(Instant::now(), parcel.subject).is_some();
-        let filling = if may_be_purged { None } else { self.store.admit_parcel(&parcel) };
-        from.send(&protocol::encode(&filling.is_some())).await?;
-        let Some(filling) = filling else { return Ok(()) };
-        self.take_in(from, parcel.size, Sha1(parcel.sha1), filling).await.inspect_err(|error| {
+    pub(super) async fn receive(&self, from: &mut BufferedConn, meta: FileMeta) -> io::Result<()> {
+        let may_be_purged = self.purges.lock().spread_at(Instant::now(), meta.key).is_some();
+        let writer = if may_be_purged { None } else { self.store.admit_handoff(&meta) };
+        from.send(&protocol::encode(&writer.is_some())).await?;
+        let Some(writer) = writer else { return Ok(()) };
+        self.receive_file(from, meta.size, Sha1(meta.sha1), writer).await.inspect_err(|error| {
             self.metrics.hash_failures.inc_by((error.kind() == Check::FAILED).into());
         })?;
         self.metrics.handed_files[Direction::Received].inc();

@@ -8,7 +8,7 @@ use crate::downloads::buffered_conn::ByteCounters;
 /// What came of a request to another gateway.
 #[derive(Clone, Copy, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub(super) enum Response {
+pub(super) enum PeerResult {
     Answered,
     Declined,
     Failed,
@@ -23,18 +23,18 @@ pub(super) enum Direction {
 
 #[derive(Clone, Copy, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub(super) enum Refusal {
+pub(super) enum PeerRefusal {
     Unproven,
     Busy,
     Origin,
 }
 
 pub(in crate::downloads) struct PeerMetrics {
-    pub(super) requests: Counters<Response>,
+    pub(super) requests: Counters<PeerResult>,
     pub(super) broken_transfers: IntCounter,
     pub(super) hash_failures: IntCounter,
     pub(super) handed_files: Counters<Direction>,
-    pub(super) refusals: Counters<Refusal>,
+    pub(super) refusals: Counters<PeerRefusal>,
     bytes: Counters<Direction>,
 }
 

@@ -35,47 +35,47 @@ pub(super) use session::PeerSession;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use self::purges::Purges;
+use self::purges::SpreadingPurges;
 use super::store::Store;
 use crate::sys::LogThrottle;
 
 /// A member that was silent or slow is left alone for this long.
 const BACKOFF: Duration = Duration::from_secs(10);
 /// A file that came wrong is asked of no member for this long.
-const DISTRUST: Duration = Duration::from_secs(10 * 60);
+const DISTRUST_PERIOD: Duration = Duration::from_secs(10 * 60);
 const MAX_DISTRUSTED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 /// Gifts and reports under way. Further ones are left out.
-const MAX_CHORES: usize = 16;
+const MAX_BACKGROUND_TASKS: usize = 16;
 
 pub(super) struct PeerCache {
-    fleet: Membership,
+    membership: Membership,
     last_member_list: Mutex<Option<Arc<MemberList>>>,
     store: Arc<Store>,
     backoff_until: Mutex<HashMap<SocketAddr, Instant>>,
     distrusted_until: Mutex<LruCache<ObjectKey, Instant>>,
-    purges: Mutex<Purges>,
-    chores: Arc<Semaphore>,
+    purges: Mutex<SpreadingPurges>,
+    background_tasks: Arc<Semaphore>,
     warnings: LogThrottle,
     metrics: Arc<PeerMetrics>,
 }
 
 /// Whom a gateway asks for a file before its source.
-struct Route {
+struct PeerRoute {
     is_home: bool,
     members: Vec<SocketAddr>,
 }
 
 impl PeerCache {
-    pub(super) fn new(fleet: Membership, store: Arc<Store>, metrics: Arc<PeerMetrics>) -> Arc<Self> {
-        store.sum_names();
+    pub(super) fn new(membership: Membership, store: Arc<Store>, metrics: Arc<PeerMetrics>) -> Arc<Self> {
+        store.checksum_names();
         Arc::new(Self {
-            fleet,
+            membership,
             last_member_list: Mutex::default(),
             store,
             backoff_until: Mutex::default(),
             distrusted_until: Mutex::new(LruCache::new(MAX_DISTRUSTED)),
-            purges: Mutex::new(Purges::new(Instant::now())),
-            chores: Arc::new(Semaphore::new(MAX_CHORES)),
+            purges: Mutex::new(SpreadingPurges::new(Instant::now())),
+            background_tasks: Arc::new(Semaphore::new(MAX_BACKGROUND_TASKS)),
             warnings: LogThrottle::default(),
             metrics,
         })
@@ -87,27 +87,27 @@ impl PeerCache {
     }
 
     /// Without the engine, purges go unheard.
-    pub(super) fn hears_of_purges(&self) -> bool {
+    pub(super) fn receives_purges(&self) -> bool {
         self.member_list().is_some()
     }
 
     /// A gateway that another has asked acts as the home, so no request goes round in circles.
-    fn route(&self, subject: ObjectKey, was_asked: bool) -> Route {
+    fn route(&self, key: ObjectKey, was_asked: bool) -> PeerRoute {
         let Some(member_list) = self.member_list() else {
-            return Route { is_home: true, members: Vec::new() };
+            return PeerRoute { is_home: true, members: Vec::new() };
         };
-        let (file, own, mut members) = (subject.to_bytes(), member_list.own, member_list.members.clone());
+        let (file, own, mut members) = (key.to_bytes(), member_list.own, member_list.members.clone());
         members.sort_by_cached_key(|member| Reverse(placement::claim(&file, member.to_string().as_bytes())));
         let is_home = was_asked || members.first() == Some(&own);
-        let is_trusted = self.distrusted_until.lock().peek(&subject).is_none_or(|&end| end <= Instant::now());
+        let is_trusted = self.distrusted_until.lock().peek(&key).is_none_or(|&end| end <= Instant::now());
         members.retain(|&member| member != own);
         members.truncate(if is_home { placement::PREDECESSORS } else { 1 });
         members.retain(|&member| is_trusted && !self.in_backoff(member));
-        Route { is_home, members }
+        PeerRoute { is_home, members }
     }
 
     fn member_list(&self) -> Option<Arc<MemberList>> {
-        let member_list = self.fleet.member_list.borrow().clone();
+        let member_list = self.membership.member_list.borrow().clone();
         member_list.inspect(|member_list| *self.last_member_list.lock() = Some(member_list.clone()))
     }
 
@@ -120,17 +120,17 @@ impl PeerCache {
         self.backoff_until.lock().get(&member).is_some_and(|&end| Instant::now() < end)
     }
 
-    fn rest(&self, member: SocketAddr) {
-        let (now, mut resting) = (Instant::now(), self.backoff_until.lock());
-        resting.retain(|_, &mut end| now < end);
-        resting.insert(member, now + BACKOFF);
+    fn back_off(&self, member: SocketAddr) {
+        let (now, mut backoff_until) = (Instant::now(), self.backoff_until.lock());
+        backoff_until.retain(|_, &mut end| now < end);
+        backoff_until.insert(member, now + BACKOFF);
     }
 
-    /// Runs `chore` in the background, unless too many are under way.
-    fn try_spawn(&self, chore: impl Future<Output = ()> + Send + 'static) {
-        if let Ok(turn) = self.chores.clone().try_acquire_owned() {
+    /// Runs `task` in the background, unless too many are under way.
+    fn try_spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        if let Ok(turn) = self.background_tasks.clone().try_acquire_owned() {
             tokio::spawn(async move {
-                chore.await;
+                task.await;
                 drop(turn);
             });
         }

@@ -30,9 +30,11 @@ pub(super) enum PeerRequest {
     /// HTTP requests for files of `source` follow. The callee hangs up on one that it cannot answer.
     Fetch { source: SocketAddr, may_dial: bool },
     /// The callee says whether it wants the bytes, and after them that it has them. Another errand may follow.
-    Give(FileMeta),
+    #[serde(rename = "give")]
+    Put(FileMeta),
     /// What the callee sent of it did not match its hash.
-    Recheck(ObjectKey),
+    #[serde(rename = "recheck")]
+    Verify(ObjectKey),
 }
 
 /// Goes before each answer to a request.
@@ -58,17 +60,17 @@ pub(super) enum Error {
 }
 
 impl ResponseHeader {
-    /// What a member gets before the body of `reading`, which may then be longer than was asked.
+    /// What a member gets before the body of `reader`, which may then be longer than was asked.
     pub(in crate::downloads) fn before_stored(
-        reading: &mut StoreReader,
+        reader: &mut StoreReader,
         request: &Request,
         outcome: Outcome,
     ) -> Vec<u8> {
-        if let Some(size) = (!request.is_head).then(|| reading.widen(COPY_LIMIT)).flatten() {
+        if let Some(size) = (!request.is_head).then(|| reader.widen(COPY_LIMIT)).flatten() {
             return encode(&Self::Copy { size });
         }
-        let checksum = reading.checksum().map(|checksum| checksum.0);
-        Self::Reply { outcome, checksum }.before(reading.head(request).as_bytes())
+        let checksum = reader.checksum().map(|checksum| checksum.0);
+        Self::Reply { outcome, checksum }.before(reader.head(request).as_bytes())
     }
 
     pub(in crate::downloads) fn before(self, head: &[u8]) -> Vec<u8> {

@@ -13,13 +13,13 @@ const DELAY: Duration = Duration::from_millis(200);
 const MAX_NAMES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// Each with the moment at which it has spread.
-pub(super) struct Purges {
+pub(super) struct SpreadingPurges {
     names: LruCache<Digest, Instant>,
     /// Of the last one that may be about any file.
     other: Instant,
 }
 
-impl Purges {
+impl SpreadingPurges {
     pub(super) fn new(now: Instant) -> Self {
         Self { names: LruCache::new(MAX_NAMES), other: now }
     }
@@ -34,9 +34,9 @@ impl Purges {
         }
     }
 
-    /// `None` unless one that may be about `subject` is still spreading.
-    pub(super) fn spread_at(&self, now: Instant, subject: ObjectKey) -> Option<Instant> {
-        let own = match subject {
+    /// `None` unless one that may be about `key` is still spreading.
+    pub(super) fn spread_at(&self, now: Instant, key: ObjectKey) -> Option<Instant> {
+        let own = match key {
             ObjectKey::Name(key) => key.name.and_then(|name| self.names.peek(&name).copied()),
             ObjectKey::Hash(_) => None,
         };
@@ -54,10 +54,10 @@ mod tests {
     fn a_notice_holds_up_only_its_name_and_an_order_or_a_flood_every_file() {
         let named =
             |name| ObjectKey::of("198.18.0.2:6346".parse().unwrap(), Resource::Name { name, target: name });
-        let subjects = [named(Digest::of(b"a")), named(Digest::of(b"b")), ObjectKey::Hash([1; 20])];
-        let waits = |purges: &Purges, now| subjects.map(|subject| purges.spread_at(now, subject).is_some());
+        let keys = [named(Digest::of(b"a")), named(Digest::of(b"b")), ObjectKey::Hash([1; 20])];
+        let waits = |purges: &SpreadingPurges, now| keys.map(|key| purges.spread_at(now, key).is_some());
         let now = Instant::now();
-        let mut purges = Purges::new(now);
+        let mut purges = SpreadingPurges::new(now);
         (0..2).for_each(|_| purges.note(now, Some(Digest::of(b"a"))));
         assert_eq!([waits(&purges, now), waits(&purges, now + DELAY)], [[true, false, false], [false; 3]]);
         (0..MAX_NAMES.get() as u64).for_each(|number| purges.note(now, Some(Digest([number; 2]))));

@@ -12,7 +12,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-use super::metrics::Refusal;
+use super::metrics::PeerRefusal;
 use super::protocol::{self, PeerRequest};
 use super::session::{HANDSHAKE_TIMEOUT, tune};
 use super::{Origins, PeerCache};
@@ -25,20 +25,20 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(in crate::downloads) struct PeerServer {
     downloads: Downloads,
-    homes: Arc<PeerCache>,
+    peers: Arc<PeerCache>,
     origins: Origins,
     outside: ByteCounters,
-    seats: Semaphore,
+    permits: Semaphore,
 }
 
 impl PeerServer {
     pub(in crate::downloads) fn new(
         downloads: Downloads,
-        homes: Arc<PeerCache>,
+        peers: Arc<PeerCache>,
         origins: Origins,
         outside: ByteCounters,
     ) -> Arc<Self> {
-        Arc::new(Self { downloads, homes, origins, outside, seats: Semaphore::new(share_of_open_files()) })
+        Arc::new(Self { downloads, peers, origins, outside, permits: Semaphore::new(share_of_open_files()) })
     }
 
     pub(in crate::downloads) async fn listen(self: Arc<Self>, listener: TcpListener) {
@@ -53,11 +53,11 @@ impl PeerServer {
                         (unproven.len() >= most_unproven).then(|| unproven.pop_front()).flatten()
                     {
                         oldest.abort();
-                        self.homes.metrics.refusals[Refusal::Unproven].inc();
+                        self.peers.metrics.refusals[PeerRefusal::Unproven].inc();
                         // Its socket is closed by then.
                         let _ = oldest.await;
                     }
-                    unproven.push_back(tokio::spawn(self.clone().let_in(socket, caller)));
+                    unproven.push_back(tokio::spawn(self.clone().authenticate(socket, caller)));
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -68,8 +68,8 @@ impl PeerServer {
         }
     }
 
-    async fn let_in(self: Arc<Self>, socket: TcpStream, caller: SocketAddr) {
-        let (Some(member_list), metrics) = (self.homes.last_member_list(), &self.homes.metrics) else {
+    async fn authenticate(self: Arc<Self>, socket: TcpStream, caller: SocketAddr) {
+        let (Some(member_list), metrics) = (self.peers.last_member_list(), &self.peers.metrics) else {
             return;
         };
         let proven = async {
@@ -82,27 +82,27 @@ impl PeerServer {
             .unwrap_or_else(|late| Err(io::Error::from(late).into()))
         {
             Ok(mut peer) => drop(tokio::spawn(async move {
-                if let Err(error) = self.run_errands(&mut peer).await {
+                if let Err(error) = self.serve_requests(&mut peer).await {
                     debug!(%caller, %error, "another gateway's errand broke off");
                 }
             })),
             Err(error) => {
-                metrics.refusals[Refusal::Unproven].inc();
+                metrics.refusals[PeerRefusal::Unproven].inc();
                 debug!(%caller, %error, "refused a caller on the cluster's port");
             }
         }
     }
 
-    async fn run_errands(&self, member: &mut BufferedConn) -> io::Result<()> {
-        let Ok(_seat) = self.seats.try_acquire() else {
-            self.homes.metrics.refusals[Refusal::Busy].inc();
+    async fn serve_requests(&self, member: &mut BufferedConn) -> io::Result<()> {
+        let Ok(_permit) = self.permits.try_acquire() else {
+            self.peers.metrics.refusals[PeerRefusal::Busy].inc();
             return Ok(());
         };
-        while member.has_more().await? && self.homes.hears_of_purges() {
+        while member.has_more().await? && self.peers.receives_purges() {
             match protocol::read(member).await? {
                 PeerRequest::Fetch { source, may_dial } => return self.fetch(member, source, may_dial).await,
-                PeerRequest::Give(parcel) => self.homes.receive(member, parcel).await?,
-                PeerRequest::Recheck(subject) => self.homes.store.recheck(subject).await,
+                PeerRequest::Put(meta) => self.peers.receive(member, meta).await?,
+                PeerRequest::Verify(key) => self.peers.store.recheck(key).await,
             }
         }
         Ok(())
@@ -110,7 +110,7 @@ impl PeerServer {
 
     async fn fetch(&self, member: &mut BufferedConn, source: SocketAddr, wants_dial: bool) -> io::Result<()> {
         let may_dial = wants_dial && self.origins.include(source);
-        self.homes.metrics.refusals[Refusal::Origin].inc_by((wants_dial && !may_dial).into());
+        self.peers.metrics.refusals[PeerRefusal::Origin].inc_by((wants_dial && !may_dial).into());
         let byte_counters = self.outside.clone();
         let dial = move || {
             let byte_counters = byte_counters.clone();

@@ -34,15 +34,15 @@ pub(in crate::downloads) struct PeerSession {
 }
 
 /// A body from another gateway, which comes in runs.
-pub(super) struct Inflow {
+pub(super) struct RunReader {
     left_of_run: u64,
     /// How much longer the sender may keep its receiver waiting.
     credit: Duration,
 }
 
-impl Inflow {
+impl RunReader {
     pub(super) const START: Self = Self { left_of_run: 0, credit: Duration::from_secs(3) };
-    const LEAST_BYTES_A_SECOND: f64 = 128e3;
+    const MIN_BYTES_PER_SECOND: f64 = 128e3;
 
     /// Waits until the sender has bytes at hand.
     pub(super) async fn run_begun(&mut self, from: &mut BufferedConn) -> io::Result<()> {
@@ -59,7 +59,7 @@ impl Inflow {
             from.piece(most.min(self.left_of_run)).await
         };
         let piece = timeout(credit, piece).await??;
-        let earned = Duration::from_secs_f64(piece.len() as f64 / Self::LEAST_BYTES_A_SECOND);
+        let earned = Duration::from_secs_f64(piece.len() as f64 / Self::MIN_BYTES_PER_SECOND);
         self.credit = Self::START.credit.min(credit.saturating_sub(began.elapsed()) + earned);
         self.left_of_run -= piece.len() as u64;
         Ok(piece)
@@ -87,7 +87,7 @@ impl PeerCache {
             Ok(Ok(peer)) => return Ok(peer),
             Ok(Err(error)) => io::Error::other(error),
             Err(late) => {
-                self.rest(member);
+                self.back_off(member);
                 late.into()
             }
         };
@@ -126,20 +126,20 @@ impl PeerCache {
     }
 
     /// Reads a whole file into the store, which keeps none of it if it is wrong.
-    pub(super) async fn take_in(
+    pub(super) async fn receive_file(
         &self,
         from: &mut BufferedConn,
         size: u64,
         expected: Sha1,
-        mut filling: StoreWriter,
+        mut writer: StoreWriter,
     ) -> io::Result<()> {
-        let (mut left, mut inflow, mut check) = (size, Inflow::START, Check::of_whole(expected));
-        let file = filling.file();
+        let (mut left, mut runs, mut check) = (size, RunReader::START, Check::of_whole(expected));
+        let file = writer.file();
         while left > 0 {
-            let piece = inflow.piece(from, left).await.inspect_err(|_| self.store.discard(file))?;
+            let piece = runs.piece(from, left).await.inspect_err(|_| self.store.discard(file))?;
             left -= piece.len() as u64;
             check.take(&piece, left == 0).inspect_err(|_| self.store.discard(file))?;
-            filling = filling.write(piece).await.ok_or(io::ErrorKind::StorageFull)?;
+            writer = writer.write(piece).await.ok_or(io::ErrorKind::StorageFull)?;
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::metrics::Refusal;
+use super::metrics::PeerRefusal;
 use super::protocol::{Error, PeerRequest, encode, introduce, read, receive};
 use super::*;
 use crate::downloads::{BufferedConn, ByteCounters, Downloads};
@@ -22,7 +22,7 @@ const SECRET: &[u8] = b"what the members share";
 
 struct Home {
     address: SocketAddr,
-    homes: Arc<PeerCache>,
+    peers: Arc<PeerCache>,
     /// On a port that the home intercepts.
     local_server: TcpListener,
     _dir: TempDir,
@@ -40,11 +40,11 @@ impl Home {
         let (listener, local_server) = (listen().await, listen().await);
         let (mut downloads, address) = (opened.unwrap().unwrap(), listener.local_addr().unwrap());
         let member_list = MemberList { own: address, members: vec![address], secret: SECRET.into() };
-        let fleet =
+        let membership =
             Membership { listen: address, member_list: watch::channel(Some(Arc::new(member_list))).1 };
         let origins = Origins { ports: vec![local_server.local_addr().unwrap().port()], inside: Vec::new() };
-        downloads.host(listener, fleet, origins, ByteCounters::unregistered());
-        Self { address, homes: downloads.homes.unwrap(), local_server, _dir: dir }
+        downloads.host(listener, membership, origins, ByteCounters::unregistered());
+        Self { address, peers: downloads.peers.unwrap(), local_server, _dir: dir }
     }
 
     async fn connect(&self) -> BufferedConn {
@@ -53,14 +53,14 @@ impl Home {
 
     /// All that it says to `bytes` before it hangs up.
     async fn answer_to(&self, bytes: &[u8]) -> Vec<u8> {
-        let (mut socket, mut answer) = (TcpStream::connect(self.address).await.unwrap(), Vec::new());
+        let (mut socket, mut response) = (TcpStream::connect(self.address).await.unwrap(), Vec::new());
         socket.write_all(bytes).await.unwrap();
-        socket.read_to_end(&mut answer).await.unwrap();
-        answer
+        socket.read_to_end(&mut response).await.unwrap();
+        response
     }
 
     async fn fetch(&self, request: &str) -> BufferedConn {
-        let mut peer = self.homes.call(self.address).await.unwrap();
+        let mut peer = self.peers.call(self.address).await.unwrap();
         let fetch = PeerRequest::Fetch { source: self.local_server.local_addr().unwrap(), may_dial: true };
         peer.send(&[&encode(&fetch), request.as_bytes()].concat()).await.unwrap();
         peer
@@ -68,12 +68,12 @@ impl Home {
 
     /// Tells whether it took `bytes` for the file "hello".
     async fn takes(&self, bytes: &[u8]) -> bool {
-        let (mut peer, Sha1(hash)) = (self.homes.call(self.address).await.unwrap(), hello());
-        let parcel = serde_json::json!({ "give": {
+        let (mut peer, Sha1(hash)) = (self.peers.call(self.address).await.unwrap(), hello());
+        let meta = serde_json::json!({ "give": {
             "subject": { "hash": hash }, "size": 5, "sha1": hash, "hash": hello().to_string(),
             "stamp": [], "seconds_to_refresh": 0,
         }});
-        peer.send(&encode(&parcel)).await.unwrap();
+        peer.send(&encode(&meta)).await.unwrap();
         read(&mut peer).await.unwrap()
             && peer.send(&[&5_u64.to_be_bytes(), bytes].concat()).await.is_ok()
             && read::<()>(&mut peer).await.is_ok()
@@ -96,7 +96,7 @@ async fn a_caller_needs_the_secret_and_the_address_that_the_home_goes_by() {
         assert!(matches!(introduce(&mut home.connect().await, secret, callee).await, Err(Error::Unproven)));
     }
     assert!(introduce(&mut home.connect().await, SECRET, home.address).await.is_ok());
-    assert_eq!(home.homes.metrics.refusals[Refusal::Unproven].get(), 2);
+    assert_eq!(home.peers.metrics.refusals[PeerRefusal::Unproven].get(), 2);
 }
 
 #[tokio::test]
@@ -141,8 +141,8 @@ async fn silent_strangers_are_few_are_soon_dropped_and_keep_no_member_out() {
         strangers.push(home.connect().await);
         tokio::task::yield_now().await;
     }
-    assert!(home.homes.call(home.address).await.is_ok());
-    assert!(home.homes.metrics.refusals[Refusal::Unproven].get() >= 4);
+    assert!(home.peers.call(home.address).await.is_ok());
+    assert!(home.peers.metrics.refusals[PeerRefusal::Unproven].get() >= 4);
     for stranger in &mut strangers {
         assert!(!timeout(Duration::from_secs(20), stranger.has_more()).await.unwrap().unwrap());
     }
@@ -156,7 +156,7 @@ async fn a_member_cannot_have_loopback_dialled() {
     {
         assert!(!home.fetch(request).await.has_more().await.unwrap(), "{request}");
     }
-    assert_eq!(home.homes.metrics.refusals[Refusal::Origin].get(), 4);
+    assert_eq!(home.peers.metrics.refusals[PeerRefusal::Origin].get(), 4);
     assert!(timeout(Duration::ZERO, home.local_server.accept()).await.is_err());
 }
 
@@ -165,21 +165,21 @@ async fn a_name_that_is_given_is_fresh_for_no_longer_than_its_giver_says_in_any_
     let home = Home::start().await;
     let (source, name) = ("198.18.0.2:6346".parse().unwrap(), Digest::of_name(b"a"));
     let resource = Resource::Name { name, target: name };
-    let parcel = serde_json::json!({
+    let meta = serde_json::json!({
         "subject": ObjectKey::of(source, resource), "size": 5, "sha1": hello().0, "hash": null,
         "stamp": [], "seconds_to_refresh": 9,
     });
-    let _filling = home.homes.store.admit_parcel(&serde_json::from_value(parcel).unwrap()).unwrap();
-    let offer = home.homes.store.offer(SourceKey::new(source, resource)).unwrap();
-    assert!((1..=9).contains(&offer.time_to_refresh.unwrap().as_secs()));
+    let _filling = home.peers.store.admit_handoff(&serde_json::from_value(meta).unwrap()).unwrap();
+    let object = home.peers.store.object(SourceKey::new(source, resource)).unwrap();
+    assert!((1..=9).contains(&object.time_to_refresh.unwrap().as_secs()));
 }
 
 #[tokio::test]
 async fn a_gift_is_kept_only_if_it_matches_its_hash() {
     let home = Home::start().await;
-    assert!(!home.takes(b"hullo").await && home.homes.store.most_worthy_first().is_empty());
+    assert!(!home.takes(b"hullo").await && home.peers.store.by_priority_descending().is_empty());
     assert!(home.takes(b"hello").await && !home.takes(b"hello").await);
-    assert!(home.homes.store.settled(home.homes.store.most_worthy_first()[0]).await);
+    assert!(home.peers.store.wait_for_hash_check(home.peers.store.by_priority_descending()[0]).await);
 
     let mut peer = home.fetch(&format!("HEAD /uri-res/N2R?{} HTTP/1.1\r\n\r\n", hello())).await;
     assert!(matches!(read(&mut peer).await.unwrap(), ResponseHeader::Reply { .. }));

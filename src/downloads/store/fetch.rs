@@ -17,7 +17,7 @@ use sha1::Digest;
 use tokio::sync::watch;
 use tracing::warn;
 
-use super::{State, Store, StoreReader};
+use super::{Store, StoreReader, StoreState};
 
 /// Hashing a file up to this long takes less than waking another thread for it.
 const HASHED_AT_ONCE: u64 = 64 << 10;
@@ -27,12 +27,12 @@ pub(super) struct InFlight {
     wanted: RangeSpec,
     /// Where its reply goes and which bytes it has, once it has come.
     reply: Option<(FileSlot, Range<u64>)>,
-    progress: watch::Receiver<Progress>,
+    progress: watch::Receiver<WrittenUpTo>,
 }
 
 /// The file holds this fetch's bytes up to here.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Progress(pub(super) u64);
+pub(super) struct WrittenUpTo(pub(super) u64);
 
 impl InFlight {
     pub(super) fn may_bring(&self, wanted: RangeSpec) -> bool {
@@ -41,13 +41,13 @@ impl InFlight {
 
     pub(super) fn bringing(
         &self,
-        offer: &CachedObject,
+        object: &CachedObject,
         wanted: RangeSpec,
-    ) -> Option<watch::Receiver<Progress>> {
-        let ((place, span), wanted) = (self.reply.as_ref()?, wanted.within(offer.size));
+    ) -> Option<watch::Receiver<WrittenUpTo>> {
+        let ((slot, span), wanted) = (self.reply.as_ref()?, wanted.within(object.size));
         // A follower that starts far ahead would wait for bytes that it was promised.
         let has_reached = (span.start..=self.progress.borrow().0).contains(&wanted.start);
-        (*place == offer.place && has_reached && wanted.end <= span.end).then(|| self.progress.clone())
+        (*slot == object.slot && has_reached && wanted.end <= span.end).then(|| self.progress.clone())
     }
 }
 
@@ -56,15 +56,20 @@ pub(in crate::downloads) struct Fetch {
     store: Arc<Store>,
     id: (SourceKey, u64),
     asked_at: Time,
-    progress: watch::Sender<Progress>,
+    progress: watch::Sender<WrittenUpTo>,
 }
 
 impl Fetch {
-    pub(super) fn announce(store: &Arc<Store>, state: &mut State, key: SourceKey, wanted: RangeSpec) -> Self {
-        let (progress, watched) = watch::channel(Progress::default());
-        state.next_flight += 1;
-        let id = (key, state.next_flight);
-        state.flights.insert(id, InFlight { wanted, reply: None, progress: watched });
+    pub(super) fn announce(
+        store: &Arc<Store>,
+        state: &mut StoreState,
+        key: SourceKey,
+        wanted: RangeSpec,
+    ) -> Self {
+        let (progress, watched) = watch::channel(WrittenUpTo::default());
+        state.next_fetch_id += 1;
+        let id = (key, state.next_fetch_id);
+        state.in_flight.insert(id, InFlight { wanted, reply: None, progress: watched });
         Self { store: store.clone(), id, asked_at: store.clock.now(), progress }
     }
 
@@ -86,65 +91,65 @@ impl Fetch {
 
     /// Holds a reply without a body against the stale copy. Returns the copy's new time to refresh, if it stands.
     pub(in crate::downloads) fn renew(self, stale: &CachedObject, reply: &Reply) -> Option<Duration> {
-        let State { catalog, flights, .. } = &mut *self.store.state.lock();
-        let stamp = reply.stamp();
+        let StoreState { catalog, in_flight, .. } = &mut *self.store.state.lock();
+        let validators = reply.validators();
         let stands = if reply.status == 304 {
-            stale.stamp.is_confirmed_by(&stamp)
+            stale.validators.is_confirmed_by(&validators)
         } else {
-            stale.stamp.agrees_with(&stamp)
+            stale.validators.agrees_with(&validators)
         };
-        if stands && flights.contains_key(&self.id) {
-            return catalog.confirm(self.asked_at, self.key(), stale.place, reply.stated_ttr());
+        if stands && in_flight.contains_key(&self.id) {
+            return catalog.confirm(self.asked_at, self.key(), stale.slot, reply.stated_ttr());
         }
-        catalog.invalidate(self.key(), stale.stamp.versions_behind(&stamp));
-        self.store.wake_keeper();
+        catalog.invalidate(self.key(), stale.validators.versions_behind(&validators));
+        self.store.wake_index_writer();
         None
     }
 
     /// The source no longer has what it was asked for.
     pub(in crate::downloads) fn invalidate(self) {
         self.store.state.lock().catalog.invalidate(self.key(), 1);
-        self.store.wake_keeper();
+        self.store.wake_index_writer();
     }
 
     /// `None` if the reply is not to be stored.
     pub(in crate::downloads) fn admit(self, content: &Content) -> Option<StoreWriter> {
-        let place = {
-            let State { catalog, flights, .. } = &mut *self.store.state.lock();
-            let flight = flights.get_mut(&self.id)?;
-            let place = catalog.admit(self.asked_at, self.key(), content)?;
-            self.progress.send_replace(Progress(content.span.start));
-            flight.reply = Some((place, content.span.clone()));
-            place
+        let slot = {
+            let StoreState { catalog, in_flight, .. } = &mut *self.store.state.lock();
+            let flight = in_flight.get_mut(&self.id)?;
+            let slot = catalog.admit(self.asked_at, self.key(), content)?;
+            self.progress.send_replace(WrittenUpTo(content.span.start));
+            flight.reply = Some((slot, content.span.clone()));
+            slot
         };
-        self.store.news.notify_waiters();
-        let mut filling = StoreWriter::new(&self.store, place, content.span.start);
-        filling.shared = Some(self);
-        Some(filling)
+        self.store.changed.notify_waiters();
+        let mut writer = StoreWriter::new(&self.store, slot, content.span.start);
+        writer.shared = Some(self);
+        Some(writer)
     }
 
     /// The same for a name from another gateway. It stays fresh for no longer than it would have there,
     /// and no request follows it before it has been checked.
     pub(in crate::downloads) fn take_over(self, content: &Content) -> Option<StoreWriter> {
         let (key, fresh_until) = (self.key(), self.asked_at + content.stated_ttr.unwrap_or_default());
-        let mut filling = self.admit(content)?;
-        filling.store.state.lock().catalog.shorten(key, fresh_until);
-        filling.shared = None;
-        Some(filling)
+        let mut writer = self.admit(content)?;
+        writer.store.state.lock().catalog.shorten(key, fresh_until);
+        writer.shared = None;
+        Some(writer)
     }
 }
 
 impl Drop for Fetch {
     fn drop(&mut self) {
-        self.store.state.lock().flights.remove(&self.id);
-        self.store.news.notify_waiters();
+        self.store.state.lock().in_flight.remove(&self.id);
+        self.store.changed.notify_waiters();
     }
 }
 
 /// Stores a body as it passes.
 pub(in crate::downloads) struct StoreWriter {
     store: Arc<Store>,
-    place: FileSlot,
+    slot: FileSlot,
     position: u64,
     file: Option<Arc<File>>,
     held_up: Duration,
@@ -152,48 +157,48 @@ pub(in crate::downloads) struct StoreWriter {
 }
 
 impl StoreWriter {
-    pub(super) fn new(store: &Arc<Store>, place: FileSlot, position: u64) -> Self {
-        Self { store: store.clone(), place, position, file: None, held_up: Duration::ZERO, shared: None }
+    pub(super) fn new(store: &Arc<Store>, slot: FileSlot, position: u64) -> Self {
+        Self { store: store.clone(), slot, position, file: None, held_up: Duration::ZERO, shared: None }
     }
 
     pub(in crate::downloads) fn file(&self) -> FileId {
-        self.place.file
+        self.slot.file
     }
 
     /// See [`Store::settled`].
-    pub(in crate::downloads) async fn settled(&self) -> bool {
-        self.store.settled(self.place.file).await
+    pub(in crate::downloads) async fn wait_for_hash_check(&self) -> bool {
+        self.store.wait_for_hash_check(self.slot.file).await
     }
 
     /// The store's own copy of the body, if it has the whole file. The servent then needs its slot at the source no more.
     pub(in crate::downloads) async fn already_held(&self, content: &Content) -> Option<StoreReader> {
-        let is_held = self.store.state.lock().catalog.holds(self.place, &(0..content.size));
-        let Content { span, size, hash, stamp, .. } = content.clone();
-        let offer = is_held.then_some(CachedObject {
-            place: self.place,
+        let is_held = self.store.state.lock().catalog.holds(self.slot, &(0..content.size));
+        let Content { span, size, hash, validators, .. } = content.clone();
+        let object = is_held.then_some(CachedObject {
+            slot: self.slot,
             size,
             hash,
-            stamp,
+            validators,
             time_to_refresh: None,
         })?;
-        StoreReader::open(&self.store, offer, RangeSpec::Span { start: span.start, end: span.end }, None)
+        StoreReader::open(&self.store, object, RangeSpec::Span { start: span.start, end: span.end }, None)
             .await
     }
 
     /// `None` once the file takes no more.
     pub(in crate::downloads) async fn write(mut self, piece: Bytes) -> Option<Self> {
-        let (place, span, file) =
-            (self.place, self.position..self.position + piece.len() as u64, self.file.take());
+        let (slot, span, file) =
+            (self.slot, self.position..self.position + piece.len() as u64, self.file.take());
         self.position = span.end;
         let written = span.clone();
         self.file = Some(
-            self.store.on_disk(place.file, move |store| store.write(place, file, &written, &piece)).await??,
+            self.store.on_disk(slot.file, move |store| store.write(slot, file, &written, &piece)).await??,
         );
-        if !self.store.state.lock().catalog.holds(place, &span) {
+        if !self.store.state.lock().catalog.holds(slot, &span) {
             // Another source's bytes lie here, which those who follow this one must not get.
             self.shared = None;
         }
-        self.shared.iter().for_each(|fetch| _ = fetch.progress.send(Progress(span.end)));
+        self.shared.iter().for_each(|fetch| _ = fetch.progress.send(WrittenUpTo(span.end)));
         Some(self)
     }
 
@@ -208,7 +213,7 @@ impl StoreWriter {
 
 impl Drop for StoreWriter {
     fn drop(&mut self) {
-        self.store.save_soon(self.place.file);
+        self.store.save_soon(self.slot.file);
     }
 }
 
@@ -216,34 +221,35 @@ impl Store {
     /// Blocks. `None` if the file takes no more.
     fn write(
         self: &Arc<Self>,
-        place: FileSlot,
+        slot: FileSlot,
         file: Option<Arc<File>>,
         span: &Range<u64>,
         piece: &[u8],
     ) -> io::Result<Option<Arc<File>>> {
-        let gaps = self.state.lock().catalog.reserve(place, span);
-        self.empty_trash();
+        let gaps = self.state.lock().catalog.reserve(slot, span);
+        self.delete_removed_files();
         let Some(gaps) = gaps else { return Ok(None) };
-        let file = file.map_or_else(|| self.folder.write(place.file).map(Arc::new), Ok)?;
+        let file = file.map_or_else(|| self.folder.write(slot.file).map(Arc::new), Ok)?;
         let part =
             |gap: &Range<u64>| &piece[(gap.start - span.start) as usize..(gap.end - span.start) as usize];
         let written = gaps.iter().try_for_each(|gap| file.write_all_at(part(gap), gap.start));
         let mut state = self.state.lock();
-        if state.catalog.get(place.file).is_none() {
+        if state.catalog.get(slot.file).is_none() {
             // It was dropped meanwhile, and opening it may have made it anew.
             drop(state);
-            return self.folder.remove(place.file).map(|()| None);
+            return self.folder.remove(slot.file).map(|()| None);
         }
         written?;
-        let awaits_verdict = state.catalog.commit(place, &gaps);
-        let written = state.catalog.get(place.file).filter(|record| !gaps.is_empty() && record.is_written());
-        let to_hash =
-            written.filter(|_| awaits_verdict || self.sums_names.load(Relaxed)).map(|record| record.size);
+        let awaits_hash_check = state.catalog.commit(slot, &gaps);
+        let written = state.catalog.get(slot.file).filter(|record| !gaps.is_empty() && record.is_written());
+        let to_hash = written
+            .filter(|_| awaits_hash_check || self.checksums_names.load(Relaxed))
+            .map(|record| record.size);
         drop(state);
         match (to_hash, self.clone()) {
             (None, _) => {}
-            (Some(..=HASHED_AT_ONCE), _) => self.verify(place.file),
-            (Some(_), store) => drop(tokio::task::spawn_blocking(move || store.verify(place.file))),
+            (Some(..=HASHED_AT_ONCE), _) => self.verify(slot.file),
+            (Some(_), store) => drop(tokio::task::spawn_blocking(move || store.verify(slot.file))),
         }
         Ok(Some(file))
     }
@@ -268,7 +274,7 @@ impl Store {
             }
             Err(error) => self.fail(Some(file), &error),
         }
-        self.news.notify_waiters();
+        self.changed.notify_waiters();
     }
 }
 

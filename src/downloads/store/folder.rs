@@ -71,7 +71,7 @@ impl Folder {
         let mut strays = folder.ids()?;
         let last_id = strays.last().max(contents.records.keys().last()).copied().unwrap_or(FileId(0));
         let mut records: Vec<Record> = contents.records.into_values().collect();
-        records.retain(|record| folder.bears_out(record) && strays.remove(&record.id));
+        records.retain(|record| folder.matches_disk(record) && strays.remove(&record.id));
         strays.into_iter().try_for_each(|id| folder.remove(id))?;
         Ok((folder, index, LoadedIndex { records, last_id }))
     }
@@ -134,11 +134,11 @@ impl Folder {
     }
 
     /// A file that grew after its last line would take space that nothing accounts for.
-    fn bears_out(&self, record: &Record) -> bool {
+    fn matches_disk(&self, record: &Record) -> bool {
         fs::metadata(self.path(record.id)).is_ok_and(|facts| {
             let is_accounted =
                 record.is_verified || facts.len().min(facts.blocks() * 512) <= record.footprint() * 17 / 16;
-            facts.len() >= record.len_on_disk() && is_accounted && !record.awaits_verdict()
+            facts.len() >= record.len_on_disk() && is_accounted && !record.awaits_hash_check()
         })
     }
 }

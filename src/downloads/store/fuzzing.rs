@@ -33,7 +33,8 @@ fn index(input: &[u8]) -> Option<()> {
     static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics::new(&Registry::default()));
     let ids: Vec<FileId> = records.keys().copied().collect();
     let mut catalog = Catalog::new(MAX_SIZE, CoreSettings::default().policy(), &METRICS);
-    catalog.restore(records.into_values().filter(|record| !record.awaits_verdict()).collect(), *ids.last()?);
+    catalog
+        .restore(records.into_values().filter(|record| !record.awaits_hash_check()).collect(), *ids.last()?);
     assert!(ids.iter().filter_map(|&id| catalog.get(id)).map(Record::footprint).sum::<u64>() <= MAX_SIZE);
     ids.into_iter().for_each(|id| catalog.remove(id));
     assert_eq!(catalog.file_count(), 0);

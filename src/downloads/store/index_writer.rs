@@ -15,7 +15,7 @@ use super::index::Index;
 const OPEN_FOR: Duration = Duration::from_secs(30);
 
 /// Works at each ring of `bell`, until the store is gone.
-pub(super) fn keep(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>) {
+pub(super) fn run(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>) {
     let mut closed_at = Instant::now();
     while wakeup.recv_timeout(OPEN_FOR.saturating_sub(closed_at.elapsed()))
         != Err(RecvTimeoutError::Disconnected)
@@ -25,7 +25,7 @@ pub(super) fn keep(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>)
             store.folder.close_all();
             closed_at = Instant::now();
         }
-        store.empty_trash();
+        store.delete_removed_files();
         let unsaved: BTreeSet<FileId> = std::mem::take(&mut store.state.lock().unsaved);
         for file in unsaved {
             if let Err(error) = save(&store, &mut index, file) {
@@ -43,7 +43,7 @@ pub(super) fn keep(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>)
 fn save(store: &Store, index: &mut Index, file: FileId) -> io::Result<()> {
     let Some(record) = store.state.lock().catalog.snapshot(file) else { return Ok(()) };
     // One that awaits its verdict is saved after that, and would not outlive a restart before.
-    if record.len_on_disk() > 0 && !record.awaits_verdict() {
+    if record.len_on_disk() > 0 && !record.awaits_hash_check() {
         store.folder.read(file)?.sync_data()?;
         index.append(&record)?;
     }

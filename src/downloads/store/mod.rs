@@ -9,8 +9,8 @@ mod folder;
 pub(crate) mod fuzzing;
 mod index;
 mod index_writer;
-mod parcels;
-mod reading;
+mod peers;
+mod reader;
 #[cfg(test)]
 mod tests;
 
@@ -26,23 +26,23 @@ use std::time::Duration;
 pub(super) use fetch::{Fetch, StoreWriter};
 use hitgate_core::cache::PurgeFilter;
 use hitgate_core::consistency::Finding;
-use hitgate_core::downloads::catalog::{CachedObject, Catalog, FileId, Lookup, SourceKey};
+use hitgate_core::downloads::catalog::{CachedObject, Catalog, CatalogLookup, FileId, SourceKey};
 use hitgate_core::downloads::http::{Digest, RangeSpec, Resource};
 use hitgate_core::downloads::{Metrics, StoreMetrics};
 use hitgate_wire::Invalidation;
 use parking_lot::Mutex;
-pub(super) use reading::StoreReader;
+pub(super) use reader::StoreReader;
 use rustix::io::Errno;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{info, warn};
 
-use self::fetch::{InFlight, Progress};
+use self::fetch::{InFlight, WrittenUpTo};
 use self::folder::Folder;
 use crate::sys::{Clock, LogThrottle};
 
 /// How long a request waits for another's reply, or for a hash to be checked, before it goes out itself.
-const WAIT_FOR_OTHERS: Duration = Duration::from_secs(5);
+const COALESCE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A disk that takes longer than this over one piece has failed.
 const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -54,21 +54,21 @@ pub(crate) struct Error {
 }
 
 pub(super) struct Store {
-    state: Mutex<State>,
+    state: Mutex<StoreState>,
     folder: Folder,
     /// Told when a fetch gets its reply or ends, and when a hash has been checked.
-    news: Notify,
+    changed: Notify,
     index_writer: SyncSender<()>,
-    sums_names: AtomicBool,
+    checksums_names: AtomicBool,
     clock: Clock,
     warnings: LogThrottle,
     metrics: StoreMetrics,
 }
 
-struct State {
+struct StoreState {
     catalog: Catalog,
-    flights: BTreeMap<(SourceKey, u64), InFlight>,
-    next_flight: u64,
+    in_flight: BTreeMap<(SourceKey, u64), InFlight>,
+    next_fetch_id: u64,
     unsaved: BTreeSet<FileId>,
 }
 
@@ -79,7 +79,7 @@ pub(super) enum Plan {
 }
 
 enum Step {
-    Serve(CachedObject, Option<watch::Receiver<Progress>>),
+    Serve(CachedObject, Option<watch::Receiver<WrittenUpTo>>),
     Fetch(Fetch, Option<CachedObject>),
     Wait,
 }
@@ -87,30 +87,30 @@ enum Step {
 impl Store {
     pub(super) fn open(dir: &Path, mut catalog: Catalog, metrics: &Metrics) -> Result<Arc<Self>, Error> {
         let failed = |problem| Error { dir: dir.to_owned(), problem };
-        let (folder, index, stock) = Folder::open(dir).map_err(failed)?;
-        catalog.restore(stock.records, stock.last_id);
+        let (folder, index, loaded) = Folder::open(dir).map_err(failed)?;
+        catalog.restore(loaded.records, loaded.last_id);
         info!("the download store in {} holds {} files", dir.display(), catalog.file_count());
         let (index_writer, wakeup) = sync_channel(1);
         let store = Arc::new(Self {
-            state: Mutex::new(State {
+            state: Mutex::new(StoreState {
                 catalog,
-                flights: BTreeMap::new(),
-                next_flight: 0,
+                in_flight: BTreeMap::new(),
+                next_fetch_id: 0,
                 unsaved: BTreeSet::new(),
             }),
             folder,
-            news: Notify::new(),
+            changed: Notify::new(),
             index_writer,
-            sums_names: AtomicBool::new(false),
+            checksums_names: AtomicBool::new(false),
             clock: Clock::start(),
             warnings: LogThrottle::default(),
             metrics: metrics.store.clone(),
         });
-        store.empty_trash();
+        store.delete_removed_files();
         let weak = Arc::downgrade(&store);
         let thread = std::thread::Builder::new().name("store".into());
         thread
-            .spawn(move || index_writer::keep(&weak, index, &wakeup))
+            .spawn(move || index_writer::run(&weak, index, &wakeup))
             .map_err(|error| failed(error.into()))?;
         Ok(store)
     }
@@ -121,15 +121,15 @@ impl Store {
         resource: Resource,
         wanted: RangeSpec,
     ) -> Plan {
-        let deadline = Instant::now() + WAIT_FOR_OTHERS;
+        let deadline = Instant::now() + COALESCE_TIMEOUT;
         let mut awaited = None;
         loop {
-            let news = self.news.notified();
+            let changed = self.changed.notified();
             match self.step(source, resource, wanted, &mut awaited, Instant::now() < deadline) {
-                Step::Wait => _ = timeout_at(deadline, news).await,
+                Step::Wait => _ = timeout_at(deadline, changed).await,
                 Step::Fetch(fetch, stale) => return Plan::Fetch(fetch, stale),
-                Step::Serve(offer, leader) => match StoreReader::open(self, offer, wanted, leader).await {
-                    Some(reading) => return Plan::Serve(reading),
+                Step::Serve(object, leader) => match StoreReader::open(self, object, wanted, leader).await {
+                    Some(reader) => return Plan::Serve(reader),
                     None => return Plan::Fetch(self.fetch(source, resource, wanted), None),
                 },
             }
@@ -148,22 +148,22 @@ impl Store {
 
     /// Returns the number of files dropped. They have left the disk by then.
     pub(super) fn purge_matching(&self, filter: PurgeFilter<'_>) -> usize {
-        let purged = self.state.lock().catalog.remove_selected(filter);
-        self.empty_trash();
+        let purged = self.state.lock().catalog.remove_matching(filter);
+        self.delete_removed_files();
         purged
     }
 
     /// Returns the number of names dropped.
-    pub(super) fn purge(&self, notice: &Invalidation<'_>) -> usize {
+    pub(super) fn purge(&self, invalidation: &Invalidation<'_>) -> usize {
         let mut state = self.state.lock();
-        let purged = state.catalog.purge(notice);
+        let purged = state.catalog.purge(invalidation);
         // What is on its way may be the old version.
-        let name = Digest::of_name(notice.name);
-        let flights = state.flights.range((SourceKey::first_of(name), 0)..).map(|(&id, _)| id);
-        for id in flights.take_while(|(key, _)| key.name == Some(name)).collect::<Vec<_>>() {
-            state.flights.remove(&id);
+        let name = Digest::of_name(invalidation.name);
+        let in_flight = state.in_flight.range((SourceKey::first_of(name), 0)..).map(|(&id, _)| id);
+        for id in in_flight.take_while(|(key, _)| key.name == Some(name)).collect::<Vec<_>>() {
+            state.in_flight.remove(&id);
         }
-        self.wake_keeper();
+        self.wake_index_writer();
         purged
     }
 
@@ -176,8 +176,8 @@ impl Store {
         self.state.lock().catalog.mark_names_stale(self.clock.now());
     }
 
-    pub(super) fn offer(&self, key: SourceKey) -> Option<CachedObject> {
-        self.state.lock().catalog.offer(self.clock.now(), key)
+    pub(super) fn object(&self, key: SourceKey) -> Option<CachedObject> {
+        self.state.lock().catalog.object(self.clock.now(), key)
     }
 
     /// Announces a request that brings no bytes.
@@ -200,23 +200,24 @@ impl Store {
     ) -> Step {
         let (key, mut state) = (SourceKey::new(source, resource), self.state.lock());
         let found = state.catalog.look_up(self.clock.now(), source, resource, wanted);
-        let mut flights = state.flights.range((key, 0)..=(key, u64::MAX));
+        let mut in_flight = state.in_flight.range((key, 0)..=(key, u64::MAX));
         let stale = match found {
-            Lookup::Held(offer) => return Step::Serve(offer, None),
-            Lookup::Verifying if may_wait => return Step::Wait,
-            Lookup::Listed(offer) => {
-                match flights.clone().find_map(|(_, flight)| flight.bringing(&offer, wanted)) {
-                    Some(leader) => return Step::Serve(offer, Some(leader)),
+            CatalogLookup::Held(object) => return Step::Serve(object, None),
+            CatalogLookup::Verifying if may_wait => return Step::Wait,
+            CatalogLookup::Partial(object) => {
+                match in_flight.clone().find_map(|(_, flight)| flight.bringing(&object, wanted)) {
+                    Some(leader) => return Step::Serve(object, Some(leader)),
                     None => None,
                 }
             }
-            Lookup::Stale(offer) => Some(offer),
-            Lookup::Verifying | Lookup::Absent => None,
+            CatalogLookup::Stale(object) => Some(object),
+            CatalogLookup::Verifying | CatalogLookup::Absent => None,
         };
         // Only one reply is waited for. If that was no use, as with a place in a queue, the next will be none either.
         let is_promising =
             |id, flight: &InFlight| flight.may_bring(wanted) && awaited.is_none_or(|first| first == id);
-        if let Some((&(_, id), _)) = flights.find(|&(&(_, id), flight)| may_wait && is_promising(id, flight))
+        if let Some((&(_, id), _)) =
+            in_flight.find(|&(&(_, id), flight)| may_wait && is_promising(id, flight))
         {
             *awaited = Some(id);
             return Step::Wait;
@@ -246,7 +247,7 @@ impl Store {
                 Some(record) if lacks_descriptors && record.is_finished() => {}
                 Some(_) => {
                     catalog.remove(file);
-                    self.wake_keeper();
+                    self.wake_index_writer();
                 }
             }
         }
@@ -258,16 +259,16 @@ impl Store {
 
     fn save_soon(&self, file: FileId) {
         self.state.lock().unsaved.insert(file);
-        self.wake_keeper();
+        self.wake_index_writer();
     }
 
-    fn wake_keeper(&self) {
+    fn wake_index_writer(&self) {
         // If the channel is full, the keeper has been woken already.
         let _ = self.index_writer.try_send(());
     }
 
     /// Blocks.
-    fn empty_trash(&self) {
+    fn delete_removed_files(&self) {
         let trash = self.state.lock().catalog.take_trash();
         if let Some(error) = trash.into_iter().filter_map(|file| self.folder.remove(file).err()).last() {
             self.fail(None, &error);

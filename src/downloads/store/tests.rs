@@ -37,9 +37,9 @@ async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
     let dir = stored(|_, content| content.to_owned());
     let (store, source) = (open(&dir).unwrap(), "198.18.0.3:6346".parse().unwrap());
     let hello = Resource::Hash(Sha1::from_urn(b"urn:sha1:VL2MMHO4YXUKFWV63YHTWSBM3GXKSQ2N").unwrap());
-    let Plan::Serve(mut reading) = store.plan(source, hello, RangeSpec::Whole).await else { panic!() };
+    let Plan::Serve(mut reader) = store.plan(source, hello, RangeSpec::Whole).await else { panic!() };
     let (mut near, mut far) = BufferedConn::pair().await;
-    assert!(reading.send(b"> ", Recipient::Member(&mut near)).await.unwrap().is_none());
+    assert!(reader.send(b"> ", Recipient::Member(&mut near)).await.unwrap().is_none());
     assert_eq!(far.exactly(15).await.unwrap(), "> \0\0\0\0\0\0\0\x05hello");
 
     let name = Resource::Name { name: Digest::of_name(b"a"), target: Digest::of(b"/get/1/a") };
@@ -47,7 +47,7 @@ async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
     else {
         panic!()
     };
-    assert_eq!(stale.stamp.conditions(), "If-None-Match: \"v1\"\r\n");
+    assert_eq!(stale.validators.conditions(), "If-None-Match: \"v1\"\r\n");
 }
 
 #[test]

@@ -3,12 +3,12 @@
 //! A byte is served in the name of the source that sent it, while that source's word is fresh, and
 //! in anyone's name once the whole file has matched its hash.
 
-mod listings;
-mod parcels;
 mod record;
+mod sources;
 mod space;
 #[cfg(test)]
 mod tests;
+mod whole_files;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
@@ -17,8 +17,8 @@ use std::time::Duration;
 
 use hitgate_wire::Sha1;
 use lru::LruCache;
-pub use parcels::{FileMeta, ObjectKey};
 pub use record::{FileId, Record, Sender, SourceKey};
+pub use whole_files::{FileMeta, ObjectKey};
 
 use self::record::SourceEntry;
 use super::http::{Content, RangeSpec, Resource, Validators};
@@ -32,8 +32,8 @@ pub struct Catalog {
     size: u64,
     files: HashMap<FileId, Record>,
     by_hash: HashMap<Sha1, FileId>,
-    by_listing: BTreeMap<SourceKey, FileId>,
-    by_worth: BTreeSet<((u64, u64), FileId)>,
+    by_source: BTreeMap<SourceKey, FileId>,
+    by_priority: BTreeSet<((u64, u64), FileId)>,
     /// The worth of the last file evicted, from which newcomers start.
     age: u64,
     /// The source of file ids, senders and the order of use.
@@ -42,17 +42,17 @@ pub struct Catalog {
     /// The TTRs of names that were found changed, for their next listings.
     inherited_ttrs: LruCache<SourceKey, Duration>,
     /// What a source said of a name before then may have been purged unheard.
-    doubted_at: Time,
+    names_stale_before: Time,
     metrics: StoreMetrics,
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Lookup {
+pub enum CatalogLookup {
     Held(CachedObject),
     /// Held, but the source has to confirm it first.
     Stale(CachedObject),
     /// The source's word is fresh, but some of the bytes are missing.
-    Listed(CachedObject),
+    Partial(CachedObject),
     /// All bytes are there, and their hash is being checked.
     Verifying,
     Absent,
@@ -61,22 +61,22 @@ pub enum Lookup {
 /// A stored file, as a reply describes it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CachedObject {
-    pub place: FileSlot,
+    pub slot: FileSlot,
     pub size: u64,
     pub hash: Option<Sha1>,
-    pub stamp: Validators,
+    pub validators: Validators,
     /// `None` if it is true for ever.
     pub time_to_refresh: Option<Duration>,
 }
 
 impl CachedObject {
     fn of_verified(record: &Record) -> Self {
-        let place = FileSlot { file: record.id, sender: Sender::ANONYMOUS };
+        let slot = FileSlot { file: record.id, sender: Sender::ANONYMOUS };
         Self {
-            place,
+            slot,
             size: record.size,
             hash: record.hash,
-            stamp: Validators::default(),
+            validators: Validators::default(),
             time_to_refresh: None,
         }
     }
@@ -98,13 +98,13 @@ impl Catalog {
             size: 0,
             files: HashMap::new(),
             by_hash: HashMap::new(),
-            by_listing: BTreeMap::new(),
-            by_worth: BTreeSet::new(),
+            by_source: BTreeMap::new(),
+            by_priority: BTreeSet::new(),
             age: 0,
             counter: Sender::ANONYMOUS.0,
             trash: Vec::new(),
             inherited_ttrs: LruCache::unbounded(),
-            doubted_at: Time::START,
+            names_stale_before: Time::START,
             metrics: metrics.store.clone(),
         }
     }
@@ -116,32 +116,41 @@ impl Catalog {
         self.make_room();
     }
 
-    pub fn look_up(&self, now: Time, source: SocketAddr, resource: Resource, wanted: RangeSpec) -> Lookup {
+    pub fn look_up(
+        &self,
+        now: Time,
+        source: SocketAddr,
+        resource: Resource,
+        wanted: RangeSpec,
+    ) -> CatalogLookup {
         let by_hash = match resource {
             Resource::Hash(hash) => self.by_hash.get(&hash).and_then(|id| self.files.get(id)),
             Resource::Name { .. } => None,
         };
         if let Some(record) = by_hash.filter(|record| record.is_verified) {
-            return Lookup::Held(CachedObject::of_verified(record));
+            return CatalogLookup::Held(CachedObject::of_verified(record));
         }
-        let otherwise =
-            if by_hash.is_some_and(Record::awaits_verdict) { Lookup::Verifying } else { Lookup::Absent };
-        let Some((record, listing)) = self.listed(SourceKey::new(source, resource)) else {
+        let otherwise = if by_hash.is_some_and(Record::awaits_hash_check) {
+            CatalogLookup::Verifying
+        } else {
+            CatalogLookup::Absent
+        };
+        let Some((record, entry)) = self.source_entry(SourceKey::new(source, resource)) else {
             return otherwise;
         };
-        let offer = self.offer_of(now, record, listing);
-        match (record.holds(&wanted.within(record.size), listing.sender), now < self.fresh_until(listing)) {
-            (true, true) => Lookup::Held(offer),
-            _ if record.awaits_verdict() => Lookup::Verifying,
-            (true, false) => Lookup::Stale(offer),
-            (false, true) => Lookup::Listed(offer),
+        let object = self.object_of(now, record, entry);
+        match (record.holds(&wanted.within(record.size), entry.sender), now < self.fresh_until(entry)) {
+            (true, true) => CatalogLookup::Held(object),
+            _ if record.awaits_hash_check() => CatalogLookup::Verifying,
+            (true, false) => CatalogLookup::Stale(object),
+            (false, true) => CatalogLookup::Partial(object),
             (false, false) => otherwise,
         }
     }
 
     /// Whether `span` may be served in the name of the place's source.
-    pub fn holds(&self, place: FileSlot, span: &Range<u64>) -> bool {
-        self.files.get(&place.file).is_some_and(|record| record.holds(span, place.sender))
+    pub fn holds(&self, slot: FileSlot, span: &Range<u64>) -> bool {
+        self.files.get(&slot.file).is_some_and(|record| record.holds(span, slot.sender))
     }
 
     pub fn conclude(&mut self, file: FileId, matches_its_hash: bool) {
@@ -161,9 +170,9 @@ impl Catalog {
 
     pub fn remove(&mut self, file: FileId) {
         let Some(record) = self.files.remove(&file) else { return };
-        record.listings.iter().for_each(|listing| _ = self.by_listing.remove(&listing.key));
+        record.sources.iter().for_each(|entry| _ = self.by_source.remove(&entry.key));
         record.hash.iter().for_each(|hash| _ = self.by_hash.remove(hash));
-        self.by_worth.remove(&(record.worth, file));
+        self.by_priority.remove(&(record.priority, file));
         self.trash.push(file);
         self.resize(record.footprint(), 0);
     }
@@ -191,29 +200,29 @@ impl Catalog {
         self.files.len()
     }
 
-    fn listed(&self, key: SourceKey) -> Option<(&Record, &SourceEntry)> {
-        let record = self.files.get(self.by_listing.get(&key)?)?;
-        Some((record, record.listings.iter().find(|listing| listing.key == key)?))
+    fn source_entry(&self, key: SourceKey) -> Option<(&Record, &SourceEntry)> {
+        let record = self.files.get(self.by_source.get(&key)?)?;
+        Some((record, record.sources.iter().find(|entry| entry.key == key)?))
     }
 
-    fn offer_of(&self, now: Time, record: &Record, listing: &SourceEntry) -> CachedObject {
+    fn object_of(&self, now: Time, record: &Record, entry: &SourceEntry) -> CachedObject {
         CachedObject {
-            place: FileSlot { file: record.id, sender: listing.sender },
+            slot: FileSlot { file: record.id, sender: entry.sender },
             size: record.size,
             hash: record.hash,
-            stamp: listing.stamp.clone(),
-            time_to_refresh: Some(self.fresh_until(listing).since(now)),
+            validators: entry.validators.clone(),
+            time_to_refresh: Some(self.fresh_until(entry).since(now)),
         }
     }
 
-    fn fresh_until(&self, listing: &SourceEntry) -> Time {
-        let is_doubted = listing.key.name.is_some() && listing.asked_at < self.doubted_at;
-        if is_doubted { Time::START } else { listing.fresh_until }
+    fn fresh_until(&self, entry: &SourceEntry) -> Time {
+        let is_marked_stale = entry.key.name.is_some() && entry.asked_at < self.names_stale_before;
+        if is_marked_stale { Time::START } else { entry.fresh_until }
     }
 
     /// `None` if the content cannot be the file that it claims to be.
     fn file_for(&mut self, now: Time, content: &Content) -> Option<FileId> {
-        let is_vouched_for = |known: &Record| known.listings.iter().any(|listing| now < listing.fresh_until);
+        let is_vouched_for = |known: &Record| known.sources.iter().any(|entry| now < entry.fresh_until);
         let brought = Record::footprint_of(content.span.end - content.span.start);
         match content.hash.and_then(|hash| self.files.get(self.by_hash.get(&hash)?)) {
             Some(known) if known.size == content.size => return Some(known.id),
@@ -231,9 +240,9 @@ impl Catalog {
             is_verified: false,
             checksum: None,
             extents: Default::default(),
-            listings: Vec::new(),
+            sources: Vec::new(),
             bytes_served: 0,
-            worth: (0, 0),
+            priority: (0, 0),
         });
         self.make_room();
         Some(id)
@@ -244,9 +253,9 @@ impl Catalog {
             self.remove(replaced);
         }
         let (id, footprint) = (record.id, record.footprint());
-        for listing in &record.listings {
-            self.unlist(listing.key);
-            self.by_listing.insert(listing.key, id);
+        for entry in &record.sources {
+            self.remove_source(entry.key);
+            self.by_source.insert(entry.key, id);
         }
         self.by_hash.extend(record.hash.map(|hash| (hash, id)));
         self.files.insert(id, record);

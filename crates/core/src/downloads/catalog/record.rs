@@ -28,11 +28,12 @@ pub struct Record {
     pub checksum: Option<Sha1>,
     /// Who sent which bytes. A byte is written once, so what was read or hashed cannot change.
     pub(crate) extents: RangeMap<u64, Sender>,
-    pub(crate) listings: Vec<SourceEntry>,
+    #[serde(rename = "listings")]
+    pub(crate) sources: Vec<SourceEntry>,
     pub bytes_served: u64,
     /// The lowest is evicted first.
     #[serde(skip)]
-    pub(crate) worth: (u64, u64),
+    pub(crate) priority: (u64, u64),
 }
 
 /// Tells the listings of one file apart.
@@ -51,7 +52,8 @@ impl Sender {
 pub struct SourceEntry {
     pub key: SourceKey,
     pub sender: Sender,
-    pub stamp: Validators,
+    #[serde(rename = "stamp")]
+    pub validators: Validators,
     /// Not stored: a daemon that was down has missed INVALIDATIONs, and must ask again.
     #[serde(skip)]
     pub fresh_until: Time,
@@ -124,7 +126,7 @@ impl Record {
     }
 
     /// Whether all its bytes are there and only the check of its hash is left.
-    pub fn awaits_verdict(&self) -> bool {
+    pub fn awaits_hash_check(&self) -> bool {
         self.hash.is_some() && self.is_written()
     }
 
@@ -157,8 +159,8 @@ impl Record {
         self.is_verified || span.is_empty() || self.extents.get_key_value(&span.start).is_some_and(is_covered)
     }
 
-    pub fn listing(&mut self, key: SourceKey) -> Option<&mut SourceEntry> {
-        self.listings.iter_mut().find(|listing| listing.key == key)
+    pub fn entry(&mut self, key: SourceKey) -> Option<&mut SourceEntry> {
+        self.sources.iter_mut().find(|entry| entry.key == key)
     }
 
     /// The highest that its bytes or listings have.
@@ -167,7 +169,7 @@ impl Record {
             .extents
             .iter()
             .map(|(_, sender)| sender)
-            .chain(self.listings.iter().map(|listing| &listing.sender));
+            .chain(self.sources.iter().map(|entry| &entry.sender));
         senders.map(|sender| sender.0).max().unwrap_or(0)
     }
 }

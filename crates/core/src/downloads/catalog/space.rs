@@ -15,8 +15,8 @@ const ONE_COPY: u64 = 1024;
 
 impl Catalog {
     /// Sets aside those parts of `span` that no one has sent yet. `None` if the file takes no more.
-    pub fn reserve(&mut self, place: FileSlot, span: &Range<u64>) -> Option<Vec<Range<u64>>> {
-        let gaps = self.change(place.file, |record| {
+    pub fn reserve(&mut self, slot: FileSlot, span: &Range<u64>) -> Option<Vec<Range<u64>>> {
+        let gaps = self.change(slot.file, |record| {
             let gaps: Vec<_> = record.extents.gaps(span).filter(|_| !record.is_verified).collect();
             let is_a_new_island = !record.extents.overlaps(&(span.start.saturating_sub(1)..span.end + 1));
             if is_a_new_island && record.extents.len() >= MAX_EXTENTS {
@@ -26,20 +26,20 @@ impl Catalog {
             Some(gaps)
         })??;
         self.make_room();
-        self.files.contains_key(&place.file).then_some(gaps)
+        self.files.contains_key(&slot.file).then_some(gaps)
     }
 
     /// What was set aside has been written. Tells whether that made the file ready to be verified.
-    pub fn commit(&mut self, place: FileSlot, gaps: &[Range<u64>]) -> bool {
-        let committed = self.change(place.file, |record| {
-            record.extents.extend(gaps.iter().map(|gap| (gap.clone(), place.sender)));
+    pub fn commit(&mut self, slot: FileSlot, gaps: &[Range<u64>]) -> bool {
+        let committed = self.change(slot.file, |record| {
+            record.extents.extend(gaps.iter().map(|gap| (gap.clone(), slot.sender)));
             if record.hash.is_some() && record.extents.len() > MAX_EXTENTS {
                 // A file swarmed in many small pieces forgets who sent them, and so still adds up.
                 let forget = |sender| if sender == Sender::PENDING { sender } else { Sender::ANONYMOUS };
                 record.extents =
                     record.extents.iter().map(|(span, &sender)| (span.clone(), forget(sender))).collect();
             }
-            !gaps.is_empty() && record.awaits_verdict()
+            !gaps.is_empty() && record.awaits_hash_check()
         });
         committed == Some(true)
     }
@@ -48,13 +48,13 @@ impl Catalog {
     pub fn note_served(&mut self, file: FileId, bytes: u64) -> bool {
         let order = self.next();
         let Some(record) = self.files.get_mut(&file) else { return false };
-        let worth_of = |record: &Record| record.bytes_served.saturating_mul(ONE_COPY) / record.size.max(1);
-        let before = worth_of(record);
+        let priority_of = |record: &Record| record.bytes_served.saturating_mul(ONE_COPY) / record.size.max(1);
+        let before = priority_of(record);
         record.bytes_served = record.bytes_served.saturating_add(bytes);
-        self.by_worth.remove(&(record.worth, file));
-        record.worth = (self.age.saturating_add(ONE_COPY).saturating_add(worth_of(record)), order);
-        self.by_worth.insert((record.worth, file));
-        (before / ONE_COPY).checked_ilog2() != (worth_of(record) / ONE_COPY).checked_ilog2()
+        self.by_priority.remove(&(record.priority, file));
+        record.priority = (self.age.saturating_add(ONE_COPY).saturating_add(priority_of(record)), order);
+        self.by_priority.insert((record.priority, file));
+        (before / ONE_COPY).checked_ilog2() != (priority_of(record) / ONE_COPY).checked_ilog2()
     }
 
     pub fn change<R>(&mut self, file: FileId, change: impl FnOnce(&mut Record) -> R) -> Option<R> {
@@ -75,8 +75,8 @@ impl Catalog {
     /// A file that is being written may be the one to go, if all others are worth more.
     pub fn make_room(&mut self) {
         while self.size > self.max_size || self.files.len() > MAX_FILES {
-            let Some(&((worth, _), file)) = self.by_worth.first() else { return };
-            self.age = worth;
+            let Some(&((priority, _), file)) = self.by_priority.first() else { return };
+            self.age = priority;
             self.remove(file);
             self.metrics.evictions.inc();
         }

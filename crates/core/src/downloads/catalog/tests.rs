@@ -33,7 +33,7 @@ fn content(resource: Resource, span: Range<u64>) -> Content {
         span,
         size: SIZE,
         hash,
-        stamp: Validators::default(),
+        validators: Validators::default(),
         stated_ttr: None,
         is_partial_source: false,
     }
@@ -63,9 +63,9 @@ impl Story {
 
     /// Returns the file if it is then ready to be verified.
     fn receive(&mut self, source: u8, resource: Resource, content: &Content) -> Option<FileId> {
-        let place = self.catalog.admit(self.now, SourceKey::new(host(source), resource), content)?;
-        let gaps = self.catalog.reserve(place, &content.span)?;
-        self.catalog.commit(place, &gaps).then_some(place.file)
+        let slot = self.catalog.admit(self.now, SourceKey::new(host(source), resource), content)?;
+        let gaps = self.catalog.reserve(slot, &content.span)?;
+        self.catalog.commit(slot, &gaps).then_some(slot.file)
     }
 
     fn store_whole(&mut self, resource: Resource) -> Option<FileId> {
@@ -73,12 +73,12 @@ impl Story {
             .inspect(|&file| self.catalog.conclude(file, true))
     }
 
-    fn look_up(&self, source: u8, resource: Resource, Range { start, end }: Range<u64>) -> Lookup {
+    fn look_up(&self, source: u8, resource: Resource, Range { start, end }: Range<u64>) -> CatalogLookup {
         self.catalog.look_up(self.now, host(source), resource, RangeSpec::Span { start, end })
     }
 
     fn serves(&self, source: u8, resource: Resource, span: Range<u64>) -> bool {
-        matches!(self.look_up(source, resource, span), Lookup::Held(_))
+        matches!(self.look_up(source, resource, span), CatalogLookup::Held(_))
     }
 }
 
@@ -94,7 +94,7 @@ fn ranges_belong_to_their_source_until_the_whole_is_verified() {
         );
         let file = story.receive(2, hash(1), &content(hash(1), 500..SIZE)).unwrap();
         assert!(story.serves(2, hash(1), 900..SIZE) && !story.serves(2, hash(1), 500..SIZE));
-        assert_eq!(story.look_up(3, hash(1), 0..9), Lookup::Verifying);
+        assert_eq!(story.look_up(3, hash(1), 0..9), CatalogLookup::Verifying);
         story.catalog.conclude(file, is_right);
         assert_eq!([1, 3].map(|source| story.serves(source, hash(1), 0..9)), [is_right; 2]);
         assert_eq!(story.catalog.take_trash().is_empty(), is_right);
@@ -144,11 +144,11 @@ fn old_bytes_of_a_name_outlive_their_ttr_only_by_a_validator() {
         (versioned(1), versioned(1), true),
     ] {
         let mut story = Story::with_room_for(9);
-        story.receive(1, name("a"), &Content { stamp: first, ..content(name("a"), 0..900) });
+        story.receive(1, name("a"), &Content { validators: first, ..content(name("a"), 0..900) });
         assert!(story.serves(1, name("a"), 0..900) && !story.serves(2, name("a"), 0..900));
         story.now = story.now + secs(300);
-        assert!(matches!(story.look_up(1, name("a"), 0..900), Lookup::Stale(_)));
-        story.receive(1, name("a"), &Content { stamp: second, ..content(name("a"), 900..SIZE) });
+        assert!(matches!(story.look_up(1, name("a"), 0..900), CatalogLookup::Stale(_)));
+        story.receive(1, name("a"), &Content { validators: second, ..content(name("a"), 900..SIZE) });
         assert_eq!(story.serves(1, name("a"), 0..SIZE), is_kept);
     }
 }
@@ -161,8 +161,9 @@ fn a_reply_without_the_hash_joins_the_one_that_named_it_only_by_a_validator() {
         (versioned(1), versioned(1), true),
     ] {
         let mut story = Story::with_room_for(9);
-        story.receive(1, name("a"), &Content { stamp: first, ..content(hash(1), 0..900) });
-        let whole = story.receive(1, name("a"), &Content { stamp: second, ..content(name("a"), 900..SIZE) });
+        story.receive(1, name("a"), &Content { validators: first, ..content(hash(1), 0..900) });
+        let whole =
+            story.receive(1, name("a"), &Content { validators: second, ..content(name("a"), 900..SIZE) });
         assert_eq!(whole.is_some(), is_joined);
     }
 }
@@ -188,8 +189,13 @@ fn a_file_that_could_never_fit_evicts_nothing() {
 fn a_names_ttr_follows_what_its_polls_find() {
     let mut story = Story::with_room_for(9);
     let ttrs = [1, 1, 1, 4].map(|version| {
-        story.receive(1, name("a"), &Content { stamp: versioned(version), ..content(name("a"), 0..SIZE) });
-        let Lookup::Held(CachedObject { time_to_refresh: Some(ttr), .. }) = story.look_up(1, name("a"), 0..9)
+        story.receive(
+            1,
+            name("a"),
+            &Content { validators: versioned(version), ..content(name("a"), 0..SIZE) },
+        );
+        let CatalogLookup::Held(CachedObject { time_to_refresh: Some(ttr), .. }) =
+            story.look_up(1, name("a"), 0..9)
         else {
             panic!()
         };
@@ -204,7 +210,7 @@ fn an_invalidation_takes_a_name_but_not_the_file_behind_its_hash() {
     let mut story = Story::with_room_for(9);
     let file = story.receive(1, name("a"), &content(hash(1), 0..SIZE)).unwrap();
     story.catalog.conclude(file, true);
-    story.receive(2, name("a"), &Content { stamp: versioned(2), ..content(name("a"), 0..SIZE) });
+    story.receive(2, name("a"), &Content { validators: versioned(2), ..content(name("a"), 0..SIZE) });
     story.receive(1, name("b"), &content(name("b"), 0..SIZE));
     story.catalog.purge(&Invalidation { origin: ServentId([7; 16]), version: 2, name: b"a" });
     let asked = [(1, name("a")), (2, name("a")), (1, name("b")), (1, hash(1))];
@@ -217,13 +223,16 @@ fn an_invalidation_takes_a_name_but_not_the_file_behind_its_hash() {
 #[test]
 fn doubt_makes_names_stale_until_their_source_is_asked_again() {
     let mut story = Story::with_room_for(9);
-    let named = Content { stamp: versioned(1), ..content(name("a"), 0..SIZE) };
+    let named = Content { validators: versioned(1), ..content(name("a"), 0..SIZE) };
     story.receive(1, name("a"), &named);
     story.receive(1, hash(1), &content(hash(1), 0..9));
     story.catalog.mark_names_stale(story.now + secs(1));
     story.receive(1, name("a"), &named);
     story.now = story.now + secs(2);
-    assert!(matches!(story.look_up(1, name("a"), 0..9), Lookup::Stale(_)) && story.serves(1, hash(1), 0..9));
+    assert!(
+        matches!(story.look_up(1, name("a"), 0..9), CatalogLookup::Stale(_))
+            && story.serves(1, hash(1), 0..9)
+    );
     story.receive(1, name("a"), &named);
     assert!(story.serves(1, name("a"), 0..9));
 }
@@ -232,13 +241,13 @@ fn doubt_makes_names_stale_until_their_source_is_asked_again() {
 fn another_gateways_bytes_are_served_only_once_the_whole_is_verified() {
     let mut story = Story::with_room_for(9);
     assert_eq!(story.catalog.admit_copy(story.now, &content(name("a"), 0..SIZE)), None);
-    let place = story.catalog.admit_copy(story.now, &content(hash(1), 0..SIZE)).unwrap();
-    let gaps = story.catalog.reserve(place, &(0..SIZE)).unwrap();
-    assert!(story.catalog.commit(place, &gaps) && !story.serves(1, hash(1), 0..9));
-    assert_eq!(story.catalog.parcels(story.now, place.file), []);
-    story.catalog.conclude(place.file, true);
+    let slot = story.catalog.admit_copy(story.now, &content(hash(1), 0..SIZE)).unwrap();
+    let gaps = story.catalog.reserve(slot, &(0..SIZE)).unwrap();
+    assert!(story.catalog.commit(slot, &gaps) && !story.serves(1, hash(1), 0..9));
+    assert_eq!(story.catalog.exports(story.now, slot.file), []);
+    story.catalog.conclude(slot.file, true);
     assert!(story.serves(1, hash(1), 0..9));
-    assert_eq!(story.catalog.parcels(story.now, place.file)[0].0.subject, ObjectKey::Hash([1; 20]));
+    assert_eq!(story.catalog.exports(story.now, slot.file)[0].0.key, ObjectKey::Hash([1; 20]));
 }
 
 #[test]
@@ -270,8 +279,8 @@ proptest! {
             let catalog = &story.catalog;
             prop_assert!(catalog.size <= catalog.max_size);
             prop_assert_eq!(catalog.size, catalog.files.values().map(Record::footprint).sum::<u64>());
-            prop_assert_eq!(catalog.by_listing.len(), catalog.files.values().map(|record| record.listings.len()).sum::<usize>());
-            prop_assert_eq!(catalog.by_worth.len(), catalog.file_count());
+            prop_assert_eq!(catalog.by_source.len(), catalog.files.values().map(|record| record.sources.len()).sum::<usize>());
+            prop_assert_eq!(catalog.by_priority.len(), catalog.file_count());
         }
     }
 }

@@ -30,7 +30,7 @@ pub struct Content {
     /// Of the whole file.
     pub size: u64,
     pub hash: Option<Sha1>,
-    pub stamp: Validators,
+    pub validators: Validators,
     pub stated_ttr: Option<Duration>,
     /// The source has only some of the file, so no reply may be made up in its name.
     pub is_partial_source: bool,
@@ -97,7 +97,7 @@ impl Reply {
             span,
             size,
             hash,
-            stamp: self.stamp(),
+            validators: self.validators(),
             stated_ttr: self.stated_ttr(),
             is_partial_source: self.is_from_partial_source(),
         })
@@ -134,7 +134,7 @@ impl Reply {
         Some(number(value).map_or(Duration::MAX, Duration::from_secs))
     }
 
-    pub fn stamp(&self) -> Validators {
+    pub fn validators(&self) -> Validators {
         let kept = Validators::VALIDATORS.iter().chain(&Validators::DESCRIPTIONS).filter_map(|&name| {
             let value = self.head.header(name).filter(|value| value.len() <= Validators::MAX_VALUE_LEN)?;
             let is_printable = value.iter().all(|byte| (b' '..=b'~').contains(byte));
@@ -156,13 +156,13 @@ impl Reply {
 
 impl Content {
     /// Whether nothing shows it to be of another file than an earlier reply with this size, hash and stamp.
-    pub fn could_be_of(&self, size: u64, hash: Option<Sha1>, stamp: &Validators) -> bool {
+    pub fn could_be_of(&self, size: u64, hash: Option<Sha1>, validators: &Validators) -> bool {
         let hashes_fit = match (self.hash, hash) {
             // gtk-gnutella names the hash only in a connection's first reply, so a validator has to stand in for it.
-            (Some(_), None) | (None, Some(_)) => stamp.tells_versions_apart(),
+            (Some(_), None) | (None, Some(_)) => validators.tells_versions_apart(),
             (own, earlier) => own == earlier,
         };
-        self.size == size && hashes_fit && stamp.agrees_with(&self.stamp)
+        self.size == size && hashes_fit && validators.agrees_with(&self.validators)
     }
 }
 
@@ -190,7 +190,7 @@ impl Validators {
 
     /// How many versions lie between it and a `newer` one that differs; one if they do not say.
     pub fn versions_behind(&self, newer: &Self) -> u32 {
-        let number = |stamp: &Self| stamp.get("X-File-Version")?.parse::<u32>().ok();
+        let number = |validators: &Self| validators.get("X-File-Version")?.parse::<u32>().ok();
         number(newer).zip(number(self)).map_or(1, |(newer, own)| newer.saturating_sub(own).max(1))
     }
 

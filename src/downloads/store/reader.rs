@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::Store;
-use super::fetch::Progress;
+use super::fetch::WrittenUpTo;
 use crate::downloads::body::{Body, Recipient};
 
 const PIECE_LEN: u64 = 256 << 10;
@@ -29,12 +29,12 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(in crate::downloads) struct StoreReader {
     store: Arc<Store>,
-    offer: CachedObject,
+    object: CachedObject,
     wanted: RangeSpec,
     /// What is still to be read.
     rest: Range<u64>,
     file: Option<Arc<File>>,
-    leader: Option<watch::Receiver<Progress>>,
+    leader: Option<watch::Receiver<WrittenUpTo>>,
     purges_before: u64,
 }
 
@@ -42,17 +42,17 @@ impl StoreReader {
     /// `None` if the disk does not have what the catalog promised. No byte of a reply has been sent then.
     pub(super) async fn open(
         store: &Arc<Store>,
-        offer: CachedObject,
+        object: CachedObject,
         wanted: RangeSpec,
-        leader: Option<watch::Receiver<Progress>>,
+        leader: Option<watch::Receiver<WrittenUpTo>>,
     ) -> Option<Self> {
-        let (rest, purges_before) = (wanted.within(offer.size), store.purges());
-        let mut reading =
-            Self { store: store.clone(), offer, wanted, rest, file: None, leader, purges_before };
-        if reading.leader.is_none() && !reading.rest.is_empty() {
-            reading.file(reading.rest.end).await?;
+        let (rest, purges_before) = (wanted.within(object.size), store.purges());
+        let mut reader =
+            Self { store: store.clone(), object, wanted, rest, file: None, leader, purges_before };
+        if reader.leader.is_none() && !reader.rest.is_empty() {
+            reader.file(reader.rest.end).await?;
         }
-        Some(reading)
+        Some(reader)
     }
 
     pub(in crate::downloads) fn is_shared(&self) -> bool {
@@ -60,12 +60,12 @@ impl StoreReader {
     }
 
     pub(in crate::downloads) fn checksum(&self) -> Option<Sha1> {
-        self.store.state.lock().catalog.get(self.offer.place.file)?.checksum
+        self.store.state.lock().catalog.get(self.object.slot.file)?.checksum
     }
 
     /// Turns to the whole file, if that is true for ever and no longer than `most`. Returns its size.
     pub(in crate::downloads) fn widen(&mut self, most: u64) -> Option<u64> {
-        let CachedObject { size, time_to_refresh, .. } = self.offer;
+        let CachedObject { size, time_to_refresh, .. } = self.object;
         (time_to_refresh.is_none() && size <= most).then(|| {
             (self.wanted, self.rest) = (RangeSpec::Whole, 0..size);
             size
@@ -73,7 +73,7 @@ impl StoreReader {
     }
 
     pub(in crate::downloads) fn head(&self, request: &Request) -> String {
-        let (CachedObject { size, hash, stamp, time_to_refresh, .. }, span) = (&self.offer, &self.rest);
+        let (CachedObject { size, hash, validators, time_to_refresh, .. }, span) = (&self.object, &self.rest);
         let mut head = match self.wanted {
             RangeSpec::Whole => "HTTP/1.1 200 OK\r\n".to_owned(),
             _ if span.is_empty() => {
@@ -87,7 +87,7 @@ impl StoreReader {
         };
         head += &format!("Content-Length: {}\r\nAccept-Ranges: bytes\r\n", span.end - span.start);
         head += &match time_to_refresh {
-            Some(left) => format!("{}X-TTR: {}\r\n", stamp.header_lines(), left.as_secs()),
+            Some(left) => format!("{}X-TTR: {}\r\n", validators.header_lines(), left.as_secs()),
             // What one source said of the file is not repeated in another's name.
             None => "Server: hitgate\r\nContent-Type: application/octet-stream\r\n".to_owned(),
         };
@@ -135,12 +135,12 @@ impl StoreReader {
             }
         }
         Ok((!self.rest.is_empty()).then(|| {
-            let CachedObject { size, hash, stamp, .. } = self.offer.clone();
+            let CachedObject { size, hash, validators, .. } = self.object.clone();
             Body {
                 rest: self.rest.clone(),
                 size,
                 hash,
-                stamp,
+                validators,
                 purges_before: self.purges_before,
                 check: None,
             }
@@ -162,7 +162,7 @@ impl StoreReader {
 
     async fn read(&self, file: Arc<File>, span: &Range<u64>) -> Option<Vec<u8>> {
         let (start, len) = (span.start, PIECE_LEN.min(span.end - span.start));
-        let read = self.store.on_disk(self.offer.place.file, move |_| {
+        let read = self.store.on_disk(self.object.slot.file, move |_| {
             let mut piece = vec![0; len as usize];
             file.read_exact_at(&mut piece, start).map(|()| piece)
         });
@@ -172,13 +172,13 @@ impl StoreReader {
     fn advance(&mut self, len: u64, to: &Recipient<'_>) {
         self.rest.start += len;
         to.count(len);
-        if self.store.state.lock().catalog.note_served(self.offer.place.file, len) {
-            self.store.save_soon(self.offer.place.file);
+        if self.store.state.lock().catalog.note_served(self.object.slot.file, len) {
+            self.store.save_soon(self.object.slot.file);
         }
     }
 
     async fn file(&mut self, least_len: u64) -> Option<Arc<File>> {
-        let id = self.offer.place.file;
+        let id = self.object.slot.file;
         if let Some(file) = self.file.clone().or_else(|| self.store.folder.kept_open(id)) {
             return Some(self.file.insert(file).clone());
         }

@@ -15,37 +15,37 @@ use crate::consistency::{self, Finding};
 use crate::downloads::http::{Content, Digest};
 use crate::time::Time;
 
-const MAX_LISTINGS: usize = 16;
+const MAX_SOURCES: usize = 16;
 const MAX_INHERITED_TTRS: usize = 16_384;
 
 impl Catalog {
-    pub fn offer(&self, now: Time, key: SourceKey) -> Option<CachedObject> {
-        self.listed(key).map(|(record, listing)| self.offer_of(now, record, listing))
+    pub fn object(&self, now: Time, key: SourceKey) -> Option<CachedObject> {
+        self.source_entry(key).map(|(record, entry)| self.object_of(now, record, entry))
     }
 
     /// Every name is possibly stale from `now` on, also one whose reply is still on its way.
     pub fn mark_names_stale(&mut self, now: Time) {
-        self.doubted_at = now;
+        self.names_stale_before = now;
     }
 
     /// Notes what a source sent in reply to a request made at `asked_at`, and tells where its bytes go.
     pub fn admit(&mut self, asked_at: Time, key: SourceKey, content: &Content) -> Option<FileSlot> {
-        if let Some((record, listing)) = self.listed(key) {
-            let place = FileSlot { file: record.id, sender: listing.sender };
-            if !content.could_be_of(record.size, record.hash, &listing.stamp) {
-                self.invalidate(key, listing.stamp.versions_behind(&content.stamp));
+        if let Some((record, entry)) = self.source_entry(key) {
+            let slot = FileSlot { file: record.id, sender: entry.sender };
+            if !content.could_be_of(record.size, record.hash, &entry.validators) {
+                self.invalidate(key, entry.validators.versions_behind(&content.validators));
             } else if record.hash.is_none() && content.hash.is_some() {
                 // The file has not changed, but is kept by its hash from now on.
             } else if content.is_partial_source {
                 // It no longer vouches for the whole.
-            } else if record.is_verified || content.stamp.tells_versions_apart() {
+            } else if record.is_verified || content.validators.tells_versions_apart() {
                 // Only a validator or a hash can show that old bytes and new are of one version.
-                return self.confirm(asked_at, key, place, content.stated_ttr).map(|_| place);
-            } else if record.hash.is_some() && asked_at < self.fresh_until(listing) {
-                return Some(place);
+                return self.confirm(asked_at, key, slot, content.stated_ttr).map(|_| slot);
+            } else if record.hash.is_some() && asked_at < self.fresh_until(entry) {
+                return Some(slot);
             }
         }
-        self.unlist(key);
+        self.remove_source(key);
         if Record::footprint_of(content.size) > self.max_size
             || content.is_partial_source && content.hash.is_none()
         {
@@ -58,47 +58,46 @@ impl Catalog {
         let (sender, learnt_ttr) =
             (Sender(self.next()), self.inherited_ttrs.pop(&key).unwrap_or(self.policy.first_ttr()));
         let fresh_until = asked_at + self.policy.download_ttr(content.stated_ttr, learnt_ttr);
-        let listings = &mut self.files.get_mut(&file)?.listings;
-        listings.push(SourceEntry {
+        let sources = &mut self.files.get_mut(&file)?.sources;
+        sources.push(SourceEntry {
             key,
             sender,
-            stamp: content.stamp.clone(),
+            validators: content.validators.clone(),
             fresh_until,
             asked_at,
             learnt_ttr: Some(learnt_ttr),
         });
-        if let Some(oldest) = (listings.len() > MAX_LISTINGS).then(|| listings[0].key) {
-            self.unlist(oldest);
+        if let Some(oldest) = (sources.len() > MAX_SOURCES).then(|| sources[0].key) {
+            self.remove_source(oldest);
         }
-        self.by_listing.insert(key, file);
+        self.by_source.insert(key, file);
         Some(FileSlot { file, sender })
     }
 
     /// The source stood by its word when asked at `asked_at`.
-    /// Returns the new time to refresh, unless the copy at `place` is no longer the listed one.
+    /// Returns the new time to refresh, unless the copy at `slot` is no longer the listed one.
     pub fn confirm(
         &mut self,
         asked_at: Time,
         key: SourceKey,
-        place: FileSlot,
+        slot: FileSlot,
         stated_ttr: Option<Duration>,
     ) -> Option<Duration> {
-        let listing =
-            self.files.get_mut(&place.file)?.listing(key).filter(|listing| listing.sender == place.sender)?;
-        let mut learnt = listing.learnt_ttr.unwrap_or(self.policy.first_ttr());
-        if asked_at >= listing.fresh_until && key.name.is_some() {
+        let entry = self.files.get_mut(&slot.file)?.entry(key).filter(|entry| entry.sender == slot.sender)?;
+        let mut learnt = entry.learnt_ttr.unwrap_or(self.policy.first_ttr());
+        if asked_at >= entry.fresh_until && key.name.is_some() {
             learnt = self.policy.ttr_after_poll(learnt, 0);
             self.metrics.polls[Finding::Unchanged].inc();
         }
         let time_to_refresh = self.policy.download_ttr(stated_ttr, learnt);
-        (listing.fresh_until, listing.learnt_ttr) = (asked_at + time_to_refresh, Some(learnt));
-        listing.asked_at = asked_at;
+        (entry.fresh_until, entry.learnt_ttr) = (asked_at + time_to_refresh, Some(learnt));
+        entry.asked_at = asked_at;
         Some(time_to_refresh)
     }
 
     pub fn shorten(&mut self, key: SourceKey, fresh_until: Time) {
-        if let Some(listing) = self.by_listing.get(&key).and_then(|id| self.files.get_mut(id)?.listing(key)) {
-            listing.fresh_until = listing.fresh_until.min(fresh_until);
+        if let Some(entry) = self.by_source.get(&key).and_then(|id| self.files.get_mut(id)?.entry(key)) {
+            entry.fresh_until = entry.fresh_until.min(fresh_until);
         }
     }
 
@@ -112,11 +111,11 @@ impl Catalog {
             self.metrics.polls[Finding::Changed].inc();
             self.save_ttr(key, self.policy.ttr_after_poll(ttr, versions_missed));
         }
-        self.unlist(key);
+        self.remove_source(key);
     }
 
     /// Returns the number of files dropped, with all their names.
-    pub fn remove_selected(&mut self, filter: PurgeFilter<'_>) -> usize {
+    pub fn remove_matching(&mut self, filter: PurgeFilter<'_>) -> usize {
         let files: BTreeSet<FileId> = match filter {
             PurgeFilter::All => self.files.keys().copied().collect(),
             PurgeFilter::Hash(hash) => self.by_hash.get(&hash).copied().into_iter().collect(),
@@ -128,17 +127,18 @@ impl Catalog {
     }
 
     /// Returns the number of names dropped.
-    pub fn purge(&mut self, notice: &Invalidation<'_>) -> usize {
+    pub fn purge(&mut self, invalidation: &Invalidation<'_>) -> usize {
         let is_outdated = |&key: &SourceKey| {
-            self.listed(key)
-                .is_some_and(|(_, listing)| consistency::outdates(notice, listing.stamp.version()))
+            self.source_entry(key)
+                .is_some_and(|(_, entry)| consistency::outdates(invalidation, entry.validators.version()))
         };
-        let outdated: Vec<_> = self.named(notice.name).map(|(key, _)| key).filter(is_outdated).collect();
+        let outdated: Vec<_> =
+            self.named(invalidation.name).map(|(key, _)| key).filter(is_outdated).collect();
         for &key in &outdated {
             if let Some(ttr) = self.learnt_ttr(key) {
                 self.save_ttr(key, self.policy.ttr_after_invalidation(ttr));
             }
-            self.unlist(key);
+            self.remove_source(key);
             self.metrics.purges.inc();
         }
         outdated.len()
@@ -146,25 +146,25 @@ impl Catalog {
 
     fn named(&self, name: &[u8]) -> impl Iterator<Item = (SourceKey, FileId)> {
         let name = Digest::of_name(name);
-        self.by_listing
+        self.by_source
             .range(SourceKey::first_of(name)..)
             .map(|(&key, &file)| (key, file))
             .take_while(move |(key, _)| key.name == Some(name))
     }
 
     /// Takes back a source's word. A file that is known by no hash goes with it.
-    pub(crate) fn unlist(&mut self, key: SourceKey) {
-        let Some(record) = self.by_listing.remove(&key).and_then(|id| self.files.get_mut(&id)) else {
+    pub(crate) fn remove_source(&mut self, key: SourceKey) {
+        let Some(record) = self.by_source.remove(&key).and_then(|id| self.files.get_mut(&id)) else {
             return;
         };
-        record.listings.retain(|listing| listing.key != key);
+        record.sources.retain(|entry| entry.key != key);
         if let (None, file) = (record.hash, record.id) {
             self.remove(file);
         }
     }
 
     fn learnt_ttr(&self, key: SourceKey) -> Option<Duration> {
-        Some(self.listed(key)?.1.learnt_ttr.unwrap_or(self.policy.first_ttr()))
+        Some(self.source_entry(key)?.1.learnt_ttr.unwrap_or(self.policy.first_ttr()))
     }
 
     fn save_ttr(&mut self, key: SourceKey, ttr: Duration) {

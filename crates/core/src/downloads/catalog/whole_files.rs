@@ -21,13 +21,15 @@ pub enum ObjectKey {
 /// What a gateway is told of a whole file before its bytes. It is part of the protocol between them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileMeta {
-    pub subject: ObjectKey,
+    #[serde(rename = "subject")]
+    pub key: ObjectKey,
     pub size: u64,
     pub sha1: [u8; 20],
     /// As its source announced it.
     #[serde(with = "urn")]
     hash: Option<Sha1>,
-    stamp: Validators,
+    #[serde(rename = "stamp")]
+    validators: Validators,
     pub seconds_to_refresh: u64,
 }
 
@@ -54,7 +56,7 @@ impl FileMeta {
             span: 0..self.size,
             size: self.size,
             hash: self.hash,
-            stamp: self.stamp.clone(),
+            validators: self.validators.clone(),
             stated_ttr: Some(Duration::from_secs(self.seconds_to_refresh)),
             is_partial_source: false,
         }
@@ -69,32 +71,31 @@ impl Catalog {
         Some(FileSlot { file, sender: Sender::ANONYMOUS })
     }
 
-    pub fn file_of(&self, subject: ObjectKey) -> Option<&Record> {
-        self.files.get(match subject {
+    pub fn file_of(&self, key: ObjectKey) -> Option<&Record> {
+        self.files.get(match key {
             ObjectKey::Hash(hash) => self.by_hash.get(&Sha1(hash))?,
-            ObjectKey::Name(key) => self.by_listing.get(&key)?,
+            ObjectKey::Name(key) => self.by_source.get(&key)?,
         })
     }
 
     /// One for its hash and one for each name. A file has none until it is whole and hashed.
-    pub fn parcels(&self, now: Time, file: FileId) -> Vec<(FileMeta, CachedObject)> {
+    pub fn exports(&self, now: Time, file: FileId) -> Vec<(FileMeta, CachedObject)> {
         let Some((record, sha1)) = self.files.get(&file).and_then(|record| Some((record, record.sha1()?)))
         else {
             return Vec::new();
         };
         let by_hash = record.hash.map(|hash| (ObjectKey::Hash(hash.0), CachedObject::of_verified(record)));
-        let named = record.listings.iter().filter(|listing| listing.key.name.is_some());
-        let by_name =
-            named.map(|listing| (ObjectKey::Name(listing.key), self.offer_of(now, record, listing)));
-        let parcel = |(subject, offer): (ObjectKey, CachedObject)| {
-            let CachedObject { size, hash, stamp, time_to_refresh, .. } = offer.clone();
+        let named = record.sources.iter().filter(|entry| entry.key.name.is_some());
+        let by_name = named.map(|entry| (ObjectKey::Name(entry.key), self.object_of(now, record, entry)));
+        let meta = |(key, object): (ObjectKey, CachedObject)| {
+            let CachedObject { size, hash, validators, time_to_refresh, .. } = object.clone();
             let seconds_to_refresh = time_to_refresh.unwrap_or_default().as_secs();
-            (FileMeta { subject, size, sha1: sha1.0, hash, stamp, seconds_to_refresh }, offer)
+            (FileMeta { key, size, sha1: sha1.0, hash, validators, seconds_to_refresh }, object)
         };
-        by_hash.into_iter().chain(by_name).map(parcel).collect()
+        by_hash.into_iter().chain(by_name).map(meta).collect()
     }
 
-    pub fn most_worthy_first(&self) -> Vec<FileId> {
-        self.by_worth.iter().rev().map(|&(_, file)| file).collect()
+    pub fn by_priority_descending(&self) -> Vec<FileId> {
+        self.by_priority.iter().rev().map(|&(_, file)| file).collect()
     }
 }

@@ -25,7 +25,7 @@ pub(super) struct RedisClient {
     pub(super) url: Url,
     certificates: Option<TlsCertificates>,
     /// For each answer.
-    patience: Duration,
+    response_timeout: Duration,
     /// How often the sentinels have been asked for the primary.
     attempts: AtomicUsize,
 }
@@ -41,15 +41,19 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl RedisClient {
     /// Fails only for a certificate that cannot be read.
-    pub(super) fn new(mut url: Url, credentials: &Credentials, patience: Duration) -> RedisResult<Self> {
+    pub(super) fn new(
+        mut url: Url,
+        credentials: &Credentials,
+        response_timeout: Duration,
+    ) -> RedisResult<Self> {
         url.password = url.password.or(credentials.password.clone());
         let certificates = url.is_tls.then(|| TlsCertificates {
             root_cert: credentials.authorities.clone().map(String::into_bytes),
             client_tls: (credentials.certificate.clone().map(String::into_bytes))
                 .map(|pem| ClientTlsConfig { client_cert: pem.clone(), client_key: pem }),
         });
-        let engine = Self { url, certificates, patience, attempts: AtomicUsize::new(0) };
-        engine.first_server().map(|_| engine)
+        let client = Self { url, certificates, response_timeout, attempts: AtomicUsize::new(0) };
+        client.first_server().map(|_| client)
     }
 
     pub(super) async fn connect(&self, pushes: Arc<dyn AsyncPushSender>) -> RedisResult<Connection> {
@@ -72,7 +76,7 @@ impl RedisClient {
         };
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(self.patience))
+            .set_response_timeout(Some(self.response_timeout))
             .set_push_sender(pushes);
         client.get_multiplexed_async_connection_with_config(&config).await.map(Connection::One)
     }
@@ -131,8 +135,8 @@ impl RedisClient {
         let mut builder = ClusterClient::builder(servers?)
             .tcp_settings(without_delay())
             .connection_timeout(CONNECT_TIMEOUT)
-            .response_timeout(self.patience)
-            .overall_response_timeout(Some(self.patience))
+            .response_timeout(self.response_timeout)
+            .overall_response_timeout(Some(self.response_timeout))
             // Enough to follow a slot that has moved.
             .retries(2)
             .min_retry_wait(1)

@@ -8,19 +8,19 @@ use std::hash::{BuildHasher, RandomState};
 
 use hitgate_core::cache::PurgeFilter;
 
-use super::purge::{Position, Purge};
+use super::purge::{Position, PurgeRecord};
 
 /// The engine keeps as many.
 pub(super) const LOG_LENGTH: usize = 16_384;
 /// Each is checked against every entry that is taken. Older ones count as purges of everything.
-const MAX_ORDERS: usize = 64;
+const MAX_COMMANDS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct RecentPurges {
     /// Without a gap, oldest first; with the digest of its file name if the record is a notice.
     log: VecDeque<(Position, Option<u64>)>,
-    latest_notices: HashMap<u64, Position>,
-    orders: VecDeque<(Position, Vec<u8>)>,
+    latest_invalidations: HashMap<u64, Position>,
+    commands: VecDeque<(Position, Vec<u8>)>,
     /// No entry from before this is taken.
     floor: Option<Position>,
     hasher: RandomState,
@@ -39,22 +39,23 @@ impl RecentPurges {
     pub(super) fn add(&mut self, position: Position, record: &[u8]) {
         let mut name = None;
         self.floor.get_or_insert(position);
-        match Purge::from_record(record).0 {
-            Purge::Notice(notice) => {
-                self.latest_notices.insert(*name.insert(self.hasher.hash_one(notice.name)), position);
+        match PurgeRecord::from_record(record).0 {
+            PurgeRecord::Invalidation(invalidation) => {
+                self.latest_invalidations
+                    .insert(*name.insert(self.hasher.hash_one(invalidation.name)), position);
             }
-            Purge::Command(_) => self.orders.push_back((position, record.to_vec())),
-            Purge::Unknown => self.floor = Some(position),
+            PurgeRecord::Command(_) => self.commands.push_back((position, record.to_vec())),
+            PurgeRecord::Unknown => self.floor = Some(position),
         }
-        if self.orders.len() > MAX_ORDERS {
-            self.floor = self.floor.max(self.orders.pop_front().map(|(position, _)| position));
+        if self.commands.len() > MAX_COMMANDS {
+            self.floor = self.floor.max(self.commands.pop_front().map(|(position, _)| position));
         }
         self.log.push_back((position, name));
         if self.log.len() > LOG_LENGTH
             && let Some((oldest, Some(name))) = self.log.pop_front()
-            && self.latest_notices.get(&name) == Some(&oldest)
+            && self.latest_invalidations.get(&name) == Some(&oldest)
         {
-            self.latest_notices.remove(&name);
+            self.latest_invalidations.remove(&name);
         }
     }
 
@@ -65,17 +66,19 @@ impl RecentPurges {
         mut names: impl Iterator<Item = &'a [u8]>,
         matches: impl Fn(PurgeFilter<'_>) -> bool,
     ) -> bool {
-        let mut orders = self.orders.iter().rev().take_while(|(position, _)| *position > since);
-        let is_spared_by_notices = match self.log.binary_search_by_key(&since, |&(position, _)| position) {
-            Ok(_) => !names.any(|name| self.latest_notices.get(&self.hasher.hash_one(name)) > Some(&since)),
-            // Those that are forgotten cannot touch an empty entry, so a flood of them spoils only the others.
-            Err(0) => self.floor.is_some() && names.next().is_none(),
-            Err(_) => false,
-        };
-        is_spared_by_notices
+        let mut commands = self.commands.iter().rev().take_while(|(position, _)| *position > since);
+        let is_spared_by_invalidations =
+            match self.log.binary_search_by_key(&since, |&(position, _)| position) {
+                Ok(_) => !names
+                    .any(|name| self.latest_invalidations.get(&self.hasher.hash_one(name)) > Some(&since)),
+                // Those that are forgotten cannot touch an empty entry, so a flood of them spoils only the others.
+                Err(0) => self.floor.is_some() && names.next().is_none(),
+                Err(_) => false,
+            };
+        is_spared_by_invalidations
             && self.floor <= Some(since)
-            && !orders.any(|(_, record)| {
-                matches!(Purge::from_record(record).0, Purge::Command(filter) if matches(filter))
+            && !commands.any(|(_, record)| {
+                matches!(PurgeRecord::from_record(record).0, PurgeRecord::Command(filter) if matches(filter))
             })
     }
 }
