@@ -36,7 +36,7 @@ impl LocalCaches {
         }
     }
 
-    /// The files that a purge of `selection` would drop here, and that other gateways know by their hash alone.
+    /// The files that a purge of `filter` would drop here, and that other gateways know by their hash alone.
     pub(crate) fn hashes_behind(&self, filter: PurgeFilter<'_>) -> BTreeSet<Sha1> {
         self.downloads.as_ref().map(|downloads| downloads.hashes_behind(filter)).unwrap_or_default()
     }

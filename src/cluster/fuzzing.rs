@@ -1,4 +1,4 @@
-//! The fuzzer's way into what the engine holds: shared entries and the log of purges.
+//! The fuzzer's way into what Redis or Valkey holds: shared entries and the log of purges.
 
 use std::time::Duration;
 

@@ -28,14 +28,12 @@ impl Interest {
         let held = slot.load(Relaxed);
         let (since, count) = ((held >> 8) as u32, held as u8);
         let is_live = count > 0 && Duration::from_millis(100) * tick.wrapping_sub(since) < lifetime;
-        let (since, count) = match is_live {
-            true if held >> 40 == tag => (since, count),
-            true if count > 1 => {
-                slot.store(held - 1, Relaxed);
-                return false;
-            }
-            _ => (tick, 0),
-        };
+        let is_own = held >> 40 == tag;
+        if is_live && !is_own && count > 1 {
+            slot.store(held - 1, Relaxed);
+            return false;
+        }
+        let (since, count) = if is_live && is_own { (since, count) } else { (tick, 0) };
         let is_popular = count >= self.threshold;
         slot.store(
             if is_popular { 0 } else { tag << 40 | u64::from(since) << 8 | u64::from(count + 1) },

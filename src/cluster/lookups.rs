@@ -1,4 +1,4 @@
-//! Asks the engine for what the cache lacks, and tells each link when its queries have waited long enough.
+//! Asks Redis or Valkey for what the cache lacks, and tells each link when its queries have waited long enough.
 //!
 //! One batch is on its way at a time, and the misses that come meanwhile make the next.
 
@@ -63,7 +63,7 @@ impl Cluster {
                 release(&mut batch, results);
                 continue;
             }
-            self.is_behind.store(true, Relaxed);
+            self.lookups.is_behind.store(true, Relaxed);
             loop {
                 release(&mut batch, Vec::new());
                 tokio::select! {
@@ -72,7 +72,7 @@ impl Cluster {
                     _ = misses.recv_many(&mut batch, MAX_BATCH) => {}
                 }
             }
-            self.is_behind.store(false, Relaxed);
+            self.lookups.is_behind.store(false, Relaxed);
         }
     }
 
@@ -103,8 +103,12 @@ impl Cluster {
                 self.metrics.lookup_time.observe(now.since(at).as_secs_f64());
                 results.next().unwrap_or(LookupResult::Late)
             });
-            result.iter().for_each(|&result| self.metrics.lookups[result].inc());
-            if result != Some(LookupResult::Found) {
+            if let Some(result) = result {
+                self.metrics.lookups[result].inc();
+            }
+            if result == Some(LookupResult::Found) {
+                self.lookups.found.fetch_add(1, Relaxed);
+            } else {
                 // If there is no room, the entry stays this gateway's own.
                 let _ = publisher.try_send(Pending { due: whole_at, key, slot, ttl });
             }

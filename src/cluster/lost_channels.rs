@@ -1,4 +1,4 @@
-//! The channels whose subscriptions the engine may have ended on its own.
+//! The channels whose subscriptions Redis or Valkey may have ended on its own.
 //!
 //! A Redis Cluster ends a subscription when its slot moves. After a broken connection the client subscribes to a
 //! server's channels in one command, which fails if they are in several slots. It reports neither as an error.

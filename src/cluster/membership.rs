@@ -1,4 +1,4 @@
-//! Holds this gateway's lease, by rounds with the engine that also carry the purges both ways.
+//! Holds this gateway's lease, by rounds with Redis or Valkey that also carry the purges both ways.
 //!
 //! The cache's entries are trusted for one lease from the start of the last round that read the log to its end.
 
@@ -33,13 +33,14 @@ const RECONNECT_DELAY: Duration = Duration::from_millis(250);
 /// Covers asking each sentinel in turn.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// The engine's time, its members, its secret, and records of the log with their positions.
+/// The server's time, its members, its secret, and records of the log with their positions.
 type RoundReply = (u64, Vec<String>, Vec<u8>, Vec<(String, (Value, Vec<u8>))>);
 
+/// The task that runs the rounds.
 struct LeaseHolder<'a> {
     cluster: &'a Arc<Cluster>,
     keeps_files: bool,
-    /// Becomes the gateways' secret if the engine has none yet.
+    /// Becomes the gateways' secret if Redis or Valkey has none yet.
     proposed_secret: Vec<u8>,
     cursor: LogCursor,
 }
@@ -60,11 +61,11 @@ impl Cluster {
                 let was_connected = self.session.swap(None).is_some();
                 self.metrics.is_cut_off.set(1);
                 self.metrics.members.set(0);
-                self.member_list.send_replace(None);
+                self.lease.member_list.send_replace(None);
                 self.local.mark_names_stale();
                 if warnings.is_due() || was_connected {
                     warn!(
-                        "going on alone, without the engine at {}: {}",
+                        "going on alone, without Redis or Valkey at {}: {}",
                         self.redis.url,
                         with_advice(&error)
                     );
@@ -96,8 +97,8 @@ impl Cluster {
     /// `log_has_moved` is set when a Cluster ends the subscription to the log.
     fn push_sender(&self, log_has_moved: Arc<AtomicBool>) -> Arc<dyn AsyncPushSender> {
         let (log, round_is_due, events) =
-            (self.key("purges"), self.round_is_due.clone(), self.events.clone());
-        let lost_channels = self.lost_channels.clone();
+            (self.key("purges"), self.lease.round_is_due.clone(), self.subscriptions.events.clone());
+        let lost_channels = self.subscriptions.lost_channels.clone();
         Arc::new(move |PushInfo { kind, data }| {
             match (kind, <[Value; 2]>::try_from(data)) {
                 (
@@ -107,7 +108,7 @@ impl Cluster {
                     if channel == log.as_bytes() {
                         round_is_due.notify_one();
                     } else if entry.len() <= super::shared::MAX_LEN {
-                        // One that is lost here is looked up when it is needed.
+                        // An entry that finds the queue full is looked up when it is needed.
                         let _ = events.try_send(SubscriptionEvent::Sent(channel, entry));
                     }
                 }
@@ -143,7 +144,7 @@ impl LeaseHolder<'_> {
             timeout(CONNECT_TIMEOUT, connecting).await.map_err(std::io::Error::from)??;
         while !self.round(&connection, address).await? {}
         info!(
-            "joined {} other gateways through the engine at {}",
+            "joined {} other gateways through Redis or Valkey at {}",
             cluster.status().members.saturating_sub(1),
             cluster.redis.url
         );
@@ -152,9 +153,10 @@ impl LeaseHolder<'_> {
                 "this gateway shares no downloads, as its address is not known; set `advertise` under [cluster]"
             );
         }
-        cluster.lost_channels.lock().insert_all();
+        cluster.subscriptions.lost_channels.lock().insert_all();
         loop {
-            let _ = timeout(cluster.settings.lease / ROUNDS_PER_LEASE, cluster.round_is_due.notified()).await;
+            let _ = timeout(cluster.settings.lease / ROUNDS_PER_LEASE, cluster.lease.round_is_due.notified())
+                .await;
             if log_has_moved.load(Relaxed) {
                 // A subscription that follows a redirection may be lost again, so only a new client is sure to hear.
                 return Err(std::io::Error::other("the log of purges has moved to another server").into());
@@ -184,9 +186,9 @@ impl LeaseHolder<'_> {
     /// False if there is more to read or to write.
     async fn round(&mut self, connection: &Connection, address: Option<SocketAddr>) -> RedisResult<bool> {
         let cluster = self.cluster;
-        let (is_leaving, started) = (cluster.is_leaving.load(Relaxed), cluster.local.clock.now());
-        let purges = self.cursor.unlogged(&mut cluster.outgoing.lock(), PAGE);
-        let position = cluster.recent_purges.lock().last();
+        let (is_leaving, started) = (cluster.lease.is_leaving.load(Relaxed), cluster.local.clock.now());
+        let purges = self.cursor.next_to_log(&mut cluster.purges.outgoing.lock(), PAGE);
+        let position = cluster.purges.recent.lock().last();
         let mut round = redis::cmd("EVAL");
         round
             .arg(include_str!("round.lua"))
@@ -194,7 +196,7 @@ impl LeaseHolder<'_> {
             .arg(&["purges", "members", "secret"].map(|name| cluster.key(name))[..])
             .arg(format!(
                 "{} {}",
-                HEXLOWER.encode(&cluster.id.0),
+                HEXLOWER.encode(&cluster.lease.id.0),
                 address.map(|own| own.to_string()).unwrap_or_default()
             ))
             .arg(if is_leaving { 0 } else { cluster.settings.lease.as_millis() as u64 })
@@ -207,7 +209,7 @@ impl LeaseHolder<'_> {
         let (redis_time, members, secret, records): RoundReply =
             redis::from_redis_value(connection.run(&round).await?)?;
         let answered = cluster.local.clock.now();
-        self.cursor.note_logged(purges.len());
+        self.cursor.note_logged(purges.len(), PAGE);
         cluster.metrics.purges[Direction::Sent].inc_by(purges.len() as u64);
 
         let is_last_page = records.len() < 2 * PAGE;
@@ -220,23 +222,24 @@ impl LeaseHolder<'_> {
             return Ok(false);
         }
         cluster.local.gateway.cache.trust_until(started + cluster.settings.lease);
-        // No entry is taken before the purges from a time of being cut off are in the history.
-        if self.cursor.has_backlog && cluster.session.load().is_none() {
+        // No entry is imported before the purges from a time of being cut off have been logged and read back.
+        if self.cursor.has_backlog() && cluster.session.load().is_none() {
             return Ok(false);
         }
         cluster.session.store(Some(Arc::new(RedisSession {
             connection: connection.clone(),
             at: answered,
+            members: members.len(),
             redis_time,
         })));
         cluster.metrics.is_cut_off.set(0);
         cluster.metrics.members.set(members.len() as i64);
         self.proposed_secret = secret;
         self.update_member_list(address, &members);
-        if is_leaving && cluster.outgoing.lock().is_empty() {
-            cluster.has_left.notify_one();
+        if is_leaving && cluster.purges.outgoing.lock().is_empty() {
+            cluster.lease.has_left.notify_one();
         }
-        Ok(!self.cursor.has_backlog)
+        Ok(!self.cursor.has_backlog())
     }
 
     fn update_member_list(&self, own: Option<SocketAddr>, members: &[String]) {
@@ -244,10 +247,17 @@ impl LeaseHolder<'_> {
             members.iter().filter_map(|member| member.split_once(' ')?.1.parse().ok()).collect();
         members.sort_unstable();
         members.dedup();
-        let secret =
-            self.cluster.secret.clone().map_or_else(|| self.proposed_secret.clone(), String::into_bytes);
+        let secret = self
+            .cluster
+            .lease
+            .secret
+            .clone()
+            .map_or_else(|| self.proposed_secret.clone(), String::into_bytes);
         let member_list = own.map(|own| Arc::new(MemberList { own, members, secret }));
-        self.cluster.member_list.send_if_modified(|known| std::mem::replace(known, member_list) != *known);
+        self.cluster
+            .lease
+            .member_list
+            .send_if_modified(|known| std::mem::replace(known, member_list) != *known);
     }
 }
 

@@ -9,10 +9,10 @@ use prometheus::{Histogram, IntCounter, IntGauge};
 pub(super) enum LookupResult {
     Found,
     Absent,
-    /// What the engine had was purged, expired, damaged or for a lower TTL.
+    /// What Redis or Valkey had was purged, expired, damaged or for a lower TTL.
     Unfit,
     Late,
-    /// The engine was away or behind, so the query did not wait.
+    /// Redis or Valkey was away or behind, so the query did not wait.
     Skipped,
 }
 
@@ -44,17 +44,17 @@ impl Metrics {
             lookups: registry.counters(
                 "hitgate_cluster_lookups_total",
                 "result",
-                "Local misses, by what the engine had.",
+                "Local misses, by what Redis or Valkey had.",
             ),
             lookup_time: registry.histogram(
                 "hitgate_cluster_lookup_seconds",
-                "Time for which a query waited for the engine.",
+                "Time for which a query waited for Redis or Valkey.",
                 &[0.00025, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1],
             ),
             entries: registry.counters(
                 "hitgate_cluster_entries_total",
                 "way",
-                "Entries sent to the engine, and received from it by subscription.",
+                "Entries sent to Redis or Valkey, and received from it by subscription.",
             ),
             subscriptions: registry.gauge(
                 "hitgate_cluster_subscriptions",

@@ -1,4 +1,4 @@
-//! Several gateways as one cache, with Valkey or Redis as the engine. `docs/cluster.md` states the rules.
+//! Several gateways as one cache, through Redis or Valkey. `docs/cluster.md` states the rules.
 //!
 //! Four tasks do the talking: `membership` holds the lease and follows the purge log, `lookups` asks for what is
 //! missing here, `publishing` shares what is whole, and `subscriptions` takes what is sent. A link waits for none
@@ -25,8 +25,8 @@ mod tests;
 mod url;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::ArcSwapOption;
 use hitgate_core::cache::{EntrySlot, PurgeFilter, Upstream};
@@ -55,31 +55,55 @@ use crate::downloads::MemberList;
 use crate::local::{LocalCaches, Purged};
 
 /// This gateway's part in a cluster.
+///
+/// Call `open`, restore any snapshot, and call [`ClusterTasks::start`]. Links then call `lookup` and `pass_on`, and
+/// the daemon calls `leave` before it ends.
 pub(crate) struct Cluster {
     settings: Settings,
     redis: RedisClient,
-    secret: Option<String>,
-    id: GatewayId,
     keys: KeyMaker,
     local: LocalCaches,
     /// `None` while this gateway is cut off.
     session: ArcSwapOption<RedisSession>,
-    /// It is locked while an entry is taken, so that each purge meets the entry either here or in the cache.
-    recent_purges: Mutex<RecentPurges>,
+    lease: Lease,
+    purges: Purges,
+    lookups: Lookups,
+    subscriptions: Subscriptions,
+    metrics: Metrics,
+}
+
+/// Who this gateway is among the members, and the signals of the task that holds its lease.
+struct Lease {
+    id: GatewayId,
+    /// From `secret_file`.
+    secret: Option<String>,
+    member_list: watch::Sender<Option<Arc<MemberList>>>,
+    round_is_due: Arc<Notify>,
+    is_leaving: AtomicBool,
+    has_left: Notify,
+}
+
+/// This gateway's view of the purge log.
+struct Purges {
+    /// Locked while an entry is imported, so that each purge meets the entry either here or in the cache.
+    recent: Mutex<RecentPurges>,
     outgoing: Mutex<Outgoing>,
-    /// The log has been obeyed up to here.
     applied_up_to: Mutex<Option<Position>>,
-    interest: Interest,
+}
+
+/// What links share with the task that looks up their misses.
+struct Lookups {
     misses: mpsc::Sender<Miss>,
-    events: mpsc::Sender<SubscriptionEvent>,
-    lost_channels: Arc<Mutex<LostChannels>>,
     /// A lookup is overdue, so no query waits for another.
     is_behind: AtomicBool,
-    is_leaving: AtomicBool,
-    round_is_due: Arc<Notify>,
-    has_left: Notify,
-    member_list: watch::Sender<Option<Arc<MemberList>>>,
-    metrics: Metrics,
+    found: AtomicU64,
+}
+
+/// What links and the client share with the task that keeps the subscriptions.
+struct Subscriptions {
+    interest: Interest,
+    events: mpsc::Sender<SubscriptionEvent>,
+    lost_channels: Arc<Mutex<LostChannels>>,
 }
 
 /// A [`Cluster`] whose tasks have not started, so that a snapshot can be restored before the first purge is read.
@@ -89,19 +113,21 @@ pub(crate) struct ClusterTasks {
     events: mpsc::Receiver<SubscriptionEvent>,
 }
 
-/// What the last round with the engine left.
+/// What the last round with Redis or Valkey left.
 struct RedisSession {
     connection: Connection,
     at: Time,
-    /// The engine's clock at that moment, in milliseconds.
+    /// The server's clock at that moment, in milliseconds.
     redis_time: u64,
+    /// Gateways that held a lease then, this one included.
+    members: usize,
 }
 
 #[derive(Serialize)]
 pub(crate) struct Status {
     pub(crate) is_cut_off: bool,
     pub(crate) members: u64,
-    /// Misses that the engine could answer.
+    /// Misses that Redis or Valkey could answer.
     pub(crate) found: u64,
 }
 
@@ -114,7 +140,7 @@ pub(crate) enum Error {
 }
 
 impl Cluster {
-    /// `None` without a `url`; the metrics exist either way. `obeyed` is the position at the last stop.
+    /// `None` without a `url`; the metrics exist either way. `applied_up_to` is the position at the last stop.
     pub(crate) fn open(
         settings: &Settings,
         credentials: Credentials,
@@ -133,44 +159,50 @@ impl Cluster {
         let cluster = Arc::new(Self {
             redis: RedisClient::new(url, &credentials, settings.lease).map_err(Error::Certificate)?,
             keys: KeyMaker::new(&settings.name, credentials.secret.as_deref().unwrap_or_default().as_bytes()),
-            secret: credentials.secret,
-            id,
             local: local.clone(),
             session: ArcSwapOption::empty(),
-            recent_purges: Mutex::default(),
-            outgoing: Mutex::new(Outgoing::new(id)),
-            applied_up_to: Mutex::new(applied_up_to),
-            interest: Interest::new(settings.interest),
-            misses,
-            events,
-            lost_channels: Arc::default(),
-            is_behind: AtomicBool::new(false),
-            is_leaving: AtomicBool::new(false),
-            round_is_due: Arc::default(),
-            has_left: Notify::new(),
-            member_list,
+            lease: Lease {
+                id,
+                secret: credentials.secret,
+                member_list,
+                round_is_due: Arc::default(),
+                is_leaving: AtomicBool::new(false),
+                has_left: Notify::new(),
+            },
+            purges: Purges {
+                recent: Mutex::default(),
+                outgoing: Mutex::new(Outgoing::new(id)),
+                applied_up_to: Mutex::new(applied_up_to),
+            },
+            lookups: Lookups { misses, is_behind: AtomicBool::new(false), found: AtomicU64::new(0) },
+            subscriptions: Subscriptions {
+                interest: Interest::new(settings.interest),
+                events,
+                lost_channels: Arc::default(),
+            },
             settings: settings.clone(),
             metrics,
         });
         Ok(Some(ClusterTasks { cluster, misses: missed, events: happened }))
     }
 
-    /// Finds what is wrong with the certificates, without a word to the engine.
+    /// Finds what is wrong with the certificates, without connecting.
     pub(crate) fn check(settings: &Settings, credentials: &Credentials) -> Result<(), Error> {
-        settings.url.iter().try_for_each(|url| {
-            RedisClient::new(url.clone(), credentials, settings.lease).map(drop).map_err(Error::Certificate)
-        })
+        if let Some(url) = &settings.url {
+            RedisClient::new(url.clone(), credentials, settings.lease).map_err(Error::Certificate)?;
+        }
+        Ok(())
     }
 
     /// Gives up the lease, once the last purges are logged.
     pub(crate) async fn leave(&self) {
-        self.is_leaving.store(true, Relaxed);
-        self.round_is_due.notify_one();
+        self.lease.is_leaving.store(true, Relaxed);
+        self.lease.round_is_due.notify_one();
         if self.session.load().is_some() {
             // A lease that cannot be given up runs out.
-            let _ = timeout(self.settings.lease, self.has_left.notified()).await;
+            let _ = timeout(self.settings.lease, self.lease.has_left.notified()).await;
         }
-        if !self.outgoing.lock().is_empty() {
+        if !self.purges.outgoing.lock().is_empty() {
             warn!(
                 "the other gateways have not been told of this one's last purges; repeat those of `hitgate ctl` on one of them"
             );
@@ -178,25 +210,26 @@ impl Cluster {
     }
 
     pub(crate) fn applied_up_to(&self) -> Option<Position> {
-        *self.applied_up_to.lock()
+        *self.purges.applied_up_to.lock()
     }
 
     pub(crate) fn status(&self) -> Status {
+        let members = self.session.load().as_ref().map(|session| session.members as u64);
         Status {
-            is_cut_off: self.metrics.is_cut_off.get() == 1,
-            members: self.metrics.members.get() as u64,
-            found: self.metrics.lookups[LookupResult::Found].get(),
+            is_cut_off: members.is_none(),
+            members: members.unwrap_or(0),
+            found: self.lookups.found.load(Relaxed),
         }
     }
 
-    /// Sees a query before the cache decides on it. True if it is to wait; its link is then sure to get a letter.
+    /// Sees a query before the cache decides on it. True if it is to wait; its link then always gets `LookupDone`.
     pub(crate) fn lookup(&self, now: Time, link: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
         let cache = &self.local.gateway.cache;
         let waits = cache.preview(now, link, query, |preview| {
             let lifetime = cache.settings().lifetime;
-            if self.interest.note(now, preview.slot.bits(), lifetime) {
-                // If this is lost, more queries will bring it again.
-                let _ = self.events.try_send(SubscriptionEvent::Wanted(
+            if self.subscriptions.interest.note(now, preview.slot.bits(), lifetime) {
+                // If the queue is full, more queries will bring it again.
+                let _ = self.subscriptions.events.try_send(SubscriptionEvent::Wanted(
                     self.keys.key(preview),
                     preview.slot.clone(),
                     now + lifetime,
@@ -205,18 +238,20 @@ impl Cluster {
             if !preview.is_a_miss {
                 return false;
             }
-            let waits = may_wait && !self.is_behind.load(Relaxed) && self.session.load().is_some();
+            let waits = may_wait && !self.lookups.is_behind.load(Relaxed) && self.session.load().is_some();
             let miss = Miss::new(now, self.keys.key(preview), preview, waits.then(|| link.id()));
-            let waits = self.misses.try_send(miss).is_ok() && waits;
-            self.metrics.lookups[LookupResult::Skipped].inc_by((!waits).into());
+            let waits = self.lookups.misses.try_send(miss).is_ok() && waits;
+            if !waits {
+                self.metrics.lookups[LookupResult::Skipped].inc();
+            }
             waits
         });
         waits == Some(true)
     }
 
-    /// Passes on a notice that this gateway has obeyed, unless it is a copy of the last ones.
+    /// Passes on an INVALIDATION that this gateway has applied, unless it is a copy of the last ones.
     pub(crate) fn pass_on(&self, invalidation: &Invalidation<'_>) {
-        if self.outgoing.lock().is_new(self.local.clock.now(), invalidation) {
+        if self.purges.outgoing.lock().is_new(self.local.clock.now(), invalidation) {
             self.log(PurgeRecord::Invalidation(*invalidation));
         }
     }
@@ -230,7 +265,7 @@ impl Cluster {
 
     /// Carries out an operator's purge here, and has the other gateways do the same. It blocks.
     pub(crate) fn purge(&self, filter: PurgeFilter<'_>) -> Purged {
-        self.command(filter, || self.purge_here(filter))
+        self.run_command(filter, || self.purge_here(filter))
     }
 
     /// Purges this gateway. The files that this drops are then purged by their hash on all gateways.
@@ -238,16 +273,16 @@ impl Cluster {
         let hashes = self.local.hashes_behind(filter);
         let purged = self.local.purge(filter);
         for by_hash in hashes.into_iter().map(PurgeFilter::Hash) {
-            self.command(by_hash, || self.local.purge(by_hash));
+            self.run_command(by_hash, || self.local.purge(by_hash));
         }
         purged
     }
 
-    /// Has `purge_here` carry out an order, and passes that on. No entry is taken meanwhile.
-    fn command(&self, filter: PurgeFilter<'_>, purge_here: impl FnOnce() -> Purged) -> Purged {
+    /// Has `purge_here` carry out an operator's command, and passes that on. No entry is imported meanwhile.
+    fn run_command(&self, filter: PurgeFilter<'_>, purge_here: impl FnOnce() -> Purged) -> Purged {
         {
-            let _nothing_is_being_taken = self.recent_purges.lock();
-            self.outgoing.lock().open_command();
+            let _no_import_is_under_way = self.purges.recent.lock();
+            self.purges.outgoing.lock().open_command();
         }
         let purged = purge_here();
         self.log(PurgeRecord::Command(filter));
@@ -255,11 +290,11 @@ impl Cluster {
     }
 
     fn log(&self, purge: PurgeRecord<'_>) {
-        self.outgoing.lock().add(purge);
-        self.round_is_due.notify_one();
+        self.purges.outgoing.lock().add(purge);
+        self.lease.round_is_due.notify_one();
     }
 
-    /// Puts an entry of the engine's into the cache, if it is still true and better than what is there.
+    /// Puts a shared entry into the cache, if no purge has touched it and it is better than what is there.
     fn import(&self, session: &RedisSession, key: SharedKey, slot: &EntrySlot, bytes: &[u8]) -> bool {
         let (now, cache) = (self.local.clock.now(), &self.local.gateway.cache);
         let Some(SharedEntry { ttl, position, entry, .. }) =
@@ -267,10 +302,10 @@ impl Cluster {
         else {
             return false;
         };
-        let recent_purges = self.recent_purges.lock();
+        let recent_purges = self.purges.recent.lock();
         let names = entry.results().map(|result| result.name);
         let is_valid = recent_purges.spares(position, names, |filter| slot.matches(filter, &entry))
-            && !self.outgoing.lock().has_open_commands();
+            && !self.purges.outgoing.lock().has_open_commands();
         is_valid && cache.import(now, slot, ttl, entry)
     }
 }

@@ -1,4 +1,4 @@
-//! This gateway's own purges, until the engine's log has them.
+//! This gateway's own purges, until the shared log has them.
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
@@ -11,19 +11,19 @@ use lru::LruCache;
 
 use super::purge::{GatewayId, PurgeRecord};
 
-/// Past these two, the others are told that a purge was lost. Notices cannot crowd out an operator's orders.
+/// Past these two, the others are told that a purge was lost. INVALIDATIONs cannot crowd out an operator's commands.
 const MAX_INVALIDATIONS: usize = 4096;
 const MAX_RECORDS: usize = MAX_INVALIDATIONS + 256;
 /// No file system allows a longer name.
 const MAX_NAME_LEN: usize = 1024;
-/// A flood brings one notice by many links and to many gateways within this time.
+/// A flood brings one INVALIDATION by many links and to many gateways within this time.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(2);
 
 pub(super) struct Outgoing {
     own: GatewayId,
     records: VecDeque<Vec<u8>>,
     has_lost_some: bool,
-    /// Orders that are being carried out here, or wait in `records`.
+    /// Commands that are being carried out here, or wait in `records`.
     open_commands: usize,
     recent_invalidations: LruCache<u64, Time>,
     hasher: RandomState,
@@ -41,7 +41,7 @@ impl Outgoing {
         }
     }
 
-    /// Notes a notice, and tells whether it is one that the others still have to hear.
+    /// Notes an INVALIDATION, and tells whether it is one that the others still have to hear.
     pub(super) fn is_new(&mut self, now: Time, invalidation: &Invalidation<'_>) -> bool {
         let digest = self.hasher.hash_one((invalidation.name, invalidation.origin, invalidation.version));
         let is_new =
@@ -52,12 +52,12 @@ impl Outgoing {
         is_new
     }
 
-    /// It is open until it has been added and logged.
+    /// A command is open from now until it has been added and logged.
     pub(super) fn open_command(&mut self) {
         self.open_commands += 1;
     }
 
-    /// Whether there is a purge that neither the history nor the cache's own notices know of.
+    /// Whether there is a purge that neither `RecentPurges` nor the cache's own INVALIDATIONs know of.
     pub(super) fn has_open_commands(&self) -> bool {
         self.open_commands > 0
     }

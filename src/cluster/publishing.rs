@@ -1,4 +1,4 @@
-//! Gives the engine each entry once it is whole, and again after `share_for` if late hits have joined it.
+//! Gives Redis or Valkey each entry once it is whole, and again after `share_for` if late hits have joined it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -65,7 +65,9 @@ impl Cluster {
                 // Whatever finds no room in a queue is not shared.
                 match self.local.gateway.cache.export(now, &pending.slot, pending.ttl) {
                     Export::Nothing => {}
-                    Export::NotBefore(due) => _ = own.try_send(Pending { due, ..pending }),
+                    Export::NotBefore(due) => {
+                        let _ = own.try_send(Pending { due, ..pending });
+                    }
                     Export::Whole { entry, settled_at } => {
                         let shared = SharedEntry { key: pending.key, ttl: pending.ttl, position, entry };
                         commands.extend(self.publish_command(now, session, &shared));

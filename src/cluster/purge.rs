@@ -1,4 +1,4 @@
-//! A purge as the engine's log holds it. `docs/cluster.md` has the format.
+//! A purge as the shared log holds it. `docs/cluster.md` has the format.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
@@ -13,14 +13,14 @@ const FORMAT: u8 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct GatewayId(pub(super) [u8; 8]);
 
-/// A record's place in the log: the engine's milliseconds, and a count within them.
+/// A record's place in the log: the server's milliseconds, and a count within them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position(pub(super) u64, pub(super) u64);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum PurgeRecord<'a> {
     Invalidation(Invalidation<'a>),
-    /// An operator's.
+    /// An operator's `ctl purge`.
     Command(PurgeFilter<'a>),
     /// Some purge was lost, or is in a format that this release does not know, so no entry can be trusted.
     Unknown,

@@ -1,7 +1,7 @@
 //! This gateway's copy of the purge log.
 //!
-//! No purge looks for entries in the engine. Instead each shared entry names the position up to which its gateway
-//! had obeyed the log, and whoever takes it checks it against the purges since.
+//! No purge looks for entries in Redis or Valkey. Instead each shared entry names the position up to which its gateway
+//! had applied the log, and whoever imports it checks it against the purges since.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -10,18 +10,18 @@ use hitgate_core::cache::PurgeFilter;
 
 use super::purge::{Position, PurgeRecord};
 
-/// The engine keeps as many.
+/// Redis or Valkey keeps as many.
 pub(super) const LOG_LENGTH: usize = 16_384;
-/// Each is checked against every entry that is taken. Older ones count as purges of everything.
+/// Each command is checked against every entry that is imported. Older ones count as purges of everything.
 const MAX_COMMANDS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct RecentPurges {
-    /// Without a gap, oldest first; with the digest of its file name if the record is a notice.
+    /// Without a gap, oldest first; with the digest of its file name if the record is an INVALIDATION.
     log: VecDeque<(Position, Option<u64>)>,
     latest_invalidations: HashMap<u64, Position>,
     commands: VecDeque<(Position, Vec<u8>)>,
-    /// No entry from before this is taken.
+    /// No entry from before this is imported.
     floor: Option<Position>,
     hasher: RandomState,
 }

@@ -24,7 +24,6 @@ use crate::sys::route;
 pub(super) struct RedisClient {
     pub(super) url: Url,
     certificates: Option<TlsCertificates>,
-    /// For each answer.
     response_timeout: Duration,
     /// How often the sentinels have been asked for the primary.
     attempts: AtomicUsize,
@@ -81,7 +80,7 @@ impl RedisClient {
         client.get_multiplexed_async_connection_with_config(&config).await.map(Connection::One)
     }
 
-    /// This machine's address on the way to the engine. No packet is sent to find it.
+    /// This machine's address on the way to Redis or Valkey. No packet is sent to find it.
     pub(super) async fn facing_address(&self) -> Option<IpAddr> {
         for (host, port) in &self.url.servers {
             for server in tokio::net::lookup_host((host.as_str(), *port)).await.into_iter().flatten() {
@@ -166,11 +165,10 @@ impl RedisClient {
     }
 
     fn address(&self, (host, port): &(String, u16)) -> ConnectionAddr {
-        match self.url.is_tls {
-            true => {
-                ConnectionAddr::TcpTls { host: host.clone(), port: *port, insecure: false, tls_params: None }
-            }
-            false => ConnectionAddr::Tcp(host.clone(), *port),
+        if self.url.is_tls {
+            ConnectionAddr::TcpTls { host: host.clone(), port: *port, insecure: false, tls_params: None }
+        } else {
+            ConnectionAddr::Tcp(host.clone(), *port)
         }
     }
 }
@@ -193,7 +191,9 @@ impl Connection {
             return join_all(commands.iter().map(|command| async { self.run(command).await.ok() })).await;
         };
         let (count, mut pipeline) = (commands.len(), redis::Pipeline::with_capacity(commands.len()));
-        commands.into_iter().for_each(|command| _ = pipeline.add_command(command));
+        for command in commands {
+            pipeline.add_command(command);
+        }
         let answers = server.clone().send_packed_commands(&pipeline, 0, count).await;
         let mut answers: Vec<_> =
             answers.into_iter().flatten().map(|answer| answer.extract_error().ok()).collect();

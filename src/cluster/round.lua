@@ -1,4 +1,4 @@
--- One gateway's round with the engine: renews its lease, logs its purges, and reads the log from its position.
+-- One gateway's round with Redis or Valkey: renews its lease, logs its purges, and reads the log from its position.
 local log, members, secret = KEYS[1], KEYS[2], KEYS[3]
 local member, lease, proposed_secret, position, page, log_length, publish = unpack(ARGV, 1, 7)
 

@@ -36,7 +36,7 @@ pub(crate) struct Settings {
 pub(crate) struct Credentials {
     pub(crate) password: Option<String>,
     pub(crate) secret: Option<String>,
-    /// This and the next are PEM.
+    /// PEM, as is `certificate`.
     pub(crate) authorities: Option<String>,
     pub(crate) certificate: Option<String>,
 }

@@ -1,4 +1,4 @@
-//! An entry as the engine holds it, and its key there. `docs/cluster.md` has the format.
+//! An entry as Redis or Valkey holds it, and its key there. `docs/cluster.md` has the format.
 
 use std::time::Duration;
 
@@ -54,13 +54,13 @@ pub(crate) struct SharedEntry {
     /// So that no mix-up on the way can make it the answer to another query.
     pub(super) key: SharedKey,
     pub(super) ttl: Ttl,
-    /// Its gateway had obeyed the log up to here.
+    /// Its gateway had applied the log up to here.
     pub(super) position: Position,
     pub(super) entry: ExportedEntry,
 }
 
 impl SharedEntry {
-    /// `now` is the engine's time in milliseconds, so that the gateways' own clocks need not agree.
+    /// `now` is the server's time in milliseconds, so that the gateways' own clocks need not agree.
     pub(crate) fn to_vec(&self, now: u64) -> Vec<u8> {
         let ExportedEntry { speed_floor, age, ttr, life, needs_ttr, hits } = &self.entry;
         let mut out = [&[FORMAT][..], &self.key.0, &[self.ttl.0, u8::from(*needs_ttr)]].concat();
@@ -81,7 +81,7 @@ impl SharedEntry {
 
     /// `None` also if it has expired, or comes from the future.
     pub(crate) fn parse(bytes: &[u8], now: u64) -> Option<Self> {
-        /// Each gateway knows the engine's time only to within a round trip.
+        /// Each gateway knows the server's time only to within a round trip.
         const CLOCK_SLACK: u64 = 1000;
         let (&key, bytes) =
             bytes.strip_prefix(&[FORMAT]).filter(|_| bytes.len() <= MAX_LEN)?.split_first_chunk()?;

@@ -1,4 +1,4 @@
-//! Has the engine send each refreshed entry of the keys that this gateway is asked for often.
+//! Has Redis or Valkey send each refreshed entry of the keys that this gateway is asked for often.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::shared::SharedKey;
 
 pub(super) const MAX_EVENTS: usize = 256;
 const MAX_SUBSCRIPTIONS: usize = 16_384;
-/// The engine hears of new and faded interest this often, and of at most so much each time.
+/// Redis or Valkey hears of new and faded interest this often, and of at most so much each time.
 const SYNC_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_CHANGES: usize = 512;
 /// A Cluster's client drops a connection without a word, most often just after a redirection. So a subscription there
@@ -26,7 +26,7 @@ const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_RENEWAL_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) enum SubscriptionEvent {
-    /// Until then, unless it is wanted again.
+    /// A key is asked for often. Its subscription lasts until this time, unless it is wanted again.
     Wanted(SharedKey, EntrySlot, Time),
     /// A channel, and the entry that came by it.
     Sent(Vec<u8>, Vec<u8>),
@@ -41,7 +41,7 @@ struct Subscription {
     renewal_interval: Duration,
 }
 
-/// What the engine has of a subscription.
+/// What Redis or Valkey has of a subscription.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum SubscriptionState {
     Inactive,
@@ -67,7 +67,7 @@ impl Subscription {
             || self.state == SubscriptionState::Active && now >= self.renew_at
     }
 
-    /// Tells the engine of the state that is wanted.
+    /// Tells Redis or Valkey of the state that is wanted.
     async fn update(&mut self, now: Time, connection: &Connection, channel: &str) {
         if self.wanted_state(now) == SubscriptionState::Inactive {
             if connection.unsubscribe(channel).await.is_ok() {
@@ -127,10 +127,10 @@ impl Cluster {
         }
     }
 
-    /// Brings the engine's subscriptions in line with those that are wanted.
+    /// Brings Redis or Valkey's subscriptions in line with those that are wanted.
     async fn sync_subscriptions(&self, wanted: &mut HashMap<String, Subscription>) {
         let (now, session) = (self.local.clock.now(), self.session.load_full());
-        let lost = std::mem::take(&mut *self.lost_channels.lock());
+        let lost = std::mem::take(&mut *self.subscriptions.lost_channels.lock());
         for (channel, known) in wanted.iter_mut() {
             if session.is_none() {
                 known.state = SubscriptionState::Inactive;

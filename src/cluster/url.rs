@@ -1,4 +1,4 @@
-//! Where the engine is: `redis://`, with `s` for TLS and `+sentinel` or `+cluster` for several servers.
+//! Where Redis or Valkey is: `redis://`, with `s` for TLS and `+sentinel` or `+cluster` for several servers.
 
 use std::fmt;
 use std::net::Ipv6Addr;

@@ -18,7 +18,8 @@ pub(super) struct Body {
     pub(super) size: u64,
     pub(super) hash: Option<Sha1>,
     pub(super) validators: Validators,
-    pub(super) purges_before: u64,
+    /// [`Store::purge_generation`] when the reply began.
+    pub(super) purge_generation: u64,
     pub(super) check: Option<Check>,
 }
 
@@ -41,7 +42,7 @@ pub(super) enum Recipient<'a> {
 impl Body {
     pub(super) fn of(content: &Content, store: &Store) -> Self {
         let Content { span, size, hash, validators, .. } = content.clone();
-        Self { rest: span, size, hash, validators, purges_before: store.purges(), check: None }
+        Self { rest: span, size, hash, validators, purge_generation: store.purge_generation(), check: None }
     }
 
     /// Whether the source's `content` is the same file, and has the next byte.
@@ -50,7 +51,8 @@ impl Body {
             (self.size, self.hash) == (content.size, content.hash)
         } else {
             content.could_be_of(self.size, self.hash, &self.validators)
-                && (self.validators.tells_versions_apart() || store.purges() == self.purges_before)
+                && (self.validators.tells_versions_apart()
+                    || store.purge_generation() == self.purge_generation)
         };
         is_same_file && content.span.contains(&self.rest.start)
     }
@@ -66,7 +68,9 @@ impl Body {
         let part = &piece[self.rest.start.saturating_sub(position).min(piece.len() as u64) as usize..];
         self.rest.start += part.len() as u64;
         let is_last = self.rest.is_empty();
-        self.check.iter_mut().try_for_each(|check| check.take(part, is_last))?;
+        if let Some(check) = &mut self.check {
+            check.take(part, is_last)?;
+        }
         let stored = async { writer.take()?.write(piece.clone()).await };
         let sent = async {
             let began = Instant::now();
@@ -87,7 +91,9 @@ impl Body {
         };
         let delay = delay?;
         *writer = stored;
-        writer.iter_mut().for_each(|writer| writer.note_delay(delay));
+        if let Some(writer) = writer {
+            writer.note_delay(delay);
+        }
         to.count(part.len() as u64);
         Ok(())
     }

@@ -109,7 +109,7 @@ impl BufferedConn {
         Ok(self.take(most.min(self.unread.len())))
     }
 
-    /// The stream must not end first.
+    /// The next `len` bytes. The stream must not end first.
     pub(super) async fn exactly(&mut self, len: usize) -> io::Result<Bytes> {
         while self.unread.len() < len {
             if self.read_more(HEAD_READ_LEN).await? == 0 {
@@ -144,7 +144,7 @@ impl BufferedConn {
     /// The kernel may hold `bytes` back, to send them in one segment with what follows at once.
     pub(super) async fn send_before_more(&mut self, bytes: &[u8]) -> io::Result<()> {
         let send = || Ok(rustix::net::send(&self.socket, bytes, rustix::net::SendFlags::MORE)?);
-        // If this fails, so does the next.
+        // An error is ignored here, because the plain send below meets it too.
         let len = self.socket.try_io(Interest::WRITABLE, send).unwrap_or(0);
         self.byte_counters.written.inc_by(len as u64);
         self.send(&bytes[len..]).await
@@ -225,7 +225,9 @@ async fn pump<const N: usize>(
     buffer.extend(read_ahead);
     loop {
         to.write_all(&buffer).await?;
-        written.iter().for_each(|counter| counter.inc_by(buffer.len() as u64));
+        for counter in written {
+            counter.inc_by(buffer.len() as u64);
+        }
         buffer.clear();
         match from.read_buf(&mut buffer).await? {
             0 => return to.shutdown().await,

@@ -4,12 +4,13 @@
 
 mod body;
 mod buffered_conn;
-mod caching;
+mod client;
 mod origin_conn;
 mod peering;
 mod poll_pool;
 mod polling;
 mod rate_limiter;
+mod responder;
 mod session;
 pub(crate) mod store;
 mod upstream;
@@ -33,14 +34,17 @@ pub(crate) use peering::{MemberList, Membership, Origins};
 use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
 
+use self::client::ServentClient;
 use self::peering::{PeerCache, PeerMetrics, PeerServer};
 use self::polling::Poller;
 use self::rate_limiter::RateLimiter;
-use self::session::{Client, Session};
+use self::responder::Responder;
+use self::session::Session;
 use self::store::Store;
 use self::upstream::ParentProxy;
 use crate::runtime::decisions::Decisions;
 
+/// Call `open`, then `join` in a cluster, then `serve` for each connection, and `hand_over` before leaving.
 #[derive(Clone)]
 pub(crate) struct Downloads {
     backend: Backend,
@@ -110,12 +114,12 @@ impl Downloads {
     ) -> Result<(), Error> {
         if let (Some(_), address) = (self.store(), membership.listen) {
             let listener = TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))?;
-            self.host(listener, membership, origins, outside);
+            self.serve_peers(listener, membership, origins, outside);
         }
         Ok(())
     }
 
-    fn host(
+    fn serve_peers(
         &mut self,
         listener: TcpListener,
         membership: Membership,
@@ -144,12 +148,13 @@ impl Downloads {
         decisions: &Decisions,
         outside: &ByteCounters,
     ) -> io::Result<()> {
-        let upstream = match &self.backend {
+        let parent = match &self.backend {
             Backend::Upstream(upstream) => upstream.connection_for(address.ip(), outside),
             Backend::Store(..) => None,
         };
-        let session = Session::new(self, servent, Client::Servent { address, decisions }, source, outside);
-        let served = Session { upstream, ..session }.run().await;
+        let client = ServentClient { address, decisions, metrics: &self.metrics };
+        let responder = Responder::new(self, &client, servent, source, outside);
+        let served = Session { responder, parent }.run().await;
         if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) {
             // The source closed early, and the servent gets all that came before.
             servent.hang_up().await;
@@ -160,17 +165,21 @@ impl Downloads {
 
     /// Returns the number of names dropped.
     pub(crate) fn purge(&self, invalidation: &Invalidation<'_>) -> usize {
-        self.peers.iter().for_each(|peers| peers.note_purge(Some(invalidation.name)));
+        if let Some(peers) = &self.peers {
+            peers.note_purge(Some(invalidation.name));
+        }
         self.store().map_or(0, |store| store.purge(invalidation))
     }
 
     /// Returns the number of files dropped.
     pub(crate) fn purge_matching(&self, filter: PurgeFilter<'_>) -> usize {
-        self.peers.iter().for_each(|peers| peers.note_purge(None));
+        if let Some(peers) = &self.peers {
+            peers.note_purge(None);
+        }
         self.store().map_or(0, |store| store.purge_matching(filter))
     }
 
-    /// The files that a purge of `selection` drops here, and that other gateways know by their hash alone.
+    /// The files that a purge of `filter` drops here, and that other gateways know by their hash alone.
     pub(crate) fn hashes_behind(&self, filter: PurgeFilter<'_>) -> BTreeSet<Sha1> {
         match (self.store(), filter) {
             (Some(store), PurgeFilter::File(name)) => store.hashes_named(name),
@@ -180,7 +189,9 @@ impl Downloads {
 
     /// A purge may have been missed, so every name has to be confirmed by its source before it is served again.
     pub(crate) fn mark_names_stale(&self) {
-        self.store().iter().for_each(|store| store.mark_names_stale());
+        if let Some(store) = self.store() {
+            store.mark_names_stale();
+        }
     }
 
     fn store(&self) -> Option<&Store> {
@@ -191,7 +202,7 @@ impl Downloads {
     }
 }
 
-/// How many there may be of something that takes descriptors, beside those of the links.
+/// The size of each pool of descriptors, such as open files or polls' connections, so that links keep the most.
 fn share_of_open_files() -> usize {
     // The daemon raises its limit to the hard one.
     (getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX) / 64).clamp(4, 4096) as usize

@@ -21,7 +21,7 @@ pub(crate) struct OriginConn {
     dial: Dial,
 }
 
-/// A head, with what was made of it. Without a reply it is not HTTP, and may be empty.
+/// The head of a response. If it is not HTTP, `reply` is `None` and `raw` may be empty.
 pub(super) struct ResponseHead {
     pub(super) raw: Bytes,
     pub(super) reply: Option<Reply>,
@@ -71,7 +71,7 @@ impl OriginConn {
         let peer = self.connected().await?;
         let answered = async {
             peer.send(request).await?;
-            peer.has_more().await?.then_some(()).ok_or(io::ErrorKind::UnexpectedEof.into())
+            if peer.has_more().await? { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
         };
         answered.await.inspect_err(|_| self.peer = None)
     }

@@ -30,7 +30,7 @@ const POLL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Poller {
     store: Arc<Store>,
-    /// When each was last asked for.
+    /// When each name was last asked for.
     watched: Mutex<HashMap<SourceKey, Instant>>,
     turns: Semaphore,
     pool: Arc<PollPool>,

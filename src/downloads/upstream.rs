@@ -25,7 +25,7 @@ use crate::sys::LogThrottle;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Servents give a source about a minute.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
-/// After it failed to answer, it is left alone for this long.
+/// A proxy that failed to answer is left alone for this long.
 const BACKOFF: Duration = Duration::from_secs(5);
 
 pub(super) struct ParentProxy {

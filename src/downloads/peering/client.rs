@@ -20,12 +20,12 @@ use super::session::{PeerSession, RunReader};
 use super::{DISTRUST_PERIOD, PeerCache};
 use crate::downloads::body::{Body, Check};
 use crate::downloads::buffered_conn::BufferedConn;
-use crate::downloads::caching::Download;
-use crate::downloads::session::{Next, Session};
+use crate::downloads::responder::{Download, Next, Responder};
 use crate::downloads::store::{Fetch, StoreReader, StoreWriter};
 
 /// The servent has no reply yet while a copy is on its way.
 const COPY_TIMEOUT: Duration = Duration::from_secs(5);
+/// What `ctl watch` shows for these requests.
 const REASON: &str = "from_another_gateway";
 
 /// What a member has answered.
@@ -43,7 +43,7 @@ struct Relayed {
     checksum: Option<[u8; 20]>,
 }
 
-impl Session<'_> {
+impl Responder<'_> {
     /// Gives `fetch` back if the source has to be asked.
     pub(in crate::downloads) async fn ask_members(
         &mut self,
@@ -54,7 +54,7 @@ impl Session<'_> {
     ) -> io::Result<ControlFlow<Next, Fetch>> {
         let (source, request) = (self.source.address, download.request);
         let key = ObjectKey::of(source, download.resource);
-        let mut route = peers.route(key, self.is_for_member());
+        let mut route = peers.route(key, self.client.is_forwarding());
         if route.is_home && has_stale_copy {
             route.members.clear();
         }
@@ -70,7 +70,7 @@ impl Session<'_> {
                 .take()
                 .filter(|kept| (kept.member, &kept.request) == (member, &peer_request));
             let asked = async {
-                let mut peer_session = peers.peer_session(kept, member, &peer_request, &for_origin).await?;
+                let mut peer_session = peers.send_request(kept, member, &peer_request, &for_origin).await?;
                 io::Result::Ok(
                     peers
                         .read_reply(&mut peer_session, source, download)
@@ -78,7 +78,7 @@ impl Session<'_> {
                         .map(|read_reply| (peer_session, read_reply)),
                 )
             };
-            let asked = self.servent.unless_gone(async { Ok(asked.await) }).await?;
+            let asked = self.conn.unless_gone(async { Ok(asked.await) }).await?;
             let (peer_session, read_reply) = match asked {
                 Ok(Some(answered)) => answered,
                 Ok(None) => {
@@ -96,7 +96,7 @@ impl Session<'_> {
             match read_reply {
                 PeerReply::Copied(reader) => {
                     drop(fetch);
-                    self.decided_because(request, Outcome::Hit, REASON);
+                    self.client.record(self.source.address, request, Outcome::Hit, REASON);
                     self.serve(download, reader, Outcome::Hit).await?;
                 }
                 PeerReply::HeadOnly(relayed) => {
@@ -117,12 +117,12 @@ impl Session<'_> {
 
     async fn relay_head(&mut self, download: Download<'_>, relayed: &Relayed) -> io::Result<()> {
         let Relayed { outcome, checksum, .. } = *relayed;
-        self.decided_because(download.request, outcome, REASON);
-        let head = self.prefaced(ResponseHeader::Reply { outcome, checksum }, &relayed.head);
-        self.servent.send(&head).await
+        self.client.record(self.source.address, download.request, outcome, REASON);
+        let head = self.client.relayed_head(ResponseHeader::Reply { outcome, checksum }, &relayed.head);
+        self.conn.send(&head).await
     }
 
-    /// `name` is for a gateway that has become the home of one. Others keep only what has a hash.
+    /// `name` is given if this gateway has become the name's home. Other gateways keep only files that have a hash.
     async fn relay_body(
         &mut self,
         peers: &PeerCache,
@@ -138,9 +138,10 @@ impl Session<'_> {
             Some(fetch) => fetch.take_over(content),
             None => peers.store.admit_copy(content),
         };
-        let check = match is_whole {
-            true => content.hash.or(relayed.checksum.map(Sha1)).map(Check::of_whole),
-            false => content.hash.map(|_| Check::Range),
+        let check = if is_whole {
+            content.hash.or(relayed.checksum.map(Sha1)).map(Check::of_whole)
+        } else {
+            content.hash.map(|_| Check::Range)
         };
         let (file, mut body) =
             (writer.as_ref().map(StoreWriter::file), Body { check, ..Body::of(content, &peers.store) });
@@ -173,7 +174,7 @@ impl Session<'_> {
                 let piece = runs.piece(&mut peer_session.peer, left).await;
                 piece.inspect_err(|error| peers.back_off_if_slow(peer_session.member, error))
             };
-            let Ok(piece) = self.servent.unless_gone(async { Ok(piece.await) }).await? else {
+            let Ok(piece) = self.conn.unless_gone(async { Ok(piece.await) }).await? else {
                 peers.metrics.broken_transfers.inc();
                 return Ok(());
             };
@@ -186,7 +187,7 @@ impl Session<'_> {
 
 impl PeerCache {
     /// Sends `request`, on the `kept` connection if there is one.
-    async fn peer_session(
+    async fn send_request(
         &self,
         kept: Option<PeerSession>,
         member: SocketAddr,
@@ -226,12 +227,11 @@ impl PeerCache {
                         return Ok(None);
                     };
                     let relayed = Relayed { head: raw, outcome, checksum };
-                    Ok(Reply::parse(head).and_then(|reply| match request.is_head || reply.status == 416 {
-                        true => Some(PeerReply::HeadOnly(relayed)),
-                        false => {
-                            reply.content(resource, wanted).map(|content| PeerReply::Body(relayed, content))
-                        }
-                    }))
+                    let Some(reply) = Reply::parse(head) else { return Ok(None) };
+                    if request.is_head || reply.status == 416 {
+                        return Ok(Some(PeerReply::HeadOnly(relayed)));
+                    }
+                    Ok(reply.content(resource, wanted).map(|content| PeerReply::Body(relayed, content)))
                 }
             }
         };
@@ -274,7 +274,7 @@ impl PeerCache {
         let peers = self.clone();
         self.try_spawn(async move {
             if let Ok(mut peer) = peers.call(member).await {
-                // If it does not hear, the next gateway to get the file tells it.
+                // If this request is lost, the next gateway that gets the wrong bytes sends another.
                 let _ = peer.send(&protocol::encode(&PeerRequest::Verify(key))).await;
             }
         });

@@ -26,7 +26,7 @@ impl PeerCache {
             let peers = self.clone();
             self.try_spawn(async move {
                 if let Some(member_list) = peers.member_list() {
-                    peers.put_all([file], member_list.own, &member_list.members).await;
+                    peers.put_all([file], member_list.own, &member_list.members, &mut 0).await;
                 }
             });
         }
@@ -40,13 +40,14 @@ impl PeerCache {
         if members.is_empty() || time_limit.is_zero() {
             return;
         }
-        let sent = &self.metrics.handed_files[Direction::Sent];
-        let before = sent.get();
-        let in_time =
-            timeout(time_limit, self.put_all(self.store.by_priority_descending(), member_list.own, &members))
-                .await
-                .is_ok();
-        info!("handed {} stored files to the other gateways", sent.get() - before);
+        let mut sent = 0;
+        let in_time = timeout(
+            time_limit,
+            self.put_all(self.store.by_priority_descending(), member_list.own, &members, &mut sent),
+        )
+        .await
+        .is_ok();
+        info!("handed {sent} stored files to the other gateways");
         if !in_time {
             warn!(
                 "not all were handed over within {time_limit:?}; `hand_over` under [downloads] allows longer"
@@ -54,16 +55,18 @@ impl PeerCache {
         }
     }
 
+    /// Counts the files in `sent`, which keeps its value if this is cancelled.
     async fn put_all(
         &self,
         files: impl IntoIterator<Item = FileId>,
         own: SocketAddr,
         members: &[SocketAddr],
+        sent: &mut usize,
     ) {
         // `None` for a member that cannot be reached.
         let mut calls: HashMap<SocketAddr, Option<BufferedConn>> = HashMap::new();
         for file in files {
-            // One that has only just come is still being hashed.
+            // A file that has only just come is still being hashed.
             self.store.wait_for_hash_check(file).await;
             for (FileMeta { key, .. }, _) in self.store.exports(file) {
                 let home = placement::home(&key.to_bytes(), members, ToString::to_string).copied();
@@ -73,22 +76,26 @@ impl PeerCache {
                     Entry::Vacant(_) if self.in_backoff(home) => continue,
                     Entry::Vacant(new) => new.insert(self.call(home).await.ok()),
                 };
-                if let Some(peer) = call
-                    && self.while_alive(home, self.put(peer, file, key)).await.is_err()
-                {
-                    calls.remove(&home);
+                let Some(peer) = call else { continue };
+                match self.while_alive(home, self.put(peer, file, key)).await {
+                    Ok(was_wanted) => *sent += usize::from(was_wanted),
+                    Err(_) => {
+                        calls.remove(&home);
+                    }
                 }
             }
             tokio::task::consume_budget().await;
         }
     }
 
-    async fn put(&self, to: &mut BufferedConn, file: FileId, key: ObjectKey) -> io::Result<()> {
-        // It may have been purged while the last one was on its way.
+    /// Tells whether the member wanted the file.
+    async fn put(&self, to: &mut BufferedConn, file: FileId, key: ObjectKey) -> io::Result<bool> {
+        // The file may have been purged while the one before was on its way.
         let current = self.store.exports(file).into_iter().find(|(meta, _)| meta.key == key);
-        let Some((meta, object)) = current else { return Ok(()) };
+        let Some((meta, object)) = current else { return Ok(false) };
         to.send(&protocol::encode(&PeerRequest::Put(meta))).await?;
-        if protocol::read(to).await? {
+        let is_wanted = protocol::read(to).await?;
+        if is_wanted {
             let mut reader = self.store.open_whole(object).await.ok_or(io::ErrorKind::NotFound)?;
             if reader.send(&[], Recipient::Member(to)).await?.is_some() {
                 return Err(io::ErrorKind::NotFound.into());
@@ -96,7 +103,7 @@ impl PeerCache {
             protocol::read::<()>(to).await?;
             self.metrics.handed_files[Direction::Sent].inc();
         }
-        Ok(())
+        Ok(is_wanted)
     }
 
     pub(super) async fn receive(&self, from: &mut BufferedConn, meta: FileMeta) -> io::Result<()> {
@@ -105,7 +112,9 @@ impl PeerCache {
         from.send(&protocol::encode(&writer.is_some())).await?;
         let Some(writer) = writer else { return Ok(()) };
         self.receive_file(from, meta.size, Sha1(meta.sha1), writer).await.inspect_err(|error| {
-            self.metrics.hash_failures.inc_by((error.kind() == Check::FAILED).into());
+            if error.kind() == Check::FAILED {
+                self.metrics.hash_failures.inc();
+            }
         })?;
         self.metrics.handed_files[Direction::Received].inc();
         from.send(&protocol::encode(&())).await

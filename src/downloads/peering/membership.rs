@@ -1,4 +1,4 @@
-//! The gateways that keep downloads for each other, as the engine lists them.
+//! The gateways that keep downloads for each other, as Redis or Valkey lists them.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,6 +19,6 @@ pub(crate) struct MemberList {
     pub(crate) own: SocketAddr,
     /// Sorted. They include `own` until this gateway has said that it leaves.
     pub(crate) members: Vec<SocketAddr>,
-    /// What members prove to each other. Without a `secret_file` it changes if the engine loses it.
+    /// What members prove to each other. Without a `secret_file` it changes if Redis or Valkey loses it.
     pub(crate) secret: Vec<u8>,
 }

@@ -4,6 +4,7 @@
 
 mod client;
 mod handoff;
+mod member;
 mod membership;
 mod metrics;
 mod origins;
@@ -44,7 +45,7 @@ const BACKOFF: Duration = Duration::from_secs(10);
 /// A file that came wrong is asked of no member for this long.
 const DISTRUST_PERIOD: Duration = Duration::from_secs(10 * 60);
 const MAX_DISTRUSTED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
-/// Gifts and reports under way. Further ones are left out.
+/// How many `Put` and `Verify` requests may be under way. Further ones are left out.
 const MAX_BACKGROUND_TASKS: usize = 16;
 
 pub(super) struct PeerCache {
@@ -81,12 +82,12 @@ impl PeerCache {
         })
     }
 
-    /// Without a `name` it may be about any file.
+    /// A purge without a `name` may be about any file.
     pub(super) fn note_purge(&self, name: Option<&[u8]>) {
         self.purges.lock().note(Instant::now(), name.map(Digest::of_name));
     }
 
-    /// Without the engine, purges go unheard.
+    /// Purges come through Redis or Valkey, so a gateway that is cut off misses them.
     pub(super) fn receives_purges(&self) -> bool {
         self.member_list().is_some()
     }
@@ -111,7 +112,7 @@ impl PeerCache {
         member_list.inspect(|member_list| *self.last_member_list.lock() = Some(member_list.clone()))
     }
 
-    /// For handshakes. Transfers that are under way outlive the engine, and are probed with its last secret.
+    /// For handshakes. Transfers go on when Redis or Valkey fails, and their probes then use the last known secret.
     fn last_member_list(&self) -> Option<Arc<MemberList>> {
         self.member_list().or_else(|| self.last_member_list.lock().clone())
     }

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use crate::sys::route;
 
 pub(crate) struct Origins {
-    /// Those that are intercepted.
+    /// The ports that are intercepted.
     pub(crate) ports: Vec<u16>,
     pub(crate) inside: Vec<IpNet>,
 }

@@ -29,10 +29,10 @@ pub(super) const COPY_LIMIT: u64 = 16 << 20;
 pub(super) enum PeerRequest {
     /// HTTP requests for files of `source` follow. The callee hangs up on one that it cannot answer.
     Fetch { source: SocketAddr, may_dial: bool },
-    /// The callee says whether it wants the bytes, and after them that it has them. Another errand may follow.
+    /// The callee says whether it wants the bytes, and after them that it has them. Another request may follow.
     #[serde(rename = "give")]
     Put(FileMeta),
-    /// What the callee sent of it did not match its hash.
+    /// What the callee sent of this file did not match its hash, so the callee is to hash its copy again.
     #[serde(rename = "recheck")]
     Verify(ObjectKey),
 }
@@ -109,7 +109,7 @@ pub(super) async fn receive(peer: &mut BufferedConn, secret: &[u8], callee: Sock
 /// JSON, after its length in two bytes.
 pub(super) fn encode(message: &impl Serialize) -> Vec<u8> {
     let json = serde_json::to_vec(message).expect("a message holds nothing that JSON cannot");
-    // The longest is a parcel with a stamp of a few thousand bytes.
+    // The longest is a `FileMeta` with validators of a few thousand bytes.
     [&(json.len() as u16).to_be_bytes(), &json[..]].concat()
 }
 

@@ -12,10 +12,10 @@ use tokio::time::Instant;
 const DELAY: Duration = Duration::from_millis(200);
 const MAX_NAMES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-/// Each with the moment at which it has spread.
+/// Recent purges, each with the moment by which all gateways have applied it.
 pub(super) struct SpreadingPurges {
     names: LruCache<Digest, Instant>,
-    /// Of the last one that may be about any file.
+    /// The moment for the last purge that may be about any file.
     other: Instant,
 }
 
@@ -25,16 +25,18 @@ impl SpreadingPurges {
     }
 
     pub(super) fn note(&mut self, now: Instant, name: Option<Digest>) {
-        match name.map(|name| (name, self.names.push(name, now + DELAY))) {
-            None => self.other = now + DELAY,
-            Some((name, Some((forgotten, spread)))) if forgotten != name => {
-                self.other = self.other.max(spread)
-            }
-            Some(_) => {}
+        let Some(name) = name else {
+            self.other = now + DELAY;
+            return;
+        };
+        if let Some((forgotten, spread_at)) = self.names.push(name, now + DELAY)
+            && forgotten != name
+        {
+            self.other = self.other.max(spread_at);
         }
     }
 
-    /// `None` unless one that may be about `key` is still spreading.
+    /// `None` unless a purge that may be about `key` is still spreading.
     pub(super) fn spread_at(&self, now: Instant, key: ObjectKey) -> Option<Instant> {
         let own = match key {
             ObjectKey::Name(key) => key.name.and_then(|name| self.names.peek(&name).copied()),
@@ -51,16 +53,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_notice_holds_up_only_its_name_and_an_order_or_a_flood_every_file() {
+    fn an_invalidation_holds_up_only_its_name_and_a_command_or_a_flood_every_file() {
         let named =
             |name| ObjectKey::of("198.18.0.2:6346".parse().unwrap(), Resource::Name { name, target: name });
         let keys = [named(Digest::of(b"a")), named(Digest::of(b"b")), ObjectKey::Hash([1; 20])];
         let waits = |purges: &SpreadingPurges, now| keys.map(|key| purges.spread_at(now, key).is_some());
         let now = Instant::now();
         let mut purges = SpreadingPurges::new(now);
-        (0..2).for_each(|_| purges.note(now, Some(Digest::of(b"a"))));
+        for _ in 0..2 {
+            purges.note(now, Some(Digest::of(b"a")));
+        }
         assert_eq!([waits(&purges, now), waits(&purges, now + DELAY)], [[true, false, false], [false; 3]]);
-        (0..MAX_NAMES.get() as u64).for_each(|number| purges.note(now, Some(Digest([number; 2]))));
+        for number in 0..MAX_NAMES.get() as u64 {
+            purges.note(now, Some(Digest([number; 2])));
+        }
         assert_eq!(waits(&purges, now), [true; 3]);
         purges.note(now + DELAY, None);
         assert_eq!(waits(&purges, now + DELAY), [true; 3]);

@@ -1,4 +1,4 @@
-//! The cluster's port: lets members in, and runs their errands.
+//! The cluster's port: lets members in, and serves their requests.
 
 use std::collections::VecDeque;
 use std::io;
@@ -12,12 +12,13 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
+use super::member::{MemberClient, Scope};
 use super::metrics::PeerRefusal;
 use super::protocol::{self, PeerRequest};
 use super::session::{HANDSHAKE_TIMEOUT, tune};
 use super::{Origins, PeerCache};
 use crate::downloads::buffered_conn::{BufferedConn, ByteCounters};
-use crate::downloads::session::{Client, Session};
+use crate::downloads::responder::Responder;
 use crate::downloads::{Downloads, OriginConn, share_of_open_files};
 
 /// After this the member dials the source itself, and for longer.
@@ -49,12 +50,12 @@ impl PeerServer {
                 Ok((socket, caller)) => {
                     unproven.retain(|handshake| !handshake.is_finished());
                     // The oldest goes, so that strangers who say nothing cannot keep a member out.
-                    if let Some(oldest) =
-                        (unproven.len() >= most_unproven).then(|| unproven.pop_front()).flatten()
+                    if unproven.len() >= most_unproven
+                        && let Some(oldest) = unproven.pop_front()
                     {
                         oldest.abort();
                         self.peers.metrics.refusals[PeerRefusal::Unproven].inc();
-                        // Its socket is closed by then.
+                        // Waiting for the aborted task makes sure that its socket is closed.
                         let _ = oldest.await;
                     }
                     unproven.push_back(tokio::spawn(self.clone().authenticate(socket, caller)));
@@ -81,11 +82,13 @@ impl PeerServer {
             .await
             .unwrap_or_else(|late| Err(io::Error::from(late).into()))
         {
-            Ok(mut peer) => drop(tokio::spawn(async move {
-                if let Err(error) = self.serve_requests(&mut peer).await {
-                    debug!(%caller, %error, "another gateway's errand broke off");
-                }
-            })),
+            Ok(mut peer) => {
+                tokio::spawn(async move {
+                    if let Err(error) = self.serve_requests(&mut peer).await {
+                        debug!(%caller, %error, "another gateway's request broke off");
+                    }
+                });
+            }
             Err(error) => {
                 metrics.refusals[PeerRefusal::Unproven].inc();
                 debug!(%caller, %error, "refused a caller on the cluster's port");
@@ -110,18 +113,26 @@ impl PeerServer {
 
     async fn fetch(&self, member: &mut BufferedConn, source: SocketAddr, wants_dial: bool) -> io::Result<()> {
         let may_dial = wants_dial && self.origins.include(source);
-        self.peers.metrics.refusals[PeerRefusal::Origin].inc_by((wants_dial && !may_dial).into());
+        if wants_dial && !may_dial {
+            self.peers.metrics.refusals[PeerRefusal::Origin].inc();
+        }
         let byte_counters = self.outside.clone();
         let dial = move || {
             let byte_counters = byte_counters.clone();
             Box::pin(async move {
-                may_dial.then_some(()).ok_or(io::ErrorKind::PermissionDenied)?;
+                if !may_dial {
+                    return Err(io::ErrorKind::PermissionDenied.into());
+                }
                 let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(source)).await??;
                 tune(&socket)?;
                 Ok((BufferedConn::new(socket, &[], byte_counters), source))
             }) as _
         };
         let source = OriginConn::new(source, None, Box::new(dial));
-        Session::new(&self.downloads, member, Client::Member { may_dial }, source, &self.outside).run().await
+        let client = MemberClient { limiter: &self.downloads.limiter };
+        let scope = if may_dial { Scope::StoreOrSource } else { Scope::StoreOnly };
+        self.peers
+            .serve_member(Responder::new(&self.downloads, &client, member, source, &self.outside), scope)
+            .await
     }
 }

@@ -49,7 +49,10 @@ impl RunReader {
         if self.left_of_run == 0 {
             self.left_of_run = from.exactly(8).await?.get_u64();
         }
-        (self.left_of_run > 0).then_some(()).ok_or(io::ErrorKind::UnexpectedEof.into())
+        if self.left_of_run == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(())
     }
 
     pub(super) async fn piece(&mut self, from: &mut BufferedConn, most: u64) -> io::Result<Bytes> {

@@ -43,7 +43,7 @@ impl Home {
         let membership =
             Membership { listen: address, member_list: watch::channel(Some(Arc::new(member_list))).1 };
         let origins = Origins { ports: vec![local_server.local_addr().unwrap().port()], inside: Vec::new() };
-        downloads.host(listener, membership, origins, ByteCounters::unregistered());
+        downloads.serve_peers(listener, membership, origins, ByteCounters::unregistered());
         Self { address, peers: downloads.peers.unwrap(), local_server, _dir: dir }
     }
 
@@ -175,7 +175,7 @@ async fn a_name_that_is_given_is_fresh_for_no_longer_than_its_giver_says_in_any_
 }
 
 #[tokio::test]
-async fn a_gift_is_kept_only_if_it_matches_its_hash() {
+async fn a_file_that_is_put_is_kept_only_if_it_matches_its_hash() {
     let home = Home::start().await;
     assert!(!home.takes(b"hullo").await && home.peers.store.by_priority_descending().is_empty());
     assert!(home.takes(b"hello").await && !home.takes(b"hello").await);

@@ -51,7 +51,7 @@ impl InFlight {
     }
 }
 
-/// Others wait for it until it is dropped.
+/// A request that is on its way to a source. Others for the same bytes wait for it until it is dropped.
 pub(in crate::downloads) struct Fetch {
     store: Arc<Store>,
     id: (SourceKey, u64),
@@ -198,7 +198,9 @@ impl StoreWriter {
             // Another source's bytes lie here, which those who follow this one must not get.
             self.shared = None;
         }
-        self.shared.iter().for_each(|fetch| _ = fetch.progress.send(WrittenUpTo(span.end)));
+        if let Some(fetch) = &self.shared {
+            fetch.progress.send_replace(WrittenUpTo(span.end));
+        }
         Some(self)
     }
 

@@ -35,7 +35,7 @@ pub(super) struct Folder {
     dir: PathBuf,
     /// Opening a file may wait for the disk, and so takes a blocking thread.
     kept_open: Mutex<LruCache<FileId, Arc<File>>>,
-    /// The kernel lets go of it however the process ends.
+    /// Keeps a second daemon out. The kernel releases it however the process ends.
     _lock: File,
 }
 
@@ -123,7 +123,7 @@ impl Folder {
         let mut ids = BTreeSet::new();
         for part in fs::read_dir(self.dir.join(FILES)).into_iter().flatten() {
             let part = part?.path();
-            // This only succeeds on an empty one.
+            // This succeeds only on an empty folder.
             let _ = fs::remove_dir(&part);
             for file in fs::read_dir(&part).into_iter().flatten() {
                 let id = file?.file_name().to_str().and_then(|name| u64::from_str_radix(name, 16).ok());

@@ -91,14 +91,16 @@ pub(crate) fn parse(mut input: impl BufRead) -> Result<Contents, Error> {
         contents.lines += 1;
         let json = line.split_once(' ').filter(|(sum, json)| *sum == checksum(json));
         match json.and_then(|(_, json)| serde_json::from_str(json).ok()).filter(Record::is_plausible) {
-            Some(record) => drop(contents.records.insert(record.id, record)),
+            Some(record) => {
+                contents.records.insert(record.id, record);
+            }
             None => contents.damaged_lines += 1,
         }
     }
     Ok(contents)
 }
 
-/// It begins with the line break, so that it stands alone after one that was torn.
+/// A line begins with its line break, so that it stands alone after one that was torn.
 pub(crate) fn line(record: &Record) -> io::Result<String> {
     let json = serde_json::to_string(record)?;
     Ok(format!("\n{} {json}", checksum(&json)))

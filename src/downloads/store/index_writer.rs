@@ -14,7 +14,7 @@ use super::index::Index;
 /// A file that someone else has removed holds its disk space for no longer than this.
 const OPEN_FOR: Duration = Duration::from_secs(30);
 
-/// Works at each ring of `bell`, until the store is gone.
+/// Saves the changed records at each `wakeup`, until the store is gone.
 pub(super) fn run(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>) {
     let mut closed_at = Instant::now();
     while wakeup.recv_timeout(OPEN_FOR.saturating_sub(closed_at.elapsed()))
@@ -42,7 +42,7 @@ pub(super) fn run(store: &Weak<Store>, mut index: Index, wakeup: &Receiver<()>) 
 /// The bytes reach the disk before the line that lists them, so a power cut leaves no wrong file.
 fn save(store: &Store, index: &mut Index, file: FileId) -> io::Result<()> {
     let Some(record) = store.state.lock().catalog.snapshot(file) else { return Ok(()) };
-    // One that awaits its verdict is saved after that, and would not outlive a restart before.
+    // A file that is being hashed is saved afterwards. A restart would drop it anyway.
     if record.len_on_disk() > 0 && !record.awaits_hash_check() {
         store.folder.read(file)?.sync_data()?;
         index.append(&record)?;

@@ -19,7 +19,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
@@ -53,6 +54,7 @@ pub(crate) struct Error {
     problem: folder::Error,
 }
 
+/// A request calls `plan`. That gives a [`StoreReader`], or a [`Fetch`] whose reply becomes a [`StoreWriter`].
 pub(super) struct Store {
     state: Mutex<StoreState>,
     folder: Folder,
@@ -60,6 +62,7 @@ pub(super) struct Store {
     changed: Notify,
     index_writer: SyncSender<()>,
     checksums_names: AtomicBool,
+    purge_generation: AtomicU64,
     clock: Clock,
     warnings: LogThrottle,
     metrics: StoreMetrics,
@@ -102,6 +105,7 @@ impl Store {
             changed: Notify::new(),
             index_writer,
             checksums_names: AtomicBool::new(false),
+            purge_generation: AtomicU64::new(0),
             clock: Clock::start(),
             warnings: LogThrottle::default(),
             metrics: metrics.store.clone(),
@@ -126,7 +130,10 @@ impl Store {
         loop {
             let changed = self.changed.notified();
             match self.step(source, resource, wanted, &mut awaited, Instant::now() < deadline) {
-                Step::Wait => _ = timeout_at(deadline, changed).await,
+                Step::Wait => {
+                    // At the deadline, the next step stops waiting.
+                    let _ = timeout_at(deadline, changed).await;
+                }
                 Step::Fetch(fetch, stale) => return Plan::Fetch(fetch, stale),
                 Step::Serve(object, leader) => match StoreReader::open(self, object, wanted, leader).await {
                     Some(reader) => return Plan::Serve(reader),
@@ -157,7 +164,8 @@ impl Store {
     pub(super) fn purge(&self, invalidation: &Invalidation<'_>) -> usize {
         let mut state = self.state.lock();
         let purged = state.catalog.purge(invalidation);
-        // What is on its way may be the old version.
+        self.purge_generation.fetch_add(purged as u64, Relaxed);
+        // A reply that is on its way may be the old version, so it is neither shared nor stored.
         let name = Digest::of_name(invalidation.name);
         let in_flight = state.in_flight.range((SourceKey::first_of(name), 0)..).map(|(&id, _)| id);
         for id in in_flight.take_while(|(key, _)| key.name == Some(name)).collect::<Vec<_>>() {
@@ -167,9 +175,9 @@ impl Store {
         purged
     }
 
-    /// How many names INVALIDATIONs have dropped so far.
-    pub(super) fn purges(&self) -> u64 {
-        self.metrics.purges.get()
+    /// Changes whenever an INVALIDATION drops a name, so a reply can tell whether its file may have a new version.
+    pub(super) fn purge_generation(&self) -> u64 {
+        self.purge_generation.load(Relaxed)
     }
 
     pub(super) fn mark_names_stale(&self) {
@@ -263,11 +271,11 @@ impl Store {
     }
 
     fn wake_index_writer(&self) {
-        // If the channel is full, the keeper has been woken already.
+        // If the channel is full, the index writer has been woken already.
         let _ = self.index_writer.try_send(());
     }
 
-    /// Blocks.
+    /// Deletes the files that have left the catalog. It blocks.
     fn delete_removed_files(&self) {
         let trash = self.state.lock().catalog.take_trash();
         if let Some(error) = trash.into_iter().filter_map(|file| self.folder.remove(file).err()).last() {

@@ -34,13 +34,13 @@ impl Store {
         StoreReader::open(self, object, wanted, None).await
     }
 
-    /// `None` if it is not to be stored.
+    /// Where another gateway's bytes go. `None` if they are not to be stored.
     pub(in crate::downloads) fn admit_copy(self: &Arc<Self>, content: &Content) -> Option<StoreWriter> {
         let slot = self.state.lock().catalog.admit_copy(self.clock.now(), content)?;
         Some(StoreWriter::new(self, slot, content.span.start))
     }
 
-    /// `None` if the store has it already, or does not take it.
+    /// Where a file goes that is handed over. `None` if the store has it already, or does not take it.
     pub(in crate::downloads) fn admit_handoff(self: &Arc<Self>, meta: &FileMeta) -> Option<StoreWriter> {
         let is_here = self.state.lock().catalog.file_of(meta.key).is_some_and(|own| own.is_whole());
         match meta.key {

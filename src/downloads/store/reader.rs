@@ -35,7 +35,7 @@ pub(in crate::downloads) struct StoreReader {
     rest: Range<u64>,
     file: Option<Arc<File>>,
     leader: Option<watch::Receiver<WrittenUpTo>>,
-    purges_before: u64,
+    purge_generation: u64,
 }
 
 impl StoreReader {
@@ -46,9 +46,9 @@ impl StoreReader {
         wanted: RangeSpec,
         leader: Option<watch::Receiver<WrittenUpTo>>,
     ) -> Option<Self> {
-        let (rest, purges_before) = (wanted.within(object.size), store.purges());
+        let (rest, purge_generation) = (wanted.within(object.size), store.purge_generation());
         let mut reader =
-            Self { store: store.clone(), object, wanted, rest, file: None, leader, purges_before };
+            Self { store: store.clone(), object, wanted, rest, file: None, leader, purge_generation };
         if reader.leader.is_none() && !reader.rest.is_empty() {
             reader.file(reader.rest.end).await?;
         }
@@ -63,7 +63,7 @@ impl StoreReader {
         self.store.state.lock().catalog.get(self.object.slot.file)?.checksum
     }
 
-    /// Turns to the whole file, if that is true for ever and no longer than `most`. Returns its size.
+    /// Turns to the whole file, if that has matched its hash and is no longer than `most`. Returns its size.
     pub(in crate::downloads) fn widen(&mut self, most: u64) -> Option<u64> {
         let CachedObject { size, time_to_refresh, .. } = self.object;
         (time_to_refresh.is_none() && size <= most).then(|| {
@@ -105,9 +105,10 @@ impl StoreReader {
         head: &[u8],
         mut to: Recipient<'_>,
     ) -> io::Result<Option<Body>> {
-        match self.rest.is_empty() || self.is_shared() {
-            true => to.peer().send(head).await?,
-            false => to.peer().send_before_more(head).await?,
+        if self.rest.is_empty() || self.is_shared() {
+            to.peer().send(head).await?;
+        } else {
+            to.peer().send_before_more(head).await?;
         }
         let mut run = 0..0;
         while let Some((file, span)) = self.next_span().await {
@@ -141,7 +142,7 @@ impl StoreReader {
                 size,
                 hash,
                 validators,
-                purges_before: self.purges_before,
+                purge_generation: self.purge_generation,
                 check: None,
             }
         }))
@@ -184,10 +185,10 @@ impl StoreReader {
         }
         let opened = self.store.on_disk(id, move |store| {
             let file = store.folder.keep_open(id)?;
-            match file.metadata()?.len() >= least_len {
-                true => Ok(file),
-                false => Err(io::Error::other("a stored file is shorter than it was written")),
+            if file.metadata()?.len() < least_len {
+                return Err(io::Error::other("a stored file is shorter than it was written"));
             }
+            Ok(file)
         });
         self.file = opened.await;
         self.file.clone()

@@ -1,7 +1,7 @@
 //! Which bytes the store holds, who sent them, and who may be given them. It does no I/O.
 //!
-//! A byte is served in the name of the source that sent it, while that source's word is fresh, and
-//! in anyone's name once the whole file has matched its hash.
+//! A byte is served for the source that sent it while that source's entry is fresh, and for any source once the
+//! whole file has matched its hash.
 
 mod record;
 mod sources;
@@ -26,6 +26,8 @@ use super::metrics::{Metrics, StoreMetrics};
 use crate::consistency::Policy;
 use crate::time::Time;
 
+/// A request calls `look_up`. On a miss its reply calls `admit`, each piece `reserve` and `commit`, and the check of
+/// the whole file's hash `conclude`.
 pub struct Catalog {
     policy: Policy,
     max_size: u64,
@@ -34,12 +36,12 @@ pub struct Catalog {
     by_hash: HashMap<Sha1, FileId>,
     by_source: BTreeMap<SourceKey, FileId>,
     by_priority: BTreeSet<((u64, u64), FileId)>,
-    /// The worth of the last file evicted, from which newcomers start.
+    /// The priority of the last file evicted, from which newcomers start.
     age: u64,
     /// The source of file ids, senders and the order of use.
     counter: u64,
     trash: Vec<FileId>,
-    /// The TTRs of names that were found changed, for their next listings.
+    /// The TTRs of names that were found changed, for their next entries.
     inherited_ttrs: LruCache<SourceKey, Duration>,
     /// What a source said of a name before then may have been purged unheard.
     names_stale_before: Time,
@@ -51,7 +53,7 @@ pub enum CatalogLookup {
     Held(CachedObject),
     /// Held, but the source has to confirm it first.
     Stale(CachedObject),
-    /// The source's word is fresh, but some of the bytes are missing.
+    /// The source's entry is fresh, but some of the bytes are missing.
     Partial(CachedObject),
     /// All bytes are there, and their hash is being checked.
     Verifying,
@@ -65,7 +67,7 @@ pub struct CachedObject {
     pub size: u64,
     pub hash: Option<Sha1>,
     pub validators: Validators,
-    /// `None` if it is true for ever.
+    /// `None` if it has matched its hash, and so never goes stale.
     pub time_to_refresh: Option<Duration>,
 }
 
@@ -112,7 +114,9 @@ impl Catalog {
     /// Takes in what an earlier daemon stored, oldest first. No new file gets an id up to `last_id`.
     pub fn restore(&mut self, records: Vec<Record>, last_id: FileId) {
         self.counter = records.iter().map(Record::highest_sender).fold(self.counter.max(last_id.0), u64::max);
-        records.into_iter().for_each(|record| self.insert(record));
+        for record in records {
+            self.insert(record);
+        }
         self.make_room();
     }
 
@@ -148,7 +152,7 @@ impl Catalog {
         }
     }
 
-    /// Whether `span` may be served in the name of the place's source.
+    /// Whether `span` may be served for the slot's source.
     pub fn holds(&self, slot: FileSlot, span: &Range<u64>) -> bool {
         self.files.get(&slot.file).is_some_and(|record| record.holds(span, slot.sender))
     }
@@ -170,8 +174,12 @@ impl Catalog {
 
     pub fn remove(&mut self, file: FileId) {
         let Some(record) = self.files.remove(&file) else { return };
-        record.sources.iter().for_each(|entry| _ = self.by_source.remove(&entry.key));
-        record.hash.iter().for_each(|hash| _ = self.by_hash.remove(hash));
+        for entry in &record.sources {
+            self.by_source.remove(&entry.key);
+        }
+        if let Some(hash) = &record.hash {
+            self.by_hash.remove(hash);
+        }
         self.by_priority.remove(&(record.priority, file));
         self.trash.push(file);
         self.resize(record.footprint(), 0);

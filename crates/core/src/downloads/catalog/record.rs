@@ -36,7 +36,7 @@ pub struct Record {
     pub(crate) priority: (u64, u64),
 }
 
-/// Tells the listings of one file apart.
+/// Tells the sources of one file apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sender(pub u64);
 
@@ -47,7 +47,7 @@ impl Sender {
     pub(crate) const ANONYMOUS: Self = Self(1);
 }
 
-/// One source's word that what it has under some name or hash is this file.
+/// One source's claim that what it has under some name or hash is this file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SourceEntry {
     pub key: SourceKey,
@@ -57,15 +57,15 @@ pub struct SourceEntry {
     /// Not stored: a daemon that was down has missed INVALIDATIONs, and must ask again.
     #[serde(skip)]
     pub fresh_until: Time,
-    /// When the request went out that it rests on.
+    /// When the request went out whose reply made or last confirmed this entry.
     #[serde(skip)]
     pub asked_at: Time,
-    /// What its history suggests. `None` after a restart, when it starts from the least again.
+    /// The TTR that its past checks suggest. `None` after a restart, when it starts from the least again.
     #[serde(skip)]
     pub(crate) learnt_ttr: Option<Duration>,
 }
 
-/// Ordered by name first, so that an INVALIDATION finds its listings side by side.
+/// Ordered by name first, so that an INVALIDATION finds its entries side by side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SourceKey {
     pub name: Option<Digest>,
@@ -163,7 +163,7 @@ impl Record {
         self.sources.iter_mut().find(|entry| entry.key == key)
     }
 
-    /// The highest that its bytes or listings have.
+    /// The highest sender that its bytes or entries have.
     pub(crate) fn highest_sender(&self) -> u64 {
         let senders = self
             .extents

@@ -1,6 +1,6 @@
-//! How a source's word is taken, confirmed and withdrawn.
+//! The entries that tie a source's name or hash to a stored file: how they are made, confirmed and dropped.
 //!
-//! A listing is valid until its TTR is over, and then possibly stale until its source has been asked.
+//! An entry is valid until its TTR is over, and then possibly stale until its source has been asked.
 //! One that is found stale is dropped, and leaves its TTR to the next.
 
 use std::collections::BTreeSet;
@@ -37,7 +37,7 @@ impl Catalog {
             } else if record.hash.is_none() && content.hash.is_some() {
                 // The file has not changed, but is kept by its hash from now on.
             } else if content.is_partial_source {
-                // It no longer vouches for the whole.
+                // The source no longer has the whole file.
             } else if record.is_verified || content.validators.tells_versions_apart() {
                 // Only a validator or a hash can show that old bytes and new are of one version.
                 return self.confirm(asked_at, key, slot, content.stated_ttr).map(|_| slot);
@@ -67,14 +67,15 @@ impl Catalog {
             asked_at,
             learnt_ttr: Some(learnt_ttr),
         });
-        if let Some(oldest) = (sources.len() > MAX_SOURCES).then(|| sources[0].key) {
+        if sources.len() > MAX_SOURCES {
+            let oldest = sources[0].key;
             self.remove_source(oldest);
         }
         self.by_source.insert(key, file);
         Some(FileSlot { file, sender })
     }
 
-    /// The source stood by its word when asked at `asked_at`.
+    /// The source confirmed its entry when asked at `asked_at`.
     /// Returns the new time to refresh, unless the copy at `slot` is no longer the listed one.
     pub fn confirm(
         &mut self,
@@ -122,7 +123,9 @@ impl Catalog {
             PurgeFilter::File(name) => self.named(name).map(|(_, file)| file).collect(),
             PurgeFilter::Search(_) | PurgeFilter::Neighbor(..) => BTreeSet::new(),
         };
-        files.iter().for_each(|&file| self.remove(file));
+        for &file in &files {
+            self.remove(file);
+        }
         files.len()
     }
 
@@ -152,7 +155,7 @@ impl Catalog {
             .take_while(move |(key, _)| key.name == Some(name))
     }
 
-    /// Takes back a source's word. A file that is known by no hash goes with it.
+    /// Drops a source's entry. A file that is known by no hash goes with it.
     pub(crate) fn remove_source(&mut self, key: SourceKey) {
         let Some(record) = self.by_source.remove(&key).and_then(|id| self.files.get_mut(&id)) else {
             return;

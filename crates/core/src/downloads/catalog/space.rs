@@ -10,7 +10,7 @@ use super::{Catalog, FileId, FileSlot, Record, Sender};
 /// These two bound the catalog's memory.
 const MAX_FILES: usize = 1_000_000;
 const MAX_EXTENTS: usize = 256;
-/// The worth of serving a file once.
+/// The priority that a file gains by being served once.
 const ONE_COPY: u64 = 1024;
 
 impl Catalog {

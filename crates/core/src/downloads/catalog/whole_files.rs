@@ -67,7 +67,10 @@ impl Catalog {
     /// Where bytes go that another gateway sent. They are served only once the whole has matched its hash.
     pub fn admit_copy(&mut self, now: Time, content: &Content) -> Option<FileSlot> {
         let is_storable = content.hash.is_some() && Record::footprint_of(content.size) <= self.max_size;
-        let file = is_storable.then(|| self.file_for(now, content))??;
+        if !is_storable {
+            return None;
+        }
+        let file = self.file_for(now, content)?;
         Some(FileSlot { file, sender: Sender::ANONYMOUS })
     }
 
@@ -78,7 +81,7 @@ impl Catalog {
         })
     }
 
-    /// One for its hash and one for each name. A file has none until it is whole and hashed.
+    /// What can be handed over of a file: one item for its hash and one for each name. A file has none until it is whole and hashed.
     pub fn exports(&self, now: Time, file: FileId) -> Vec<(FileMeta, CachedObject)> {
         let Some((record, sha1)) = self.files.get(&file).and_then(|record| Some((record, record.sha1()?)))
         else {

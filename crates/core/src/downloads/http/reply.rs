@@ -155,7 +155,7 @@ impl Reply {
 }
 
 impl Content {
-    /// Whether nothing shows it to be of another file than an earlier reply with this size, hash and stamp.
+    /// Whether nothing shows it to be of another file than an earlier reply with this size, hash and validators.
     pub fn could_be_of(&self, size: u64, hash: Option<Sha1>, validators: &Validators) -> bool {
         let hashes_fit = match (self.hash, hash) {
             // gtk-gnutella names the hash only in a connection's first reply, so a validator has to stand in for it.

@@ -70,6 +70,11 @@ impl Request {
         Some(Self { head, raw, is_head, target, is_http_1_1, file })
     }
 
+    /// Whether `start` could grow into a request.
+    pub fn could_begin_with(start: &[u8]) -> bool {
+        start.first().is_none_or(u8::is_ascii_alphabetic)
+    }
+
     pub fn target(&self) -> &[u8] {
         &self.target
     }
@@ -139,9 +144,10 @@ impl Request {
                 names_sources = NAMING_SOURCES.iter().any(|known| strip_prefix(name, known).is_some());
             }
             out.extend(name);
-            match names_sources {
-                true => restore_ports(value, rewriter, &mut out),
-                false => out.extend(value),
+            if names_sources {
+                restore_ports(value, rewriter, &mut out);
+            } else {
+                out.extend(value);
             }
         }
         out

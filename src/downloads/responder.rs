@@ -7,15 +7,55 @@ use std::sync::Arc;
 use hitgate_core::downloads::Outcome;
 use hitgate_core::downloads::catalog::SourceKey;
 use hitgate_core::downloads::http::{Content, RangeSpec, Request, Resource};
+use tokio::time::Instant;
 
-use super::body::Body;
-use super::origin_conn::ResponseHead;
-use super::peering::ResponseHeader;
-use super::session::{Client, Next, Session, Via};
+use super::body::{Body, Recipient};
+use super::buffered_conn::{BufferedConn, ByteCounters};
+use super::client::Client;
+use super::origin_conn::{OriginConn, ResponseHead};
+use super::peering::{PeerSession, ResponseHeader};
 use super::store::{Fetch, Plan, Store, StoreReader, StoreWriter};
+use super::{Backend, Downloads};
 
-/// Below this, breaking off a source's transfer saves less than dialling it again would cost.
+/// For a shorter body, breaking off a source's transfer saves less than dialling it again would cost.
 const MIN_LEN_TO_ABORT: u64 = 64 << 10;
+
+/// One client's connection, and those that its requests go out on.
+///
+/// The connection's loop reads each request and calls [`Self::answer`] for it.
+pub(super) struct Responder<'a> {
+    pub(super) downloads: &'a Downloads,
+    pub(super) client: &'a dyn Client,
+    pub(super) conn: &'a mut BufferedConn,
+    pub(super) source: OriginConn,
+    pub(super) peer_session: Option<PeerSession>,
+    /// The last file that the source was asked for on this connection.
+    asked_of_source: Option<Resource>,
+    /// Counts the bytes of the polls that a request leads to.
+    outside: &'a ByteCounters,
+}
+
+pub(super) enum Handled {
+    Answered(Next),
+    /// The source's reply is of no use to the store. None of it has been sent to the client.
+    NotStorable(ResponseHead),
+}
+
+/// What follows a reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Next {
+    /// Another request, unless the far end that gave the reply closes first.
+    Request(Option<Via>),
+    Tunnel(Via),
+    Close,
+}
+
+/// The far end that a reply came from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Via {
+    Source,
+    Upstream,
+}
 
 /// A request that the store may answer.
 #[derive(Clone, Copy)]
@@ -33,28 +73,77 @@ impl Download<'_> {
     }
 }
 
-impl Session<'_> {
-    pub(super) async fn answer_with_store(&mut self, download: Download<'_>) -> io::Result<Next> {
+impl<'a> Responder<'a> {
+    pub(super) fn new(
+        downloads: &'a Downloads,
+        client: &'a dyn Client,
+        conn: &'a mut BufferedConn,
+        source: OriginConn,
+        outside: &'a ByteCounters,
+    ) -> Self {
+        Self { downloads, client, conn, source, peer_session: None, asked_of_source: None, outside }
+    }
+
+    /// Tries the store, then other gateways, then the source.
+    pub(super) async fn answer(&mut self, download: Download<'_>) -> io::Result<Handled> {
+        let handled = self.find_and_send(download).await;
+        if let Backend::Store(_, Some(poller)) = &self.downloads.backend {
+            poller.watch(self.source.address, download.resource, download.request, self.outside);
+        }
+        handled
+    }
+
+    pub(super) async fn ask_source(&mut self, request: &[u8]) -> io::Result<ResponseHead> {
+        let response = self.conn.unless_gone(self.source.ask(request)).await;
+        let source = self.source.address.ip();
+        match &response {
+            Ok(ResponseHead { reply: Some(reply), .. }) => {
+                self.downloads.limiter.on_reply(Instant::now(), source, reply)
+            }
+            Ok(_) => {}
+            Err(_) => self.client.on_failed_request(source),
+        }
+        response
+    }
+
+    pub(super) fn record(&self, request: &Request, outcome: Outcome) {
+        let reason = match outcome {
+            Outcome::Hit => "stored",
+            Outcome::Revalidated => "confirmed_by_source",
+            Outcome::Shared => "fetch_in_flight",
+            Outcome::Miss => "not_stored",
+            Outcome::Bypass if request.file.is_none() => "request_not_cacheable",
+            Outcome::Bypass => "reply_not_stored",
+            Outcome::Upstream => "attached_cache",
+        };
+        self.client.record(self.source.address, request, outcome, reason);
+    }
+
+    pub(super) fn recipient(&mut self, outcome: Outcome) -> Recipient<'_> {
+        self.client.recipient(self.conn, outcome)
+    }
+
+    async fn find_and_send(&mut self, download: Download<'_>) -> io::Result<Handled> {
         let Download { store, request, resource, wanted } = download;
         let (mut fetch, stale) = match store.plan(self.source.address, resource, wanted).await {
             Plan::Serve(reader) => {
                 let outcome = if reader.is_shared() { Outcome::Shared } else { Outcome::Hit };
-                self.decided(request, outcome);
-                return self.serve(download, reader, outcome).await;
+                self.record(request, outcome);
+                return self.serve(download, reader, outcome).await.map(Handled::Answered);
             }
             Plan::Fetch(fetch, stale) => (fetch, stale),
         };
         // A place in the source's queue, or a slot there, is worth more than a second copy costs.
         let has_place = self.source.peer.is_some() && self.asked_of_source == Some(resource);
         if let Some(peers) = self.downloads.peers.as_ref().filter(|_| !has_place) {
-            // Boxed, so that a hit does not carry the room for it.
+            // The future is boxed, so that it does not enlarge that of every request.
             fetch = match Box::pin(self.ask_members(peers, download, fetch, stale.is_some())).await? {
-                ControlFlow::Break(next) => return Ok(next),
+                ControlFlow::Break(next) => return Ok(Handled::Answered(next)),
                 ControlFlow::Continue(fetch) => fetch,
             };
         }
-        if !self.may_ask_source() {
-            return Ok(Next::Close);
+        if self.source.peer.is_none() && !self.client.may_dial(self.source.address.ip()) {
+            return Ok(Handled::Answered(Next::Close));
         }
         if !request.is_head {
             self.asked_of_source = Some(resource);
@@ -62,23 +151,29 @@ impl Session<'_> {
         let rewriter = &self.downloads.rewriter;
         let conditions = stale.as_ref().map(|stale| stale.validators.conditions()).unwrap_or_default();
         let response = self.ask_source(&request.for_origin(rewriter, &conditions)).await;
-        let mut response = response.inspect_err(|_| stale.iter().for_each(|_| store.note_unreachable()))?;
+        if response.is_err() && stale.is_some() {
+            store.note_unreachable();
+        }
+        let mut response = response?;
         if let (Some(stale), Some(reply)) =
             (stale, response.reply.as_ref().filter(|reply| reply.status == 304))
         {
             if let Some(reader) = fetch.confirm(stale, reply, wanted).await {
-                self.decided(request, Outcome::Revalidated);
-                return self.serve(download, reader, Outcome::Revalidated).await;
+                self.record(request, Outcome::Revalidated);
+                return self.serve(download, reader, Outcome::Revalidated).await.map(Handled::Answered);
             }
             fetch = store.fetch(self.source.address, resource, wanted);
             response = self.ask_source(&request.for_origin(rewriter, "")).await?;
         }
         match self.admit(download, fetch, &response) {
-            Some((writer, content)) => self.fill(download, &response, writer, &content).await,
-            None => self.relay(Via::Source, request, response).await,
+            Some((writer, content)) => {
+                self.fill(download, &response, writer, &content).await.map(Handled::Answered)
+            }
+            None => Ok(Handled::NotStorable(response)),
         }
     }
 
+    /// `None` if the reply is not to be stored.
     fn admit(
         &self,
         download: Download<'_>,
@@ -98,6 +193,7 @@ impl Session<'_> {
         Some((fetch.admit(&content)?, content))
     }
 
+    /// Sends a source's reply to the client, and stores its body.
     async fn fill(
         &mut self,
         download: Download<'_>,
@@ -105,8 +201,9 @@ impl Session<'_> {
         writer: StoreWriter,
         content: &Content,
     ) -> io::Result<Next> {
-        let head =
-            self.prefaced(ResponseHeader::Reply { outcome: Outcome::Miss, checksum: None }, &response.raw);
+        let head = self
+            .client
+            .relayed_head(ResponseHeader::Reply { outcome: Outcome::Miss, checksum: None }, &response.raw);
         let file = writer.file();
         let held = match content.span.end - content.span.start {
             MIN_LEN_TO_ABORT.. => writer.already_held(content).await,
@@ -116,15 +213,17 @@ impl Session<'_> {
             // The source's head has shown that its body is what the store has.
             drop(writer);
             self.source.peer = None;
-            self.decided(download.request, Outcome::Revalidated);
+            self.record(download.request, Outcome::Revalidated);
             self.send_stored(download, &head, reader, Outcome::Revalidated).await?
         } else {
-            self.decided(download.request, Outcome::Miss);
-            self.servent.send(&head).await?;
+            self.record(download.request, Outcome::Miss);
+            self.conn.send(&head).await?;
             self.stream(content.span.clone(), &mut Body::of(content, download.store), Some(writer)).await?;
             Next::Request(Some(Via::Source))
         };
-        self.downloads.peers.iter().for_each(|peers| peers.pass_on(file));
+        if let Some(peers) = &self.downloads.peers {
+            peers.pass_on(file);
+        }
         Ok(next)
     }
 
@@ -134,11 +233,7 @@ impl Session<'_> {
         mut reader: StoreReader,
         outcome: Outcome,
     ) -> io::Result<Next> {
-        let request = download.request;
-        let head = match self.client {
-            Client::Servent { .. } => reader.head(request).into_bytes(),
-            Client::Member { .. } => ResponseHeader::before_stored(&mut reader, request, outcome),
-        };
+        let head = self.client.stored_head(&mut reader, download.request, outcome);
         self.send_stored(download, &head, reader, outcome).await
     }
 
@@ -150,7 +245,7 @@ impl Session<'_> {
         outcome: Outcome,
     ) -> io::Result<Next> {
         if download.request.is_head {
-            self.servent.send(head).await?;
+            self.conn.send(head).await?;
         } else if let Some(mut body) = reader.send(head, self.recipient(outcome)).await? {
             drop(reader);
             Box::pin(self.resume(download, &mut body)).await?;
@@ -188,7 +283,7 @@ impl Session<'_> {
     ) -> io::Result<()> {
         while !span.is_empty() {
             let source = self.source.connected().await?;
-            let piece = self.servent.unless_gone(source.piece(span.end - span.start)).await?;
+            let piece = self.conn.unless_gone(source.piece(span.end - span.start)).await?;
             let position = span.start;
             span.start += piece.len() as u64;
             body.pass(position, piece, &mut writer, self.recipient(Outcome::Miss)).await?;
