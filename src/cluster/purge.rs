@@ -1,9 +1,10 @@
 //! A purge as the shared log holds it. `docs/cluster.md` has the format.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 
+use hitgate_core::address::to_ipv6;
 use hitgate_core::cache::PurgeFilter;
 use hitgate_wire::{Invalidation, Sha1};
 
@@ -35,10 +36,7 @@ impl<'a> PurgeRecord<'a> {
             Self::Command(PurgeFilter::File(name)) => (b'F', name.to_vec()),
             Self::Command(PurgeFilter::Hash(hash)) => (b'H', hash.0.to_vec()),
             Self::Command(PurgeFilter::Neighbor(address, port)) => {
-                let address = match address {
-                    IpAddr::V4(address) => address.to_ipv6_mapped(),
-                    IpAddr::V6(address) => address,
-                };
+                let address = to_ipv6(address);
                 (
                     b'N',
                     address.octets().into_iter().chain(port.into_iter().flat_map(u16::to_be_bytes)).collect(),

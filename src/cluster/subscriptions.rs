@@ -127,7 +127,7 @@ impl Cluster {
         }
     }
 
-    /// Brings Redis or Valkey's subscriptions in line with those that are wanted.
+    /// Brings the server's subscriptions in line with those that are wanted.
     async fn sync_subscriptions(&self, wanted: &mut HashMap<String, Subscription>) {
         let (now, session) = (self.local.clock.now(), self.session.load_full());
         let lost = std::mem::take(&mut *self.subscriptions.lost_channels.lock());

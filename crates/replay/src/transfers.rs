@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use hitgate_core::downloads::catalog::{Catalog, FileSlot, Lookup, SourceKey};
+use hitgate_core::downloads::catalog::{Catalog, CatalogLookup, FileSlot, SourceKey};
 use hitgate_core::downloads::http::{Framing, Reply, Request};
 use hitgate_core::downloads::{Metrics, Outcome};
 use hitgate_core::time::Time;
@@ -87,16 +87,16 @@ impl Transfers {
         let left = if let Framing::Length(len) = reply.framing(request) { len } else { u64::MAX };
         let judged = request.file.filter(|_| !request.is_head).and_then(|(resource, wanted)| {
             let content = reply.content(resource, wanted)?;
-            if let Lookup::Held(offer) = catalog.look_up(now, self.source, resource, wanted) {
-                return Some((Outcome::Hit, offer.place, content.span.start));
+            if let CatalogLookup::Held(object) = catalog.look_up(now, self.source, resource, wanted) {
+                return Some((Outcome::Hit, object.slot, content.span.start));
             }
-            let place = catalog.admit(now, SourceKey::new(self.source, resource), &content)?;
+            let slot = catalog.admit(now, SourceKey::new(self.source, resource), &content)?;
             let outcome =
-                if catalog.holds(place, &content.span) { Outcome::Revalidated } else { Outcome::Miss };
-            Some((outcome, place, content.span.start))
+                if catalog.holds(slot, &content.span) { Outcome::Revalidated } else { Outcome::Miss };
+            Some((outcome, slot, content.span.start))
         });
         match judged {
-            Some((outcome, place, start)) => ReplyBody { outcome, left, stored: Some((place, start)) },
+            Some((outcome, slot, start)) => ReplyBody { outcome, left, stored: Some((slot, start)) },
             None => ReplyBody { outcome: Outcome::Bypass, left, stored: None },
         }
     }
@@ -107,13 +107,13 @@ impl Transfers {
         let len = len.min(body.left);
         body.left -= len;
         metrics.bytes[body.outcome].inc_by(len);
-        if let Some((place, position)) = &mut body.stored {
+        if let Some((slot, position)) = &mut body.stored {
             let span = *position..*position + len;
             *position = span.end;
             if body.outcome != Outcome::Miss {
-                catalog.note_served(place.file, len);
-            } else if catalog.reserve(*place, &span).is_some_and(|gaps| catalog.commit(*place, &gaps)) {
-                catalog.conclude(place.file, true);
+                catalog.note_served(slot.file, len);
+            } else if catalog.reserve(*slot, &span).is_some_and(|gaps| catalog.commit(*slot, &gaps)) {
+                catalog.conclude(slot.file, true);
             }
         }
         catalog.take_trash();

@@ -34,15 +34,19 @@ fn exchange(input: &[u8]) -> Option<()> {
     assert!(proxied.target().starts_with(b"http://198.18.0.3:6346/"), "a request cannot choose its host");
 
     let reply = Reply::parse(head(rest)?.0)?;
-    let Content { span, size, hash, stamp, .. } = reply.content(resource, wanted)?;
+    let Content { span, size, hash, validators, .. } = reply.content(resource, wanted)?;
     assert!(span.start < span.end && span.end <= size);
     assert!(request.is_head || reply.framing(&request) == Framing::Length(span.end - span.start));
     assert!(!matches!(resource, Resource::Hash(asked) if hash != Some(asked)));
-    assert!(stamp.agrees_with(&stamp) && stamp.is_confirmed_by(&stamp) && stamp.versions_behind(&stamp) == 1);
-    assert!(stamp.version().is_none() || stamp.tells_versions_apart());
-    sole_request(&request.for_origin(steered, &stamp.conditions()));
-    let made_up = format!("HTTP/1.1 200 OK\r\n{}\r\n", stamp.header_lines());
-    assert_eq!(Reply::parse(head(made_up.as_bytes()).unwrap().0).unwrap().stamp(), stamp);
+    assert!(
+        validators.agrees_with(&validators)
+            && validators.is_confirmed_by(&validators)
+            && validators.versions_behind(&validators) == 1
+    );
+    assert!(validators.version().is_none() || validators.tells_versions_apart());
+    sole_request(&request.for_origin(steered, &validators.conditions()));
+    let made_up = format!("HTTP/1.1 200 OK\r\n{}\r\n", validators.header_lines());
+    assert_eq!(Reply::parse(head(made_up.as_bytes()).unwrap().0).unwrap().validators(), validators);
     Some(())
 }
 
@@ -54,12 +58,13 @@ fn sole_request(bytes: &[u8]) -> Request {
 }
 
 pub fn pairs() -> [(String, String); 3] {
-    let stamp = format!("ETag: \"v1\"\r\nX-Origin-Id: {}\r\nX-File-Version: 2\r\nX-TTR: 60", "07".repeat(16));
+    let validators =
+        format!("ETag: \"v1\"\r\nX-Origin-Id: {}\r\nX-File-Version: 2\r\nX-TTR: 60", "07".repeat(16));
     [
         (
             "GET /get/1/free jazz.ogg HTTP/1.0\r\nHost: 198.18.0.3:9346\r\nConnection: keep-alive\r\n\r\n"
                 .into(),
-            format!("HTTP 200 OK\r\nContent-Length: 10\r\n{stamp}\r\n\r\n"),
+            format!("HTTP 200 OK\r\nContent-Length: 10\r\n{validators}\r\n\r\n"),
         ),
         (
             format!(
