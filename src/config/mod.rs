@@ -7,9 +7,10 @@ mod tests;
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use hitgate_core::gateway::{CoreSettings, Intercepted};
+use hitgate_core::gateway::CoreSettings;
 use hitgate_core::rewrite::Rewrite;
 use hitgate_core::settings::InvalidSetting;
 use hitgate_core::{cache, consistency, downloads};
@@ -73,10 +74,7 @@ impl Config {
 
     pub(crate) fn core(&self) -> CoreSettings {
         CoreSettings {
-            intercept: Intercepted {
-                inside: self.intercept.inside.clone(),
-                ports: self.intercept.ports.clone(),
-            },
+            intercept: self.intercept.intercepted(),
             cache: self.cache.clone(),
             consistency: self.consistency.clone(),
             downloads: self.downloads.clone(),
@@ -134,6 +132,8 @@ impl Config {
     fn parse(text: &str, purpose: Purpose) -> Result<Self, Problem> {
         let mut config: Self = toml::from_str(text)
             .map_err(|error| Problem::at(text, error.span().map(|span| span.start), error.message()))?;
+        let default_ports = config.intercept.mode.default_ports();
+        config.intercept.ports.take_if(|ports| *ports == default_ports);
         config.intercept.takes_cache_port = config.core().active_downloads().rewrite() != Rewrite::Never;
         config
             .validate(purpose)
@@ -144,7 +144,12 @@ impl Config {
     fn validate(&self, purpose: Purpose) -> Result<(), InvalidSetting> {
         if purpose == Purpose::Intercept {
             self.intercept.validate()?;
-            self.wccp.validate(&self.intercept.all_ports())?;
+            InvalidSetting::unless(
+                self.wccp.routers.is_empty() || self.intercept.mode != net::Mode::Takeover,
+                ("intercept", "mode"),
+                r#"a WCCP router redirects by port, so takeover cannot work beside one; set mode = "tproxy""#,
+            )?;
+            self.wccp.validate(&self.intercept.all_ports().to_vec())?;
         }
         self.links.validate()?;
         self.cluster.validate()?;
@@ -165,6 +170,10 @@ impl Problem {
                 " (the line has the character {}; type plain quotes and spaces)",
                 odd.escape_unicode()
             ),
+            None if lacks_quotes(text) => {
+                r#" (put a network, an address or a range in quotes, as in "10.1.0.0/24" or "20000-29999")"#
+                    .to_owned()
+            }
             None => String::new(),
         };
         Self::AtLine {
@@ -173,6 +182,19 @@ impl Problem {
             message: printable(message) + &hint,
         }
     }
+}
+
+/// Whether a line has a bare network, address or range, which TOML takes for a bad number or date.
+fn lacks_quotes(line: &str) -> bool {
+    let unquoted = line.split(['"', '\'']).step_by(2).collect::<Vec<_>>().join(",");
+    let code = unquoted.split('#').next().unwrap_or_default().replace(char::is_whitespace, "");
+    code.split(['=', ',', '[', ']', '{', '}']).any(|word| {
+        let is_range = word
+            .split_once('-')
+            .is_some_and(|(first, last)| first.parse::<u32>().is_ok() && last.parse::<u32>().is_ok());
+        let host = word.split('/').next().unwrap_or_default();
+        is_range || word == "any" || host.parse::<IpAddr>().is_ok() || word.parse::<SocketAddr>().is_ok()
+    })
 }
 
 /// A URL may hold a password, and errors go to the log.

@@ -75,6 +75,57 @@ fn settings_that_would_break_the_machines_network_are_refused() {
 }
 
 #[test]
+fn a_bare_network_or_range_is_told_to_take_quotes() {
+    for lines in [
+        "inside = [10.1.0.0/24]",
+        "inside = 10.1.0.2",
+        "inside = [\n  '10.2.0.0/24',\n  fd00::/8, # the lab\n]",
+        "exclude = [2001:db8::1]",
+        "ports = [6346, 20000-29999]",
+        "ports = [6346 - 6350]",
+        "ports = any",
+    ] {
+        let error = load(format!("[intercept]\n{lines}\n")).unwrap_err();
+        assert!(error.contains("in quotes"), "{error}");
+    }
+    assert!(!load("intercept.insid = '10.1.0.0/24' # or 10.2.0.0/24").unwrap_err().contains("in quotes"));
+}
+
+#[test]
+fn an_inside_that_can_match_no_packet_is_refused_with_its_cure() {
+    for inside in
+        ["0.0.0.0", "127.0.0.1", "255.255.255.0", "224.0.0.0/4", "::", "fe80::/64", "::ffff:10.1.0.0/120"]
+    {
+        let error = load(format!("intercept.inside = '{inside}'")).unwrap_err();
+        assert!(error.contains("can match no") && error.contains("10.1.0.0/24"), "{error}");
+    }
+    assert!(
+        load("intercept = { inside = '10.1.0.0/24', exclude = '10.0.0.0/8' }")
+            .unwrap_err()
+            .contains("covers all")
+    );
+    assert!(load("intercept.inside = ['0.0.0.0/0', '::/0']").is_ok());
+}
+
+#[test]
+fn ports_take_ranges_and_only_takeover_takes_any() {
+    let ports = |lines: &str| {
+        load(format!("[intercept]\ninside = '10.1.0.0/24'\n{lines}"))
+            .map(|config| config.intercept.ports().to_string())
+    };
+    assert_eq!(
+        ports("ports = ['20000 - 29999', 6347, '6346', '25000-30000']").unwrap(),
+        "[6346-6347, 20000-30000]"
+    );
+    assert_eq!(ports("mode = 'takeover'").unwrap(), "[1024-65535]");
+    assert!(ports("ports = 'any'").unwrap_err().contains(r#"mode = "takeover""#));
+    assert!(ports("ports = '7-6'").unwrap_err().contains("rising range"));
+    assert!(
+        ports("mode = 'takeover'\n[wccp]\nrouters = '10.1.0.1'").unwrap_err().contains(r#"mode = "tproxy""#)
+    );
+}
+
+#[test]
 fn only_a_replay_does_without_inside() {
     assert!(load("").unwrap_err().contains("`inside` must name"));
     assert_eq!(Config::parse("", Purpose::Replay).unwrap(), Config::default());

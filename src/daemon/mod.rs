@@ -49,7 +49,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     if let Some(downloads) = downloads.as_mut().filter(|_| cluster_settings.url.is_some()) {
         let membership = Membership { listen: cluster_settings.listen, member_list: member_updates };
         let origins =
-            Origins { ports: config.intercept.all_ports(), inside: config.intercept.inside.clone() };
+            Origins { ports: config.intercept.all_ports().to_vec(), inside: config.intercept.inside.clone() };
         downloads.join(membership, origins, net::byte_counters(&gateway, Side::Outside)).await?;
     }
     let local =
@@ -58,7 +58,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
         Cluster::open(&cluster_settings, credentials, &local, member_list, applied_up_to, &registry)?;
     let cluster = cluster_tasks.as_ref().map(|tasks| tasks.cluster.clone());
     let interception = wccp::Interception {
-        ports: config.intercept.all_ports(),
+        ports: config.intercept.all_ports().to_vec(),
         keeps_source_address: config.intercept.mode == net::Mode::Tproxy,
         mark: config.intercept.mark,
         route_table: config.intercept.route_table,

@@ -52,7 +52,7 @@ impl Lease {
     pub(super) async fn renew(&mut self) {
         self.note_saturation();
         let settings = &self.ctx.intercept;
-        let ports = if self.saturation.is_full { Vec::new() } else { settings.all_ports() };
+        let ports = if self.saturation.is_full { Default::default() } else { settings.all_ports() };
         let script = rules::lease(settings, &ports, &self.saturation.addresses);
         let mut renewed = kernel::nft(&script).await;
         if settings.manage_rules && matches!(renewed, Err(kernel::Error::Refused { .. })) {
@@ -74,7 +74,7 @@ impl Lease {
     /// Sends new connections past the daemon at once.
     pub(super) async fn give_up(self) {
         // If this fails, the lease runs out by itself.
-        let _ = kernel::nft(&rules::lease(&self.ctx.intercept, &[], &[])).await;
+        let _ = kernel::nft(&rules::lease(&self.ctx.intercept, &Default::default(), &[])).await;
     }
 
     fn note_saturation(&mut self) {

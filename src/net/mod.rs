@@ -98,7 +98,7 @@ impl Interceptor {
         tasks.spawn(expire(ctx.clone()));
         let mut lease = Lease::new(ctx.clone());
         lease.renew().await;
-        info!(mode = %settings.mode, ports = ?settings.all_ports(), inside = ?settings.inside, "intercepting");
+        info!(mode = %settings.mode, ports = %settings.all_ports(), inside = ?settings.inside, "intercepting");
         tokio::select! {
             () = stop() => {}
             _ = lease.keep(link_runtime) => {}

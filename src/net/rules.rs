@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use hitgate_core::rewrite::{CACHE_PORT, GNUTELLA_PORT};
+use hitgate_core::settings::Ports;
 
 use super::settings::{Family, InterceptSettings, Mode};
 use crate::sys::kernel::{self, RoutingStep};
@@ -27,13 +28,13 @@ pub(crate) fn ruleset(settings: &InterceptSettings) -> String {
         lines.extend(routing(settings).iter().map(|step| format!("#   ip {}", step.add)));
     }
     lines.push(format!("\n{DELETE_TABLE}\ntable inet hitgate {{"));
-    lines.push("\tset leased_ports { type inet_service; flags timeout; }".to_owned());
+    lines.push("\tset leased_ports { type inet_service; flags interval, timeout; }".to_owned());
     lines.push("\t# Addresses at their limit of links, whose further links go direct.".to_owned());
     for FamilySyntax { crowded, address_type, .. } in settings.families().map(FamilySyntax::of) {
         lines.push(format!("\tset {crowded} {{ type {address_type}; flags timeout; }}"));
     }
     let chains = match settings.mode {
-        Mode::Tproxy => tproxy_chains(settings),
+        Mode::Tproxy | Mode::Takeover => tproxy_chains(settings),
         Mode::Redirect => redirect_chains(settings),
     };
     for (name, rules) in
@@ -116,12 +117,15 @@ fn exemptions(settings: &InterceptSettings) -> impl Iterator<Item = String> {
         let is_everything = settings.networks(family).any(|network| network.prefix_len() == 0);
         let stays_inside =
             (!is_everything).then(|| format!("{ip} daddr {} accept", set(settings.networks(family))));
-        [format!("{ip} saddr @{crowded} accept")].into_iter().chain(stays_inside)
+        let excluded = settings.exclude.iter().filter(move |network| Family::of(network.addr()) == family);
+        let excluded = excluded
+            .flat_map(move |network| ["saddr", "daddr"].map(|end| format!("{ip} {end} {network} accept")));
+        [format!("{ip} saddr @{crowded} accept")].into_iter().chain(stays_inside).chain(excluded)
     })
 }
 
 /// One transaction that makes the sets hold just these, for the length of a lease.
-pub(super) fn lease(settings: &InterceptSettings, ports: &[u16], crowded: &[IpAddr]) -> String {
+pub(super) fn lease(settings: &InterceptSettings, ports: &Ports, crowded: &[IpAddr]) -> String {
     fn refill(name: &str, elements: impl Iterator<Item = impl Display>) -> String {
         let timeout = LEASE.as_secs();
         let additions = elements
@@ -134,7 +138,7 @@ pub(super) fn lease(settings: &InterceptSettings, ports: &[u16], crowded: &[IpAd
             crowded.iter().filter(|&&address| Family::of(address) == family),
         )
     });
-    refill("leased_ports", ports.iter()) + &crowded_sets.collect::<String>()
+    refill("leased_ports", ports.spelled()) + &crowded_sets.collect::<String>()
 }
 
 /// Replaces whatever an earlier daemon left.

@@ -3,8 +3,10 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use hitgate_core::gateway::Intercepted;
 use hitgate_core::rewrite::CACHE_PORT;
-use hitgate_core::settings::{InvalidSetting, de};
+pub(crate) use hitgate_core::settings::InterceptMode as Mode;
+use hitgate_core::settings::{InvalidSetting, Ports, de};
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -17,8 +19,12 @@ pub(crate) struct InterceptSettings {
     pub(crate) inside: Vec<IpNet>,
     #[serde(deserialize_with = "de::word")]
     pub(crate) mode: Mode,
+    /// `None` stands for the mode's default.
     #[serde(deserialize_with = "de::ports")]
-    pub(crate) ports: Vec<u16>,
+    pub(crate) ports: Option<Ports>,
+    #[serde(deserialize_with = "de::networks")]
+    pub(crate) exclude: Vec<IpNet>,
+    pub(crate) inbound: bool,
     pub(crate) manage_rules: bool,
     #[serde(deserialize_with = "de::port")]
     pub(crate) listen_port: u16,
@@ -30,15 +36,6 @@ pub(crate) struct InterceptSettings {
     /// Follows from the way to a WCCP router.
     #[serde(skip)]
     pub(crate) max_segment: Option<u32>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
-#[strum(serialize_all = "kebab-case")]
-pub(crate) enum Mode {
-    /// The neighbour sees the servent's own address.
-    Tproxy,
-    /// The neighbour sees the gateway's address.
-    Redirect,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +55,9 @@ impl Default for InterceptSettings {
         Self {
             inside: Vec::new(),
             mode: Mode::Tproxy,
-            ports: vec![6346],
+            ports: None,
+            exclude: Vec::new(),
+            inbound: true,
             manage_rules: true,
             listen_port: 16346,
             mark: 0x0040_0000,
@@ -78,9 +77,29 @@ impl InterceptSettings {
             "inside",
             r#"`inside` must name your own networks: under [intercept], write for example inside = ["10.1.0.0/24"]"#,
         )?;
-        require(!self.ports.is_empty(), "ports", "`ports` is empty; Gnutella's usual port is 6346")?;
+        for network in &self.inside {
+            let is_excluded = self.exclude.iter().any(|excluded| excluded.contains(network));
+            require(
+                !is_excluded,
+                "exclude",
+                &format!("`exclude` covers all of {network}; take that out of one of the lists"),
+            )?;
+            if let Some(cure) = why_never_forwarded(network) {
+                require(
+                    false,
+                    "inside",
+                    &format!("`inside` names {network}, which can match no forwarded packet; {cure}"),
+                )?;
+            }
+        }
+        require(!self.ports().is_empty(), "ports", "`ports` is empty; Gnutella's usual port is 6346")?;
         require(
-            !self.all_ports().contains(&self.listen_port),
+            self.mode == Mode::Takeover || self.ports() != Ports::any(),
+            "ports",
+            r#"only mode = "takeover" can look at any port; set that, or list the servents' ports"#,
+        )?;
+        require(
+            !self.diverted_ports().contains(&self.listen_port),
             "listen_port",
             "`listen_port` is where the daemon itself listens, and must not be one of `ports` or 9346",
         )?;
@@ -92,10 +111,32 @@ impl InterceptSettings {
         )
     }
 
+    pub(crate) fn ports(&self) -> Ports {
+        self.ports.clone().unwrap_or_else(|| self.mode.default_ports())
+    }
+
     /// `ports`, and the one that downloads are steered to.
-    pub(crate) fn all_ports(&self) -> Vec<u16> {
-        let is_missing = self.takes_cache_port && !self.ports.contains(&CACHE_PORT);
-        self.ports.iter().copied().chain(is_missing.then_some(CACHE_PORT)).collect()
+    pub(crate) fn all_ports(&self) -> Ports {
+        if self.takes_cache_port { self.ports().with(CACHE_PORT) } else { self.ports() }
+    }
+
+    /// The ports whose connections are handed to the listener at their SYN.
+    pub(super) fn diverted_ports(&self) -> Ports {
+        match self.mode {
+            Mode::Tproxy | Mode::Redirect => self.all_ports(),
+            Mode::Takeover if self.takes_cache_port => Ports::only(CACHE_PORT),
+            Mode::Takeover => Ports::default(),
+        }
+    }
+
+    pub(crate) fn intercepted(&self) -> Intercepted {
+        Intercepted {
+            inside: self.inside.clone(),
+            exclude: self.exclude.clone(),
+            mode: self.mode,
+            ports: self.ports(),
+            inbound: self.inbound && self.mode == Mode::Takeover,
+        }
     }
 
     pub(crate) fn listen_addresses(&self) -> impl Iterator<Item = SocketAddr> {
@@ -109,6 +150,29 @@ impl InterceptSettings {
     /// The families that `inside` names; nothing is set up for the other.
     pub(super) fn families(&self) -> impl Iterator<Item = Family> {
         [Family::V4, Family::V6].into_iter().filter(|&family| self.networks(family).next().is_some())
+    }
+}
+
+/// The cure for a network whose addresses are the source of no packet that a gateway forwards.
+fn why_never_forwarded(network: &IpNet) -> Option<&'static str> {
+    const OWN_NETWORK: &str = r#"name the network that the servents are in, such as "10.1.0.0/24""#;
+    let is_within = |others: &[&str]| {
+        others.iter().flat_map(|other| other.parse()).any(|other: IpNet| other.contains(network))
+    };
+    if is_within(&["::ffff:0:0/96"]) {
+        Some(r#"write an IPv4 network in the ordinary way, as in "10.1.0.0/24""#)
+    } else if is_within(&[
+        "0.0.0.0/8",
+        "127.0.0.0/8",
+        "224.0.0.0/4",
+        "255.255.255.0/24",
+        "::/127",
+        "fe80::/10",
+        "ff00::/8",
+    ]) {
+        Some(OWN_NETWORK)
+    } else {
+        None
     }
 }
 

@@ -14,8 +14,8 @@ use super::settings::{Family, InterceptSettings, Mode};
 /// TPROXY hands connections to loopback, and REDIRECT to the address of the interface they came by.
 pub(super) fn listen_address(settings: &InterceptSettings, family: Family) -> SocketAddr {
     let address: IpAddr = match (settings.mode, family) {
-        (Mode::Tproxy, Family::V4) => Ipv4Addr::LOCALHOST.into(),
-        (Mode::Tproxy, Family::V6) => Ipv6Addr::LOCALHOST.into(),
+        (Mode::Tproxy | Mode::Takeover, Family::V4) => Ipv4Addr::LOCALHOST.into(),
+        (Mode::Tproxy | Mode::Takeover, Family::V6) => Ipv6Addr::LOCALHOST.into(),
         (Mode::Redirect, Family::V4) => Ipv4Addr::UNSPECIFIED.into(),
         (Mode::Redirect, Family::V6) => Ipv6Addr::UNSPECIFIED.into(),
     };
@@ -39,7 +39,7 @@ pub(super) fn destination(accepted: &TcpStream, settings: &InterceptSettings) ->
     let local = accepted.local_addr().ok()?;
     let socket = SockRef::from(accepted);
     let destination = match settings.mode {
-        Mode::Tproxy => local,
+        Mode::Tproxy | Mode::Takeover => local,
         Mode::Redirect if local.is_ipv4() => socket.original_dst_v4().ok()?.as_socket()?,
         Mode::Redirect => socket.original_dst_v6().ok()?.as_socket()?,
     };

@@ -3,7 +3,7 @@
 //! A hit is changed only if its receiver is sure to reach the source through this gateway.
 
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -50,6 +50,7 @@ impl PortRewriter {
         let is_rewritten = hit.source.port() == GNUTELLA_PORT
             && (self.rewrite == Rewrite::All || query_hops == Some(0))
             && !self.is_inside(address)
+            && !is_private(*hit.source.ip())
             && !self.native_listeners.contains(address)
             && !hit.trailer.offers_tls()
             && !hit.trailer.needs_push()
@@ -104,6 +105,16 @@ impl PortRewriter {
     fn is_inside(&self, address: IpAddr) -> bool {
         self.inside.iter().any(|network| network.contains(&address))
     }
+}
+
+/// A servent reaches such a source, if at all, by a way that need not cross the gateway.
+fn is_private(address: Ipv4Addr) -> bool {
+    let is_carrier_nat = address.octets()[0] == 100 && address.octets()[1] & 0xC0 == 64;
+    address.is_private()
+        || is_carrier_nat
+        || address.is_link_local()
+        || address.is_loopback()
+        || address.is_unspecified()
 }
 
 /// A set of fixed size and without a lock, in which a newcomer may push out any one other.

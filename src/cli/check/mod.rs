@@ -14,7 +14,7 @@ pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     }
     let intercept = &config.intercept;
     print(&format!(
-        "{} is valid: {} of ports {:?} from {:?}, with a cache of {}\n",
+        "{} is valid: {} of ports {} from {:?}, with a cache of {}\n",
         settings.config.display(),
         intercept.mode,
         intercept.all_ports(),

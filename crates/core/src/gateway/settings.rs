@@ -11,8 +11,8 @@ use serde::de::IgnoredAny;
 use super::{Gateway, Metrics};
 use crate::cache::{self, Cache, Concurrency, Secret};
 use crate::metrics::Registry;
-use crate::rewrite::{GNUTELLA_PORT, PortRewriter};
-use crate::settings::{InvalidSetting, de};
+use crate::rewrite::PortRewriter;
+use crate::settings::{InterceptMode, InvalidSetting, Ports, de};
 use crate::{consistency, downloads};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -24,14 +24,38 @@ pub struct CoreSettings {
     pub downloads: downloads::Settings,
 }
 
-/// Which connections a daemon is handed. These are two keys of the table `[intercept]`.
+/// Which connections a daemon is handed. These are keys of the table `[intercept]`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default)]
+#[serde(from = "InterceptTable")]
 pub struct Intercepted {
-    #[serde(deserialize_with = "de::networks")]
     pub inside: Vec<IpNet>,
+    pub exclude: Vec<IpNet>,
+    pub mode: InterceptMode,
+    pub ports: Ports,
+    /// Whether links that were dialled from outside are taken too. Only takeover can.
+    pub inbound: bool,
+}
+
+/// [`Intercepted`] as it is written, before the defaults that depend on the mode are filled in.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct InterceptTable {
+    #[serde(deserialize_with = "de::networks")]
+    inside: Vec<IpNet>,
+    #[serde(deserialize_with = "de::networks")]
+    exclude: Vec<IpNet>,
+    #[serde(deserialize_with = "de::word")]
+    mode: InterceptMode,
     #[serde(deserialize_with = "de::ports")]
-    pub ports: Vec<u16>,
+    ports: Option<Ports>,
+    inbound: Option<bool>,
+}
+
+impl From<InterceptTable> for Intercepted {
+    fn from(InterceptTable { inside, exclude, mode, ports, inbound }: InterceptTable) -> Self {
+        let inbound = mode == InterceptMode::Takeover && inbound.unwrap_or(true);
+        Self { inside, exclude, mode, ports: ports.unwrap_or_else(|| mode.default_ports()), inbound }
+    }
 }
 
 /// Every table of a settings file, so that a misspelt one is refused.
@@ -100,7 +124,7 @@ impl CoreSettings {
 
 impl Default for Intercepted {
     fn default() -> Self {
-        Self { inside: Vec::new(), ports: vec![GNUTELLA_PORT] }
+        InterceptTable::default().into()
     }
 }
 

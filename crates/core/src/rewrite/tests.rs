@@ -36,6 +36,17 @@ fn each_asker_gets_the_port_that_it_can_reach() {
 }
 
 #[test]
+fn a_private_source_that_is_not_inside_keeps_its_port() {
+    let rewriter = PortRewriter::new(Rewrite::All, vec!["10.1.0.0/24".parse().unwrap()]);
+    let port = |host: &str| rewriter.port_going_in(&from(&format!("{host}:6346")).to_vec(), Some(0));
+    for host in ["10.2.0.2", "172.16.0.2", "192.168.1.2", "100.64.0.2", "169.254.0.2", "127.0.0.1", "0.0.0.0"]
+    {
+        assert_eq!(port(host), None, "{host}");
+    }
+    assert_eq!(port("100.128.0.2"), Some(CACHE_PORT));
+}
+
+#[test]
 fn hits_that_a_new_port_would_spoil_are_left_alone() {
     let with_field = |id| [&b"LIME\x02\x20\x21"[..], &Ggep::encode(&[(id, b"x")])].concat();
     let trailers = [b"LIME\x02\x01\x01".to_vec(), with_field("SIG"), with_field("6"), with_field("TLS")];

@@ -12,6 +12,8 @@ use ipnet::IpNet;
 use serde::de::{self, Deserialize, Deserializer, Error, SeqAccess, Visitor};
 use strum::VariantArray;
 
+use super::Ports;
+
 /// `"1m 30s"`, or a bare number of seconds.
 pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
     parsed(input, r#"a duration such as "15s", "1m 30s" or 90"#, parse_duration)
@@ -123,11 +125,17 @@ pub fn port<'de, D: Deserializer<'de>>(input: D) -> Result<u16, D::Error> {
     parsed(input, A_PORT, parse_port)
 }
 
-pub fn ports<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<u16>, D::Error> {
-    let mut ports = list(input, A_PORT, parse_port)?;
-    ports.sort_unstable();
-    ports.dedup();
-    Ok(ports)
+/// Ports, ranges such as `"20000-29999"`, or `"any"`. The `Option` is for a key that is left out.
+pub fn ports<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Ports>, D::Error> {
+    let ranges =
+        list(input, r#"a port from 1 to 65535, a rising range such as "20000-29999", or "any""#, |text| {
+            if text.eq_ignore_ascii_case("any") {
+                return Some(Ports::ANY);
+            }
+            let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
+            Some(parse_port(first.trim())?..=parse_port(last.trim())?).filter(|range| !range.is_empty())
+        })?;
+    Ok(Some(ranges.into_iter().collect()))
 }
 
 const A_PORT: &str = "a port from 1 to 65535";
