@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-use hitgate_core::cache::{Neighbor, Reason, Upstream};
+use hitgate_core::cache::{Neighbor, QueryDecision, Upstream};
 use hitgate_core::link::{Hooks, Observer};
 use hitgate_core::recall::RecallTracker;
 use hitgate_core::time::Time;
@@ -43,7 +43,8 @@ impl Hooks for LinkObserver<'_> {
 }
 
 impl Observer for LinkObserver<'_> {
-    fn on_decision(&mut self, query: &Frame<'_>, reason: Reason) {
+    fn on_decision(&mut self, query: &Frame<'_>, decision: &QueryDecision) {
+        let reason = decision.reason;
         let (outcome, LinkStats { ends, queries, saved, .. }) = (reason.outcome(), &*self.stats);
         queries.fetch_add(1, Relaxed);
         saved.fetch_add(outcome.stops_at_gateway().into(), Relaxed);

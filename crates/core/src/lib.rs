@@ -29,3 +29,4 @@ pub mod sim;
 mod tests;
 pub mod time;
 pub mod timeline;
+pub mod uplink;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use hitgate_core::cache::{Neighbor, Reason};
+use hitgate_core::cache::{Neighbor, QueryDecision};
 use hitgate_core::link::{self, Hooks};
 use hitgate_core::recall::RecallTracker;
 use hitgate_core::side::{PerSide, Side};
@@ -84,9 +84,9 @@ impl link::Observer for Observing<'_> {
         self.observer.note(self.now, self.ends, Some((from, message)));
     }
 
-    fn on_decision(&mut self, query: &Frame<'_>, reason: Reason) {
+    fn on_decision(&mut self, query: &Frame<'_>, decision: &QueryDecision) {
         let Observer { recall_tracker, timeline, searches, .. } = self.observer;
-        let outcome = reason.outcome();
+        let outcome = decision.reason.outcome();
         recall_tracker.note_outcome(self.now, self.neighbor, query.muid, outcome);
         timeline.add(self.now, outcome.stops_at_gateway());
         if let Some(searches) = searches

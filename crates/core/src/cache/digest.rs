@@ -35,6 +35,10 @@ impl EntryKey {
         TextTag(self.0[1] as u32)
     }
 
+    pub(super) fn ttl(self) -> Ttl {
+        Ttl((self.0[1] >> 32) as u8)
+    }
+
     /// The TTLs that servents use share a bucket, so that one lock and one cache line cover a look at them all.
     pub(super) fn with_ttl(self, ttl: Ttl) -> Self {
         let spread = u64::from(ttl.0 >> 3).wrapping_mul(SPREAD) & !SHARD_BITS;

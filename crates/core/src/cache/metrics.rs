@@ -2,6 +2,7 @@
 
 use prometheus::{Histogram, IntCounter, IntGauge};
 
+use super::Reason;
 use crate::consistency::Finding;
 use crate::metrics::{Counters, Registry, Series};
 
@@ -48,6 +49,7 @@ pub enum Pool {
 
 pub struct Metrics {
     pub queries: Counters<Outcome>,
+    pub reasons: Counters<Reason>,
     pub(super) outside_queries: Counters<Outcome>,
     pub(super) refreshes: Counters<Finding>,
     pub resent: IntCounter,
@@ -68,6 +70,11 @@ impl Metrics {
                 "hitgate_queries_total",
                 "outcome",
                 "Queries from inside, by what became of them.",
+            ),
+            reasons: registry.counters(
+                "hitgate_query_reasons_total",
+                "reason",
+                "Queries from inside, by why they had their outcome.",
             ),
             outside_queries: registry.counters(
                 "hitgate_outside_queries_total",

@@ -1,6 +1,7 @@
 //! What becomes of a query. [`Cache::decide`] is the rule, in the order of the table in `docs/cache.md`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hitgate_wire::{Frame, Query, SpeedOrFlags, Ttl};
 
@@ -38,6 +39,8 @@ pub enum Reason {
     UsableEntry,
     /// An entry for a higher TTL is whole and fresh.
     EntryForHigherTtl,
+    /// An entry is whole and fresh, and has no hit for it, so its answer is silence.
+    EmptyEntry,
     /// Its entry is still being filled, and it joins that search.
     QueryInFlight,
     /// Its entry is still being filled, and it cannot join that search.
@@ -55,7 +58,9 @@ pub enum Reason {
 impl Reason {
     pub fn outcome(self) -> Outcome {
         match self {
-            Self::UsableEntry | Self::EntryForHigherTtl | Self::NeighborSharesNothing => Outcome::Hit,
+            Self::UsableEntry | Self::EntryForHigherTtl | Self::EmptyEntry | Self::NeighborSharesNothing => {
+                Outcome::Hit
+            }
             Self::QueryInFlight => Outcome::Coalesced,
             Self::NeighborHasMuid | Self::AlreadyAnswered => Outcome::Duplicate,
             Self::NoEntry | Self::Refresh | Self::FurtherLink => Outcome::Miss,
@@ -85,7 +90,17 @@ pub enum Verdict {
 pub struct QueryDecision {
     pub reason: Reason,
     pub verdict: Verdict,
+    /// The age of the entry that answers it, if one does.
+    pub entry_age: Option<Duration>,
     pub events: Vec<LinkEvent>,
+}
+
+impl QueryDecision {
+    /// How many results the query is answered with at once. `None` unless an entry answers it.
+    pub fn results(&self) -> Option<usize> {
+        let Verdict::Answer(_, hits) = &self.verdict else { return None };
+        Some(hits.iter().filter_map(CachedHit::parsed).map(|hit| hit.results.len()).sum())
+    }
 }
 
 /// One query, while it is being decided.
@@ -116,7 +131,11 @@ struct Cacheable<'a> {
 /// What the rule says to do.
 enum Action {
     Drop,
-    Answer(Requester, Vec<CachedHit>),
+    Answer {
+        requester: Requester,
+        hits: Vec<CachedHit>,
+        entry_age: Duration,
+    },
     /// Forward it, and keep none of its hits.
     Pass,
     /// Forward it, so that its hits fill an entry that asks for sources of `speed_floor` and up.
@@ -174,11 +193,15 @@ impl Cache {
             link.note_forwarded(now, frame, query.as_ref());
         }
         match link.asking {
-            Side::Inside => self.metrics.queries[reason.outcome()].inc(),
+            Side::Inside => {
+                self.metrics.queries[reason.outcome()].inc();
+                self.metrics.reasons[reason].inc();
+            }
             Side::Outside => self.metrics.outside_queries[reason.outcome()].inc(),
         }
         events.extend(self.make_room(now));
-        QueryDecision { reason, verdict: ctx.verdict(action), events }
+        let entry_age = if let Action::Answer { entry_age, .. } = action { Some(entry_age) } else { None };
+        QueryDecision { reason, verdict: ctx.verdict(action), entry_age, events }
     }
 
     /// The rule. The first row that fits decides, and [`Reason`] says why each is right.
@@ -222,20 +245,23 @@ impl Cache {
                 return (Reason::AlreadyAnswered, Action::Drop);
             }
             let requester = ctx.requester(&query, entry, key == own_key);
+            let entry_age = now.since(entry.opened);
             if self.is_usable(now, entry) {
                 self.follow_for_late_hits(ctx, &query, requester, entry);
-                self.metrics.served_age.observe(now.since(entry.opened).as_secs_f64());
-                let reason = if key == own_key { Reason::UsableEntry } else { Reason::EntryForHigherTtl };
-                return (
-                    reason,
-                    Action::Answer(requester, entries.answer(key, search, frame.ttl, requester)),
-                );
+                self.metrics.served_age.observe(entry_age.as_secs_f64());
+                let hits = entries.answer(key, search, frame.ttl, requester);
+                let reason = if hits.is_empty() {
+                    Reason::EmptyEntry
+                } else if key == own_key {
+                    Reason::UsableEntry
+                } else {
+                    Reason::EntryForHigherTtl
+                };
+                return (reason, Action::Answer { requester, hits, entry_age });
             }
             if self.may_join(now, entry) && self.follow(ctx, requester, entry) {
-                return (
-                    Reason::QueryInFlight,
-                    Action::Answer(requester, entries.answer(key, search, frame.ttl, requester)),
-                );
+                let hits = entries.answer(key, search, frame.ttl, requester);
+                return (Reason::QueryInFlight, Action::Answer { requester, hits, entry_age });
             }
             return (Reason::EntryTooYoung, Action::Pass);
         }
@@ -353,7 +379,7 @@ impl QueryContext<'_> {
     fn verdict(&self, action: Action) -> Verdict {
         let outgoing = match action {
             Action::Drop => return Verdict::Drop,
-            Action::Answer(requester, hits) => return Verdict::Answer(requester, hits),
+            Action::Answer { requester, hits, .. } => return Verdict::Answer(requester, hits),
             Action::Pass => self.query,
             Action::Fill { speed_floor, .. } => {
                 self.cacheable.map(|Cacheable { query, .. }| match query.terms {

@@ -19,6 +19,34 @@ pub enum LinkKind {
     Other,
 }
 
+/// What became of some of Gnutella's bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum TrafficKind {
+    Read,
+    Refused,
+    Tls,
+    G2,
+    Http,
+    Other,
+    /// They passed the gateway on a connection that the daemon was not handed.
+    NotIntercepted,
+    Udp,
+}
+
+impl From<LinkKind> for TrafficKind {
+    fn from(kind: LinkKind) -> Self {
+        match kind {
+            LinkKind::Gnutella => Self::Read,
+            LinkKind::Refused => Self::Refused,
+            LinkKind::Tls => Self::Tls,
+            LinkKind::G2 => Self::G2,
+            LinkKind::Http => Self::Http,
+            LinkKind::Other => Self::Other,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Direction {
@@ -51,6 +79,8 @@ pub struct Metrics {
     pub query_bytes: Counters<Side>,
     pub hit_bytes: Counters<Side>,
     pub wire_bytes: Series<Side, Counters<Direction>>,
+    pub traffic_bytes: Counters<TrafficKind>,
+    pub uplink_saved_bytes: Counters<Direction>,
     pub undelivered_hits: IntCounter,
 }
 
@@ -87,7 +117,9 @@ impl Metrics {
                 ["side", "direction"],
                 "TCP payload of all links on each side of the gateway, after compression.",
             ),
-            undelivered_hits: registry.counter(
+            traffic_bytes: registry.counters("hitgate_traffic_bytes_total", "kind", "Gnutella's bytes in both directions, by what became of them."),
+uplink_saved_bytes: registry.counters("hitgate_uplink_saved_bytes_total", "direction", "Bytes, after compression, that did not cross the uplink; while observing, that would not have."),
+undelivered_hits: registry.counter(
                 "hitgate_undelivered_hits_total",
                 "Hits of a joined query that were dropped because its servent was too far behind.",
             ),

@@ -5,7 +5,7 @@ mod settings;
 
 use std::sync::Arc;
 
-pub use metrics::{Direction, InvalidationOutcome, LinkKind, Metrics};
+pub use metrics::{Direction, InvalidationOutcome, LinkKind, Metrics, TrafficKind};
 pub use settings::{CoreSettings, Intercepted};
 
 use crate::cache::Cache;

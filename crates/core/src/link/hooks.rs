@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hitgate_wire::{Frame, Invalidation};
 
-use crate::cache::{Reason, Upstream};
+use crate::cache::{QueryDecision, Upstream};
 use crate::side::Side;
 use crate::time::Time;
 
@@ -14,7 +14,7 @@ pub trait Observer {
     fn on_message(&mut self, _from: Side, _message: &Frame<'_>) {}
 
     /// The cache has decided on a query from inside.
-    fn on_decision(&mut self, _query: &Frame<'_>, _reason: Reason) {}
+    fn on_decision(&mut self, _query: &Frame<'_>, _decision: &QueryDecision) {}
 
     /// A query from inside that had joined a search went out after all.
     fn on_resend(&mut self, _query: &Frame<'_>) {}

@@ -28,7 +28,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hitgate_wire::Oversized;
+use hitgate_wire::{Oversized, Role};
 pub use hooks::{Hooks, Observer};
 
 use self::acknowledgements::Unacknowledged;
@@ -49,6 +49,7 @@ pub struct Link {
     ends: PerSide<SocketAddr>,
     /// By the side that asks. There are none until the handshake has named the roles.
     upstreams: PerSide<Option<Arc<Upstream>>>,
+    roles: PerSide<Option<Role>>,
     counted: Option<CountedLink>,
     purge_limiters: PerSide<RateLimiter>,
     phase: Phase,
@@ -95,6 +96,7 @@ impl Link {
         Self {
             ends,
             upstreams: PerSide::default(),
+            roles: PerSide::default(),
             counted: None,
             purge_limiters: PerSide::default(),
             gateway,
@@ -119,10 +121,22 @@ impl Link {
 
     /// Skips the handshake of a link that is known to carry plain frames.
     pub fn assume_plain_frames(&mut self) {
-        self.finish_handshake(HandshakeOutcome::Frames {
-            deflates: PerSide::default(),
-            roles: PerSide::default(),
-        });
+        self.assume_handshake(PerSide::default());
+    }
+
+    /// Skips the handshake of a link that is given plain frames, and whose ends are known to have these roles.
+    pub fn assume_handshake(&mut self, roles: PerSide<Option<Role>>) {
+        self.finish_handshake(HandshakeOutcome::Frames { deflates: PerSide::default(), roles });
+    }
+
+    /// The roles that the handshake named.
+    pub fn roles(&self) -> PerSide<Option<Role>> {
+        self.roles
+    }
+
+    /// Whether the frames that `from` sends are deflated, on both sides of the gateway.
+    pub fn is_deflated(&self, from: Side) -> bool {
+        self.recv_buffers[from].is_inflating()
     }
 
     /// What the connection turned out to be. `None` during the handshake.
@@ -267,6 +281,13 @@ impl Link {
         self.expect_no_hits(self.last_heard[side], side);
     }
 
+    /// Undoes `note_vanished` for the queries that are still to come, since `side` is heard again.
+    pub fn note_returned(&mut self, side: Side) {
+        if self.kind() == Some(LinkKind::Gnutella) {
+            self.open_upstream(side.other());
+        }
+    }
+
     /// Every link that got past its handshake must end with this call. Returns its last events.
     pub fn close(mut self, now: Time) -> Vec<LinkEvent> {
         if let Phase::Handshaking(handshake) = &self.phase {
@@ -278,7 +299,18 @@ impl Link {
         self.events
     }
 
-    fn expect_no_hits(&mut self, since: Time, from: Side) {
+    fn open_upstream(&mut self, asking: Side) {
+        let answering = match asking {
+            Side::Inside => self.ends.outside,
+            // An inside servent dials each link from another port.
+            Side::Outside => SocketAddr::new(self.ends.inside.ip(), 0),
+        };
+        self.upstreams[asking] =
+            self.gateway.cache.open_link(self.id, asking, self.roles, Neighbor(answering));
+    }
+
+    /// No hit from `from` has been passed on since that time, so the searches that were still open are incomplete.
+    pub fn expect_no_hits(&mut self, since: Time, from: Side) {
         if let Some(upstream) = &self.upstreams[from.other()] {
             self.events.extend(self.gateway.cache.close_link(since, upstream));
         }
@@ -318,12 +350,10 @@ impl Link {
         let kind = match outcome {
             HandshakeOutcome::Tunnel(kind) => kind,
             HandshakeOutcome::Frames { deflates, roles } => {
-                // An inside servent dials each link from another port.
-                let answering =
-                    PerSide { inside: self.ends.outside, outside: SocketAddr::new(self.ends.inside.ip(), 0) };
-                self.upstreams = PerSide::from_fn(|asking| {
-                    self.gateway.cache.open_link(self.id, asking, roles, Neighbor(answering[asking]))
-                });
+                self.roles = roles;
+                for asking in Side::BOTH {
+                    self.open_upstream(asking);
+                }
                 for from in Side::BOTH.into_iter().filter(|&from| deflates[from]) {
                     self.recv_buffers[from].start_inflating();
                     self.send_buffers[from.other()].start_deflating();

@@ -43,14 +43,16 @@ impl Link {
             self.events.extend(self.gateway.cache.on_query_from_neighbor(now, opposite, query));
         }
         let Some(upstream) = &self.upstreams[from] else { return Action::Relay };
-        let QueryDecision { reason, verdict, events } = self.gateway.cache.on_query(now, upstream, query);
+        let decision = self.gateway.cache.on_query(now, upstream, query);
+        if from == Side::Inside {
+            hooks.on_decision(query, &decision);
+        }
+        let QueryDecision { reason, verdict, events, .. } = decision;
         self.events.extend(events);
         if reason.outcome() == Outcome::Miss {
             self.unacknowledged[from.other()].add_query(now);
         }
-        if from == Side::Inside {
-            hooks.on_decision(query, reason);
-        }
+
         let (action, sent_len) = match verdict {
             Verdict::Forward => (Action::Relay, query.wire_len()),
             Verdict::ForwardAs(payload) => (

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use flate2::write::{ZlibDecoder, ZlibEncoder};
 use hitgate_wire::{Frame, Hit, Message, Muid, Role};
 
-use crate::cache::{Concurrency, LinkEvent, LinkId, Neighbor, Outcome, Reason, Snapshot};
+use crate::cache::{Concurrency, LinkEvent, LinkId, Neighbor, Outcome, QueryDecision, Snapshot};
 use crate::gateway::{CoreSettings, Gateway};
 use crate::link::{FramingError, Hooks, Link, Observer};
 use crate::metrics::Registry;
@@ -50,8 +50,8 @@ pub(crate) struct Outcomes(Vec<Outcome>);
 impl Hooks for Outcomes {}
 
 impl Observer for Outcomes {
-    fn on_decision(&mut self, _: &Frame<'_>, reason: Reason) {
-        self.0.push(reason.outcome());
+    fn on_decision(&mut self, _: &Frame<'_>, decision: &QueryDecision) {
+        self.0.push(decision.reason.outcome());
     }
 }
 

@@ -12,7 +12,7 @@ use hitgate_wire::{Frame, Message, Muid, Role, Ttl};
 use super::rules::Rules;
 use super::traffic::{Meaning, Said, Search, SentHit};
 use super::{Case, Counts};
-use crate::cache::{LinkId, Outcome, Reason, Upstream};
+use crate::cache::{LinkId, Outcome, QueryDecision, Upstream};
 use crate::link::{Hooks, Observer};
 use crate::side::{PerSide, Side};
 use crate::time::Time;
@@ -388,7 +388,8 @@ impl Observer for LinkObserver<'_> {
         }
     }
 
-    fn on_decision(&mut self, query: &Frame<'_>, reason: Reason) {
+    fn on_decision(&mut self, query: &Frame<'_>, decision: &QueryDecision) {
+        let reason = decision.reason;
         let undecided = &mut self.judge.stream(self.link, Side::Inside).undecided;
         let said = if take(&mut self.decides_at_once) { undecided.pop_back() } else { undecided.pop_front() };
         let said =

@@ -1,0 +1,106 @@
+//! Turns the frames that one link kept off the uplink into bytes on the wire.
+//!
+//! Deflate gives a frame no size of its own. So the wire bytes of each batch are shared out among its frames, by their
+//! length. Peers flush after every few messages, which keeps the batches small and the shares close to the truth.
+
+use hitgate_wire::Frame;
+
+use crate::gateway::{Direction, Metrics};
+use crate::side::Side;
+
+/// Measures one direction of one link, on a stream that holds the saved frames too.
+///
+/// The driver notes a batch's wire bytes and frames in any order, and then calls [`SavingMeter::settle`].
+#[derive(Default)]
+pub struct SavingMeter {
+    batch: Batch,
+    has_had_frames: bool,
+    /// Frame bytes that were counted as saved and crossed the uplink after all. Later savings pay for them.
+    debt: u64,
+    /// The part of a byte that rounding has left over.
+    remainder: f64,
+}
+
+#[derive(Default)]
+struct Batch {
+    wire_bytes: u64,
+    frame_bytes: u64,
+    saved_frame_bytes: u64,
+}
+
+impl SavingMeter {
+    pub fn note_wire_bytes(&mut self, len: usize) {
+        self.batch.wire_bytes += len as u64;
+    }
+
+    /// Every frame of the stream, whether it was saved or not.
+    pub fn note_frame(&mut self, frame: &Frame<'_>) {
+        self.batch.frame_bytes += frame.wire_len() as u64;
+    }
+
+    pub fn note_saved(&mut self, frame: &Frame<'_>) {
+        self.batch.saved_frame_bytes += frame.wire_len() as u64;
+    }
+
+    /// A frame that was noted as saved has crossed the uplink after all.
+    pub fn note_resent(&mut self, frame: &Frame<'_>) {
+        self.debt += frame.wire_len() as u64;
+    }
+
+    /// Ends the batch, and counts its saving as that of the frames sent by `from`. Returns the bytes counted.
+    pub fn settle(&mut self, from: Side, is_deflated: bool, metrics: &Metrics) -> u64 {
+        if self.batch.frame_bytes == 0 {
+            // Before the first frame, the wire bytes are the handshake's. Later they are the start of a frame.
+            if !self.has_had_frames {
+                self.batch.wire_bytes = 0;
+            }
+            return 0;
+        }
+        self.has_had_frames = true;
+        let batch = std::mem::take(&mut self.batch);
+        let repaid = self.debt.min(batch.saved_frame_bytes);
+        self.debt -= repaid;
+        let mut saved = batch.saved_frame_bytes - repaid;
+        if saved == 0 {
+            return 0;
+        }
+        if is_deflated {
+            let share = saved as f64 * batch.wire_bytes as f64 / batch.frame_bytes as f64 + self.remainder;
+            self.remainder = share.fract();
+            saved = share as u64;
+        }
+        metrics.uplink_saved_bytes[Direction::away_from(from)].inc_by(saved);
+        saved
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hitgate_wire::{Message, Muid};
+
+    use super::*;
+    use crate::cache::Concurrency;
+    use crate::gateway::CoreSettings;
+    use crate::metrics::Registry;
+
+    #[test]
+    fn a_saved_frame_counts_as_its_share_of_the_wire_and_a_resent_one_is_paid_back() {
+        let gateway = CoreSettings::default().gateway(Concurrency::One, &Registry::default());
+        let message = Message::new(Muid([1; 16]), Frame::QUERY, vec![0; 77]);
+        let mut meter = SavingMeter::default();
+        let settle_batch = |meter: &mut SavingMeter, is_deflated| {
+            meter.note_wire_bytes(60);
+            for _ in 0..3 {
+                meter.note_frame(&message.frame());
+            }
+            meter.note_saved(&message.frame());
+            meter.settle(Side::Inside, is_deflated, &gateway.metrics)
+        };
+        assert_eq!(settle_batch(&mut meter, true), 20);
+        assert_eq!(settle_batch(&mut meter, false), 100);
+        meter.note_resent(&message.frame());
+        assert_eq!(settle_batch(&mut meter, true), 0);
+        assert_eq!(settle_batch(&mut meter, true), 20);
+        assert_eq!(gateway.metrics.uplink_saved_bytes[Direction::Outbound].get(), 140);
+    }
+}
