@@ -8,7 +8,6 @@ use hitgate_core::downloads::http::{Content, Validators};
 use hitgate_wire::Sha1;
 use prometheus::IntCounter;
 use sha1::Digest;
-use tokio::time::Instant;
 
 use super::buffered_conn::BufferedConn;
 use super::store::{Store, StoreWriter};
@@ -57,45 +56,31 @@ impl Body {
         is_same_file && content.span.contains(&self.rest.start)
     }
 
-    /// Stores a `piece` that starts at `position` of the file, and sends what is owed of it.
+    /// Checks, stores and sends the next `piece`, which has come from another gateway.
     pub(super) async fn pass(
         &mut self,
-        position: u64,
         piece: Bytes,
         writer: &mut Option<StoreWriter>,
         mut to: Recipient<'_>,
     ) -> io::Result<()> {
-        let part = &piece[self.rest.start.saturating_sub(position).min(piece.len() as u64) as usize..];
-        self.rest.start += part.len() as u64;
+        self.rest.start += piece.len() as u64;
         let is_last = self.rest.is_empty();
         if let Some(check) = &mut self.check {
-            check.take(part, is_last)?;
+            check.take(&piece, is_last)?;
         }
         let stored = async { writer.take()?.write(piece.clone()).await };
-        let sent = async {
-            let began = Instant::now();
-            to.begin_run(part.len() as u64).await?;
-            to.peer().send(part).await.map(|()| began.elapsed())
-        };
-        // The last piece is stored first, so that the servent's next request finds it.
-        let (stored, delay) = if is_last {
-            let stored = stored.await;
-            if let (Some(Check::Range), Some(stored)) = (&self.check, &stored)
-                && !stored.wait_for_hash_check().await
-            {
-                return Err(Check::FAILED.into());
-            }
-            (stored, sent.await)
-        } else {
-            tokio::join!(stored, sent)
-        };
-        let delay = delay?;
-        *writer = stored;
-        if let Some(writer) = writer {
-            writer.note_delay(delay);
+        if !is_last {
+            let (stored, sent) = tokio::join!(stored, to.send_run(&piece));
+            *writer = stored;
+            return sent;
         }
-        to.count(part.len() as u64);
-        Ok(())
+        // The last piece is stored first, so that the servent's next request finds it.
+        if let (Some(stored), Some(Check::Range)) = (stored.await, &self.check)
+            && !stored.wait_for_hash_check().await
+        {
+            return Err(Check::FAILED.into());
+        }
+        to.send_run(&piece).await
     }
 }
 
@@ -133,6 +118,13 @@ impl Recipient<'_> {
             Self::Member(peer) if len > 0 => peer.send(&len.to_be_bytes()).await,
             _ => Ok(()),
         }
+    }
+
+    pub(super) async fn send_run(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.begin_run(bytes.len() as u64).await?;
+        self.peer().send(bytes).await?;
+        self.count(bytes.len() as u64);
+        Ok(())
     }
 
     pub(super) fn count(&self, len: u64) {

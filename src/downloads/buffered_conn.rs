@@ -12,11 +12,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
+use super::pieces::PieceRoom;
+
 /// Servents in a queue ask again every minute or two. Past this, no one is waiting any more.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(10);
 const HEAD_READ_LEN: usize = 2 << 10;
-const BODY_READ_LEN: usize = 256 << 10;
 
 pub(crate) struct BufferedConn {
     socket: TcpStream,
@@ -96,7 +97,12 @@ impl BufferedConn {
 
     /// Up to `most` bytes, as soon as there are any. The stream must not end first.
     pub(super) async fn piece(&mut self, most: u64) -> io::Result<Bytes> {
-        let most = most.min(BODY_READ_LEN as u64) as usize;
+        if self.unread.is_empty() {
+            // A silent peer must not keep a large piece from others.
+            timeout(IDLE_TIMEOUT, self.socket.readable()).await??;
+        }
+        let room = PieceRoom::for_up_to(most);
+        let most = room.len;
         let was_short = (1..most).contains(&self.unread.len());
         if self.unread.is_empty() && self.read_more(most).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
@@ -106,7 +112,10 @@ impl BufferedConn {
             self.unread.reserve(most - self.unread.len());
             self.byte_counters.read.inc_by(self.socket.try_read_buf(&mut self.unread).unwrap_or(0) as u64);
         }
-        Ok(self.take(most.min(self.unread.len())))
+        let piece = self.take(most.min(self.unread.len()));
+        // What is left would pin the whole buffer.
+        self.unread = self.unread[..].into();
+        Ok(room.fill(piece))
     }
 
     /// The next `len` bytes. The stream must not end first.

@@ -7,12 +7,14 @@ mod buffered_conn;
 mod client;
 mod origin_conn;
 mod peering;
+mod pieces;
 mod poll_pool;
 mod polling;
 mod rate_limiter;
 mod responder;
 mod session;
 pub(crate) mod store;
+mod transfer;
 mod upstream;
 
 use std::collections::BTreeSet;

@@ -15,6 +15,7 @@ use super::client::Client;
 use super::origin_conn::{OriginConn, ResponseHead};
 use super::peering::{PeerSession, ResponseHeader};
 use super::store::{Fetch, Plan, Store, StoreReader, StoreWriter};
+use super::transfer::transfer;
 use super::{Backend, Downloads};
 
 /// For a shorter body, breaking off a source's transfer saves less than dialling it again would cost.
@@ -186,7 +187,13 @@ impl<'a> Responder<'a> {
             fetch.invalidate();
             return None;
         }
-        let content = reply.content(resource, wanted).filter(|_| !request.is_head)?;
+        if request.is_head {
+            return None;
+        }
+        let Some(content) = reply.content(resource, wanted) else {
+            let content = reply.presumed_whole_file(resource, wanted)?;
+            return Some((store.admit_presumed(&content)?, content));
+        };
         // The source may have answered on another port than was expected.
         let is_as_expected = fetch.key() == SourceKey::new(self.source.address, resource);
         let fetch = if is_as_expected { fetch } else { store.fetch(self.source.address, resource, wanted) };
@@ -218,8 +225,14 @@ impl<'a> Responder<'a> {
         } else {
             self.record(download.request, Outcome::Miss);
             self.conn.send(&head).await?;
-            self.stream(content.span.clone(), &mut Body::of(content, download.store), Some(writer)).await?;
-            Next::Request(Some(Via::Source))
+            let mut body = Body::of(content, download.store);
+            Box::pin(self.stream(content.span.clone(), &mut body, Some(writer))).await?;
+            if body.rest.is_empty() {
+                Next::Request(Some(Via::Source))
+            } else {
+                Box::pin(self.resume(download, &mut body)).await?;
+                download.next()
+            }
         };
         if let Some(peers) = &self.downloads.peers {
             peers.pass_on(file);
@@ -247,8 +260,12 @@ impl<'a> Responder<'a> {
         if download.request.is_head {
             self.conn.send(head).await?;
         } else if let Some(mut body) = reader.send(head, self.recipient(outcome)).await? {
-            drop(reader);
-            Box::pin(self.resume(download, &mut body)).await?;
+            if reader.is_shared() {
+                Box::pin(self.resume_or_follow(download, reader, body)).await?;
+            } else {
+                drop(reader);
+                Box::pin(self.resume(download, &mut body)).await?;
+            }
         }
         Ok(download.next())
     }
@@ -277,17 +294,34 @@ impl<'a> Responder<'a> {
     /// Reads `span` of a file from the source.
     async fn stream(
         &mut self,
-        mut span: Range<u64>,
+        span: Range<u64>,
         body: &mut Body,
-        mut writer: Option<StoreWriter>,
+        writer: Option<StoreWriter>,
     ) -> io::Result<()> {
-        while !span.is_empty() {
-            let source = self.source.connected().await?;
-            let piece = self.conn.unless_gone(source.piece(span.end - span.start)).await?;
-            let position = span.start;
-            span.start += piece.len() as u64;
-            body.pass(position, piece, &mut writer, self.recipient(Outcome::Miss)).await?;
+        let (source, end) = (self.source.connected().await?, span.end);
+        transfer(source, span, writer, body, self.client.recipient(self.conn, Outcome::Miss)).await?;
+        if body.rest.start < end {
+            // Some of the reply may be left unread on it.
+            self.source.peer = None;
         }
         Ok(())
+    }
+
+    /// The fetch that `reader` follows has ended or gone silent, so the source is asked for the rest. If that refuses, as
+    /// one does whose only slot the fetch holds, the fetch is followed again.
+    async fn resume_or_follow(
+        &mut self,
+        download: Download<'_>,
+        mut reader: StoreReader,
+        mut body: Body,
+    ) -> io::Result<()> {
+        let Err(error) = self.resume(download, &mut body).await else { return Ok(()) };
+        if body.rest != reader.rest() {
+            return Err(error);
+        }
+        self.source.peer = None;
+        reader.follow_to_the_end();
+        reader.send_body(&mut self.recipient(Outcome::Shared)).await?;
+        if reader.rest().is_empty() { Ok(()) } else { Err(error) }
     }
 }

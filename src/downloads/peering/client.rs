@@ -178,7 +178,7 @@ impl Responder<'_> {
                 peers.metrics.broken_transfers.inc();
                 return Ok(());
             };
-            body.pass(body.rest.start, piece, &mut writer, self.recipient(outcome)).await?;
+            body.pass(piece, &mut writer, self.recipient(outcome)).await?;
         }
         self.peer_session = Some(peer_session);
         Ok(())

@@ -9,14 +9,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hitgate_core::downloads::catalog::{CachedObject, FileId, FileSlot, SourceKey};
-use hitgate_core::downloads::http::{Content, RangeSpec, Reply};
+use hitgate_core::downloads::catalog::{CachedObject, Crc, FileId, FileSlot, SourceKey};
+use hitgate_core::downloads::http::{Content, RangeSpec, Reply, Validators};
 use hitgate_core::time::Time;
 use hitgate_wire::Sha1;
 use sha1::Digest;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tracing::warn;
 
+use super::in_use::InUse;
 use super::{Store, StoreReader, StoreState};
 
 /// Hashing a file up to this long takes less than waking another thread for it.
@@ -27,7 +28,15 @@ pub(super) struct InFlight {
     wanted: RangeSpec,
     /// Where its reply goes and which bytes it has, once it has come.
     reply: Option<(FileSlot, Range<u64>)>,
-    progress: watch::Receiver<WrittenUpTo>,
+    followers: Arc<Followers>,
+}
+
+/// What a fetch shares with the requests that read its bytes as they are stored.
+#[derive(Default)]
+struct Followers {
+    /// Each follower holds one receiver.
+    progress: watch::Sender<WrittenUpTo>,
+    joined: Notify,
 }
 
 /// The file holds this fetch's bytes up to here.
@@ -39,15 +48,21 @@ impl InFlight {
         self.reply.is_none() && self.wanted.includes(wanted)
     }
 
-    pub(super) fn bringing(
+    /// Joins this fetch, if it is bringing `wanted`.
+    pub(super) fn follow(
         &self,
         object: &CachedObject,
         wanted: RangeSpec,
     ) -> Option<watch::Receiver<WrittenUpTo>> {
         let ((slot, span), wanted) = (self.reply.as_ref()?, wanted.within(object.size));
         // A follower that starts far ahead would wait for bytes that it was promised.
-        let has_reached = (span.start..=self.progress.borrow().0).contains(&wanted.start);
-        (*slot == object.slot && has_reached && wanted.end <= span.end).then(|| self.progress.clone())
+        let has_reached = (span.start..=self.followers.progress.borrow().0).contains(&wanted.start);
+        if *slot != object.slot || !has_reached || wanted.end > span.end {
+            return None;
+        }
+        let progress = self.followers.progress.subscribe();
+        self.followers.joined.notify_one();
+        Some(progress)
     }
 }
 
@@ -56,7 +71,7 @@ pub(in crate::downloads) struct Fetch {
     store: Arc<Store>,
     id: (SourceKey, u64),
     asked_at: Time,
-    progress: watch::Sender<WrittenUpTo>,
+    followers: Arc<Followers>,
 }
 
 impl Fetch {
@@ -66,11 +81,11 @@ impl Fetch {
         key: SourceKey,
         wanted: RangeSpec,
     ) -> Self {
-        let (progress, watched) = watch::channel(WrittenUpTo::default());
+        let followers = Arc::<Followers>::default();
         state.next_fetch_id += 1;
         let id = (key, state.next_fetch_id);
-        state.in_flight.insert(id, InFlight { wanted, reply: None, progress: watched });
-        Self { store: store.clone(), id, asked_at: store.clock.now(), progress }
+        state.in_flight.insert(id, InFlight { wanted, reply: None, followers: followers.clone() });
+        Self { store: store.clone(), id, asked_at: store.clock.now(), followers }
     }
 
     pub(in crate::downloads) fn key(&self) -> SourceKey {
@@ -99,6 +114,7 @@ impl Fetch {
             stale.validators.agrees_with(&validators)
         };
         if stands && in_flight.contains_key(&self.id) {
+            catalog.update_validators(self.key(), &validators);
             return catalog.confirm(self.asked_at, self.key(), stale.slot, reply.stated_ttr());
         }
         catalog.invalidate(self.key(), stale.validators.versions_behind(&validators));
@@ -118,12 +134,12 @@ impl Fetch {
             let StoreState { catalog, in_flight, .. } = &mut *self.store.state.lock();
             let flight = in_flight.get_mut(&self.id)?;
             let slot = catalog.admit(self.asked_at, self.key(), content)?;
-            self.progress.send_replace(WrittenUpTo(content.span.start));
+            self.followers.progress.send_replace(WrittenUpTo(content.span.start));
             flight.reply = Some((slot, content.span.clone()));
             slot
         };
         self.store.changed.notify_waiters();
-        let mut writer = StoreWriter::new(&self.store, slot, content.span.start);
+        let mut writer = StoreWriter::new(&self.store, slot, content)?;
         writer.shared = Some(self);
         Some(writer)
     }
@@ -150,15 +166,26 @@ impl Drop for Fetch {
 pub(in crate::downloads) struct StoreWriter {
     store: Arc<Store>,
     slot: FileSlot,
+    /// Of the whole file.
+    size: u64,
     position: u64,
     file: Option<Arc<File>>,
-    held_up: Duration,
     shared: Option<Fetch>,
+    _in_use: InUse,
 }
 
 impl StoreWriter {
-    pub(super) fn new(store: &Arc<Store>, slot: FileSlot, position: u64) -> Self {
-        Self { store: store.clone(), slot, position, file: None, held_up: Duration::ZERO, shared: None }
+    /// `None` if the file is gone.
+    pub(super) fn new(store: &Arc<Store>, slot: FileSlot, content: &Content) -> Option<Self> {
+        Some(Self {
+            store: store.clone(),
+            slot,
+            size: content.size,
+            position: content.span.start,
+            file: None,
+            shared: None,
+            _in_use: InUse::new(store, slot.file)?,
+        })
     }
 
     pub(in crate::downloads) fn file(&self) -> FileId {
@@ -190,26 +217,48 @@ impl StoreWriter {
         let (slot, span, file) =
             (self.slot, self.position..self.position + piece.len() as u64, self.file.take());
         self.position = span.end;
-        let written = span.clone();
+        let (written, crc) = (span.clone(), Crc::new(self.size));
         self.file = Some(
-            self.store.on_disk(slot.file, move |store| store.write(slot, file, &written, &piece)).await??,
+            self.store
+                .on_disk(slot.file, move |store| store.write(slot, file, &written, &piece, crc))
+                .await??,
         );
         if !self.store.state.lock().catalog.holds(slot, &span) {
             // Another source's bytes lie here, which those who follow this one must not get.
             self.shared = None;
         }
         if let Some(fetch) = &self.shared {
-            fetch.progress.send_replace(WrittenUpTo(span.end));
+            fetch.followers.progress.send_replace(WrittenUpTo(span.end));
         }
         Some(self)
     }
 
-    /// The servent kept the fetch waiting for this long. A slow one must not slow those who follow it.
-    pub(in crate::downloads) fn note_delay(&mut self, delay: Duration) {
-        self.held_up += delay;
-        if self.held_up > Duration::from_secs(3) {
-            self.shared = None;
+    /// Completes once another request follows this fetch. All that was written so far can then be read back.
+    pub(in crate::downloads) async fn followed(&self) {
+        let Some(fetch) = &self.shared else { return std::future::pending().await };
+        while fetch.followers.progress.receiver_count() == 0 {
+            fetch.followers.joined.notified().await;
         }
+    }
+
+    /// Completes once no other request follows this fetch.
+    pub(in crate::downloads) async fn unfollowed(&self) {
+        if let Some(fetch) = &self.shared {
+            fetch.followers.progress.closed().await;
+        }
+    }
+
+    /// A reader of `span`, which this writer has written while it was followed.
+    pub(in crate::downloads) fn read_back(&self, span: Range<u64>) -> Option<StoreReader> {
+        let object = CachedObject {
+            slot: self.slot,
+            size: self.size,
+            hash: None,
+            validators: Validators::default(),
+            time_to_refresh: None,
+        };
+        let wanted = RangeSpec::Span { start: span.start, end: span.end };
+        StoreReader::new(&self.store, object, wanted, self.file.clone())
     }
 }
 
@@ -227,6 +276,7 @@ impl Store {
         file: Option<Arc<File>>,
         span: &Range<u64>,
         piece: &[u8],
+        mut crc: Crc,
     ) -> io::Result<Option<Arc<File>>> {
         let gaps = self.state.lock().catalog.reserve(slot, span);
         self.delete_removed_files();
@@ -235,6 +285,9 @@ impl Store {
         let part =
             |gap: &Range<u64>| &piece[(gap.start - span.start) as usize..(gap.end - span.start) as usize];
         let written = gaps.iter().try_for_each(|gap| file.write_all_at(part(gap), gap.start));
+        for gap in &gaps {
+            crc.add(gap.start, part(gap));
+        }
         let mut state = self.state.lock();
         if state.catalog.get(slot.file).is_none() {
             // It was dropped meanwhile, and opening it may have made it anew.
@@ -242,6 +295,7 @@ impl Store {
             return self.folder.remove(slot.file).map(|()| None);
         }
         written?;
+        state.catalog.add_crc(slot.file, crc);
         let awaits_hash_check = state.catalog.commit(slot, &gaps);
         let written = state.catalog.get(slot.file).filter(|record| !gaps.is_empty() && record.is_written());
         let to_hash = written
@@ -280,7 +334,7 @@ impl Store {
     }
 }
 
-fn sha1_of(mut file: File) -> io::Result<Sha1> {
+pub(super) fn sha1_of(mut file: File) -> io::Result<Sha1> {
     let (mut hasher, mut buffer) = (sha1::Sha1::new(), [0; 64 << 10]);
     loop {
         match file.read(&mut buffer)? {

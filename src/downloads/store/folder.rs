@@ -100,7 +100,8 @@ impl Folder {
 
     pub(super) fn write(&self, id: FileId) -> io::Result<File> {
         let path = self.path(id);
-        let open = || File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        let open =
+            || File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path);
         open().or_else(|error| match (error.kind(), path.parent()) {
             (io::ErrorKind::NotFound, Some(parent)) => make_folder(parent).and_then(|()| open()),
             _ => Err(error),

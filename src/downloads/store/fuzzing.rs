@@ -16,7 +16,8 @@ use super::index;
 pub(crate) const INDEX: Target = Target { name: "index", check: index, seeds: indexes };
 
 fn index(input: &[u8]) -> Option<()> {
-    _ = index::parse(input);
+    // Whatever it returns, it must not panic.
+    let _ = index::parse(input);
     let (header, lines) = first_line(input)?;
     let sealed = |line: &str| {
         let json = line.split_once(' ').map_or(line, |(_, json)| json);
@@ -36,7 +37,9 @@ fn index(input: &[u8]) -> Option<()> {
     catalog
         .restore(records.into_values().filter(|record| !record.awaits_hash_check()).collect(), *ids.last()?);
     assert!(ids.iter().filter_map(|&id| catalog.get(id)).map(Record::footprint).sum::<u64>() <= MAX_SIZE);
-    ids.into_iter().for_each(|id| catalog.remove(id));
+    for id in ids {
+        catalog.remove(id);
+    }
     assert_eq!(catalog.file_count(), 0);
     Some(())
 }

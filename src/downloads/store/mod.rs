@@ -7,8 +7,10 @@ mod fetch;
 mod folder;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
+mod in_use;
 mod index;
 mod index_writer;
+mod integrity;
 mod peers;
 mod reader;
 #[cfg(test)]
@@ -28,7 +30,7 @@ pub(super) use fetch::{Fetch, StoreWriter};
 use hitgate_core::cache::PurgeFilter;
 use hitgate_core::consistency::Finding;
 use hitgate_core::downloads::catalog::{CachedObject, Catalog, CatalogLookup, FileId, SourceKey};
-use hitgate_core::downloads::http::{Digest, RangeSpec, Resource};
+use hitgate_core::downloads::http::{Content, Digest, RangeSpec, Resource};
 use hitgate_core::downloads::{Metrics, StoreMetrics};
 use hitgate_wire::Invalidation;
 use parking_lot::Mutex;
@@ -40,6 +42,7 @@ use tracing::{info, warn};
 
 use self::fetch::{InFlight, WrittenUpTo};
 use self::folder::Folder;
+use self::integrity::IntegrityCheck;
 use crate::sys::{Clock, LogThrottle};
 
 /// How long a request waits for another's reply, or for a hash to be checked, before it goes out itself.
@@ -73,6 +76,8 @@ struct StoreState {
     in_flight: BTreeMap<(SourceKey, u64), InFlight>,
     next_fetch_id: u64,
     unsaved: BTreeSet<FileId>,
+    /// The files from before this start that have not been compared with their checksums yet.
+    unchecked: BTreeMap<FileId, IntegrityCheck>,
 }
 
 pub(super) enum Plan {
@@ -91,6 +96,7 @@ impl Store {
     pub(super) fn open(dir: &Path, mut catalog: Catalog, metrics: &Metrics) -> Result<Arc<Self>, Error> {
         let failed = |problem| Error { dir: dir.to_owned(), problem };
         let (folder, index, loaded) = Folder::open(dir).map_err(failed)?;
+        let unchecked = loaded.records.iter().map(|record| (record.id, IntegrityCheck::Due)).collect();
         catalog.restore(loaded.records, loaded.last_id);
         info!("the download store in {} holds {} files", dir.display(), catalog.file_count());
         let (index_writer, wakeup) = sync_channel(1);
@@ -100,6 +106,7 @@ impl Store {
                 in_flight: BTreeMap::new(),
                 next_fetch_id: 0,
                 unsaved: BTreeSet::new(),
+                unchecked,
             }),
             folder,
             changed: Notify::new(),
@@ -151,6 +158,12 @@ impl Store {
         wanted: RangeSpec,
     ) -> Fetch {
         Fetch::announce(self, &mut self.state.lock(), SourceKey::new(source, resource), wanted)
+    }
+
+    /// Where a reply goes that is only presumed to be a whole file. `None` if it is not to be stored.
+    pub(super) fn admit_presumed(self: &Arc<Self>, content: &Content) -> Option<StoreWriter> {
+        let slot = self.state.lock().catalog.admit_presumed(self.clock.now(), content)?;
+        StoreWriter::new(self, slot, content)
     }
 
     /// Returns the number of files dropped. They have left the disk by then.
@@ -213,10 +226,13 @@ impl Store {
             CatalogLookup::Held(object) => return Step::Serve(object, None),
             CatalogLookup::Verifying if may_wait => return Step::Wait,
             CatalogLookup::Partial(object) => {
-                match in_flight.clone().find_map(|(_, flight)| flight.bringing(&object, wanted)) {
-                    Some(leader) => return Step::Serve(object, Some(leader)),
-                    None => None,
+                if state.catalog.is_free_for(object.slot, &wanted.within(object.size))
+                    && let Some(leader) =
+                        in_flight.clone().find_map(|(_, flight)| flight.follow(&object, wanted))
+                {
+                    return Step::Serve(object, Some(leader));
                 }
+                None
             }
             CatalogLookup::Stale(object) => Some(object),
             CatalogLookup::Verifying | CatalogLookup::Absent => None,
@@ -277,7 +293,12 @@ impl Store {
 
     /// Deletes the files that have left the catalog. It blocks.
     fn delete_removed_files(&self) {
-        let trash = self.state.lock().catalog.take_trash();
+        let mut state = self.state.lock();
+        let trash = state.catalog.take_trash();
+        for file in &trash {
+            state.unchecked.remove(file);
+        }
+        drop(state);
         if let Some(error) = trash.into_iter().filter_map(|file| self.folder.remove(file).err()).last() {
             self.fail(None, &error);
         }

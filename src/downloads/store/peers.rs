@@ -37,7 +37,7 @@ impl Store {
     /// Where another gateway's bytes go. `None` if they are not to be stored.
     pub(in crate::downloads) fn admit_copy(self: &Arc<Self>, content: &Content) -> Option<StoreWriter> {
         let slot = self.state.lock().catalog.admit_copy(self.clock.now(), content)?;
-        Some(StoreWriter::new(self, slot, content.span.start))
+        StoreWriter::new(self, slot, content)
     }
 
     /// Where a file goes that is handed over. `None` if the store has it already, or does not take it.

@@ -10,6 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use hitgate_core::downloads::catalog::CachedObject;
 use hitgate_core::downloads::http::{RangeSpec, Request};
 use hitgate_wire::Sha1;
@@ -19,23 +20,26 @@ use tokio::time::timeout;
 
 use super::Store;
 use super::fetch::WrittenUpTo;
+use super::in_use::InUse;
 use crate::downloads::body::{Body, Recipient};
+use crate::downloads::buffered_conn::IDLE_TIMEOUT;
+use crate::downloads::pieces::{LARGE_LEN, PieceRoom};
 
-const PIECE_LEN: u64 = 256 << 10;
 /// The most that is sent before other tasks get their turn.
 const BURST_LEN: u64 = 2 << 20;
-/// A fetch that brings nothing for this long is left to itself.
+/// When a fetch brings nothing for this long, its followers try the source themselves.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(in crate::downloads) struct StoreReader {
     store: Arc<Store>,
     object: CachedObject,
     wanted: RangeSpec,
-    /// What is still to be read.
     rest: Range<u64>,
     file: Option<Arc<File>>,
     leader: Option<watch::Receiver<WrittenUpTo>>,
+    leader_timeout: Duration,
     purge_generation: u64,
+    _in_use: InUse,
 }
 
 impl StoreReader {
@@ -46,13 +50,49 @@ impl StoreReader {
         wanted: RangeSpec,
         leader: Option<watch::Receiver<WrittenUpTo>>,
     ) -> Option<Self> {
-        let (rest, purge_generation) = (wanted.within(object.size), store.purge_generation());
-        let mut reader =
-            Self { store: store.clone(), object, wanted, rest, file: None, leader, purge_generation };
+        if !store.wait_for_integrity_check(object.slot.file).await {
+            return None;
+        }
+        store.state.lock().catalog.get(object.slot.file)?;
+        let mut reader = Self { leader, ..Self::new(store, object, wanted, None)? };
         if reader.leader.is_none() && !reader.rest.is_empty() {
             reader.file(reader.rest.end).await?;
         }
         Some(reader)
+    }
+
+    /// `None` if the file is gone.
+    pub(super) fn new(
+        store: &Arc<Store>,
+        object: CachedObject,
+        wanted: RangeSpec,
+        file: Option<Arc<File>>,
+    ) -> Option<Self> {
+        Some(Self {
+            _in_use: InUse::new(store, object.slot.file)?,
+            store: store.clone(),
+            rest: wanted.within(object.size),
+            object,
+            wanted,
+            file,
+            leader: None,
+            leader_timeout: LEADER_TIMEOUT,
+            purge_generation: store.purge_generation(),
+        })
+    }
+
+    /// What is still to be read.
+    pub(in crate::downloads) fn rest(&self) -> Range<u64> {
+        self.rest.clone()
+    }
+
+    pub(in crate::downloads) fn skip_to(&mut self, position: u64) {
+        self.rest.start = position.clamp(self.rest.start, self.rest.end);
+    }
+
+    /// From now on the leader is waited for as long as its own client would wait.
+    pub(in crate::downloads) fn follow_to_the_end(&mut self) {
+        self.leader_timeout = IDLE_TIMEOUT;
     }
 
     pub(in crate::downloads) fn is_shared(&self) -> bool {
@@ -86,8 +126,9 @@ impl StoreReader {
             ),
         };
         head += &format!("Content-Length: {}\r\nAccept-Ranges: bytes\r\n", span.end - span.start);
+        head += &validators.header_lines();
         head += &match time_to_refresh {
-            Some(left) => format!("{}X-TTR: {}\r\n", validators.header_lines(), left.as_secs()),
+            Some(left) => format!("X-TTR: {}\r\n", left.as_secs()),
             // What one source said of the file is not repeated in another's name.
             None => "Server: hitgate\r\nContent-Type: application/octet-stream\r\n".to_owned(),
         };
@@ -110,6 +151,22 @@ impl StoreReader {
         } else {
             to.peer().send_before_more(head).await?;
         }
+        self.send_body(&mut to).await?;
+        Ok((!self.rest.is_empty()).then(|| {
+            let CachedObject { size, hash, validators, .. } = self.object.clone();
+            Body {
+                rest: self.rest.clone(),
+                size,
+                hash,
+                validators,
+                purge_generation: self.purge_generation,
+                check: None,
+            }
+        }))
+    }
+
+    /// Sends as much of the rest as the store can give.
+    pub(in crate::downloads) async fn send_body(&mut self, to: &mut Recipient<'_>) -> io::Result<()> {
         let mut run = 0..0;
         while let Some((file, span)) = self.next_span().await {
             if !run.contains(&span.start) {
@@ -130,22 +187,12 @@ impl StoreReader {
                     None => break,
                 },
             };
-            self.advance(len, &to);
+            self.advance(len, to);
             if !self.rest.is_empty() {
                 tokio::task::yield_now().await;
             }
         }
-        Ok((!self.rest.is_empty()).then(|| {
-            let CachedObject { size, hash, validators, .. } = self.object.clone();
-            Body {
-                rest: self.rest.clone(),
-                size,
-                hash,
-                validators,
-                purge_generation: self.purge_generation,
-                check: None,
-            }
-        }))
+        Ok(())
     }
 
     /// What can be read now. `None` at the end, and if the store cannot give the rest.
@@ -156,16 +203,16 @@ impl StoreReader {
         }
         if let Some(leader) = &mut self.leader {
             let ahead = leader.wait_for(|progress| progress.0 > start);
-            end = end.min(timeout(LEADER_TIMEOUT, ahead).await.ok()?.ok()?.0);
+            end = end.min(timeout(self.leader_timeout, ahead).await.ok()?.ok()?.0);
         }
         Some((self.file(end).await?, start..end))
     }
 
-    async fn read(&self, file: Arc<File>, span: &Range<u64>) -> Option<Vec<u8>> {
-        let (start, len) = (span.start, PIECE_LEN.min(span.end - span.start));
+    async fn read(&self, file: Arc<File>, span: &Range<u64>) -> Option<Bytes> {
+        let (start, room) = (span.start, PieceRoom::for_up_to(span.end - span.start));
         let read = self.store.on_disk(self.object.slot.file, move |_| {
-            let mut piece = vec![0; len as usize];
-            file.read_exact_at(&mut piece, start).map(|()| piece)
+            let mut piece = vec![0; room.len];
+            file.read_exact_at(&mut piece, start).map(|()| room.fill(piece.into()))
         });
         read.await
     }
@@ -198,7 +245,7 @@ impl StoreReader {
 /// Judged by a byte of each piece, since the kernel reads and forgets a file in long runs.
 /// Some file systems never say yes.
 fn is_in_memory(file: &File, span: &Range<u64>) -> bool {
-    let mut samples = span.clone().step_by(PIECE_LEN as usize).chain([span.end - 1]);
+    let mut samples = span.clone().step_by(LARGE_LEN as usize).chain([span.end - 1]);
     samples.all(|position| {
         preadv2(file, &mut [IoSliceMut::new(&mut [0])], position, ReadWriteFlags::NOWAIT) == Ok(1)
     })

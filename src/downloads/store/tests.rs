@@ -16,9 +16,9 @@ const FORMAT_1: [(&str, &str); 3] =
 fn stored(change: impl Fn(&str, &str) -> String) -> TempDir {
     let dir = TempDir::new().unwrap();
     fs::create_dir_all(dir.path().join("files/0")).unwrap();
-    FORMAT_1
-        .iter()
-        .for_each(|(name, content)| fs::write(dir.path().join(name), change(name, content)).unwrap());
+    for (name, content) in FORMAT_1 {
+        fs::write(dir.path().join(name), change(name, content)).unwrap();
+    }
     dir
 }
 
@@ -48,6 +48,15 @@ async fn format_1_opens_whole_and_its_names_must_be_confirmed() {
         panic!()
     };
     assert_eq!(stale.validators.conditions(), "If-None-Match: \"v1\"\r\n");
+}
+
+#[tokio::test]
+async fn a_file_of_format_1_that_has_no_crc_is_checked_by_its_hash() {
+    let dir = stored(|_, content| content.replace("hello", "hullo"));
+    let (store, source) = (open(&dir).unwrap(), "198.18.0.3:6346".parse().unwrap());
+    let hello = Resource::Hash(Sha1::from_urn(b"urn:sha1:VL2MMHO4YXUKFWV63YHTWSBM3GXKSQ2N").unwrap());
+    assert!(matches!(store.plan(source, hello, RangeSpec::Whole).await, Plan::Fetch(_, None)));
+    assert_eq!(store.state.lock().catalog.file_count(), 1);
 }
 
 #[test]

@@ -30,6 +30,63 @@ fn max_size_holds_on_disk() {
 }
 
 #[test]
+fn files_that_stalled_readers_hold_open_count_against_max_size() {
+    let lab = lab();
+    let daemon = start(&lab, &format!("{}\ndownloads.max_size = '30MiB'", lab.store_settings()));
+    let files = [1, 2].map(|seed| content(seed, 24 << 20));
+    let _origin = source(&lab, 2, &[&files[0], &files[1]]);
+    assert_downloads(&lab, 2, &files[0]);
+    await_stored(&lab, &files[0]);
+    let mut stalled = client(&lab, 99);
+    stalled.ask(&path_by_hash(&files[0]), None).unwrap();
+    stdout_of(Command::new(hitgate()).args(["ctl", "purge", "--all", "--config"]).arg(&daemon.settings_file));
+
+    assert_downloads(&lab, 2, &files[1]);
+    assert_eq!(daemon.metrics().unwrap().sum("store_files", &[]), 0);
+    assert!(daemon.metrics().unwrap().sum("store_size_bytes", &[]) > 24 << 20);
+    drop(stalled);
+    assert!(eventually(LAB_TIMEOUT, || daemon.metrics().unwrap().sum("store_size_bytes", &[]) == 0));
+}
+
+#[test]
+fn a_byte_that_changed_on_disk_is_found_after_a_start_in_whole_and_partial_files() {
+    let (lab, files) = (lab(), [1, 2, 3].map(|seed| content(seed, 200_000)));
+    let origin = source(&lab, 2, &[&files[0]]);
+    origin.behaviour().headers = "ETag: \"one\"\r\n".to_owned();
+    origin.share("/get/1/whole", &files[1][..]);
+    origin.share("/get/1/part", &files[2][..]);
+    let download_all = || {
+        assert_downloads(&lab, 2, &files[0]);
+        assert!(client(&lab, 2).get("/get/1/whole", None).unwrap() == files[1]);
+        assert!(client(&lab, 2).get("/get/1/part", Some(500..90_000)).unwrap() == files[2][500..90_000]);
+    };
+    let daemon = start(&lab, &lab.store_settings());
+    download_all();
+    let index = || fs::read_to_string(lab.path("store/index")).unwrap();
+    assert!(eventually(LAB_TIMEOUT, || [":true", "[0,200000]", "[500,90000]"]
+        .iter()
+        .all(|saved| index().contains(saved))));
+    drop(daemon);
+
+    let sent = origin.bytes_sent();
+    let daemon = start(&lab, &lab.store_settings());
+    download_all();
+    assert_eq!(origin.bytes_sent(), sent, "intact files pass the check");
+    drop(daemon);
+
+    for entry in fs::read_dir(lab.path("store/files/0")).unwrap() {
+        let path = entry.unwrap().path();
+        let mut bytes = fs::read(&path).unwrap();
+        bytes[1000] ^= 1;
+        fs::write(path, bytes).unwrap();
+    }
+    let daemon = start(&lab, &lab.store_settings());
+    download_all();
+    assert_eq!(daemon.metrics().unwrap().sum("store_disk_errors_total", &[]), 3);
+    await_stored(&lab, &files[0]);
+}
+
+#[test]
 fn a_full_disk_turns_into_pass_through() {
     let (lab, large, small) = (lab(), content(1, 3 << 20), content(2, 9999));
     let (script, store) = (lab.path("on-a-small-disk"), lab.path("store"));

@@ -90,12 +90,46 @@ fn a_follower_gets_its_whole_file_when_the_first_downloader_leaves_or_stalls() {
         let (mut leader, mut follower) = (client(&lab, 2), client(&lab, 2));
         leader.ask(&path_by_hash(&file), None).unwrap().1.read_exact(&mut [0; 9999]).unwrap();
         let ((_, mut body), mut arrived) = (follower.ask(&path_by_hash(&file), None).unwrap(), Vec::new());
-        let _stalled = (!leaves).then_some(leader);
+        let stalled = (!leaves).then_some(leader);
         assert!(body.read_to_end(&mut arrived).is_ok() && arrived == file);
         assert_eq!(requests(&daemon, "shared"), 1);
-        assert!(origin.requests()[1].range(file.len()).unwrap().start > 0);
+        assert_eq!(origin.requests().len(), 1, "a source with one slot would have refused a second request");
         await_stored(&lab, &file);
+        if let Some(mut leader) = stalled {
+            let mut rest = vec![0; file.len() - 9999];
+            assert!(leader.stream.read_exact(&mut rest).is_ok() && rest == file[9999..]);
+        }
     }
+}
+
+#[test]
+fn a_follower_that_the_source_refuses_goes_on_following_a_slow_fetch() {
+    let (lab, file) = (lab(), content(1, 1000));
+    let (_daemon, origin) = (start(&lab, &lab.store_settings()), source(&lab, 2, &[&file]));
+    origin.behaviour().pause = Duration::from_secs(8);
+    let (mut leader, mut follower) = (client(&lab, 2), client(&lab, 2));
+    leader.ask(&path_by_hash(&file), None).unwrap();
+    // Further requests get a place in the queue.
+    origin.behaviour().files.clear();
+    assert!(follower.get(&path_by_hash(&file), None).unwrap() == file);
+    assert_eq!(origin.requests().len(), 2);
+}
+
+#[test]
+fn cache_control_limits_a_name_and_a_stored_reply_names_its_sources_hash_tree() {
+    let (lab, file) = (lab(), content(1, 1000));
+    let (_daemon, origin) = (start(&lab, &lab.store_settings()), source(&lab, 2, &[&file]));
+    origin.behaviour().headers = "Cache-Control: max-age=0\r\nX-Thex-URI: /uri-res/N2X?a;B\r\n".to_owned();
+    for day in ["monday", "friday"] {
+        origin.share("/get/1/news", day.as_bytes());
+        assert_eq!(client(&lab, 2).get("/get/1/news", None).unwrap(), day.as_bytes());
+    }
+    assert_downloads(&lab, 2, &file);
+    await_stored(&lab, &file);
+    for (host, tree) in [(2, Some("/uri-res/N2X?a;B")), (3, None)] {
+        assert_eq!(client(&lab, host).ask(&path_by_hash(&file), None).unwrap().0.header("X-Thex-URI"), tree);
+    }
+    assert_eq!(origin.requests().len(), 3);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! A byte is served for the source that sent it while that source's entry is fresh, and for any source once the
 //! whole file has matched its hash.
 
+mod crc;
 mod record;
 mod sources;
 mod space;
@@ -15,12 +16,14 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
+pub use crc::Crc;
 use hitgate_wire::Sha1;
 use lru::LruCache;
 pub use record::{FileId, Record, Sender, SourceKey};
 pub use whole_files::{FileMeta, ObjectKey};
 
 use self::record::SourceEntry;
+use self::space::OpenFile;
 use super::http::{Content, RangeSpec, Resource, Validators};
 use super::metrics::{Metrics, StoreMetrics};
 use crate::consistency::Policy;
@@ -41,6 +44,7 @@ pub struct Catalog {
     /// The source of file ids, senders and the order of use.
     counter: u64,
     trash: Vec<FileId>,
+    open_files: HashMap<FileId, OpenFile>,
     /// The TTRs of names that were found changed, for their next entries.
     inherited_ttrs: LruCache<SourceKey, Duration>,
     /// What a source said of a name before then may have been purged unheard.
@@ -105,6 +109,7 @@ impl Catalog {
             age: 0,
             counter: Sender::ANONYMOUS.0,
             trash: Vec::new(),
+            open_files: HashMap::new(),
             inherited_ttrs: LruCache::unbounded(),
             names_stale_before: Time::START,
             metrics: metrics.store.clone(),
@@ -132,7 +137,12 @@ impl Catalog {
             Resource::Name { .. } => None,
         };
         if let Some(record) = by_hash.filter(|record| record.is_verified) {
-            return CatalogLookup::Held(CachedObject::of_verified(record));
+            let mut object = CachedObject::of_verified(record);
+            // A hash tree's address is good only at the source that named it.
+            if let Some((_, entry)) = self.source_entry(SourceKey::new(source, resource)) {
+                object.validators = entry.validators.of_hash_tree();
+            }
+            return CatalogLookup::Held(object);
         }
         let otherwise = if by_hash.is_some_and(Record::awaits_hash_check) {
             CatalogLookup::Verifying
@@ -155,6 +165,23 @@ impl Catalog {
     /// Whether `span` may be served for the slot's source.
     pub fn holds(&self, slot: FileSlot, span: &Range<u64>) -> bool {
         self.files.get(&slot.file).is_some_and(|record| record.holds(span, slot.sender))
+    }
+
+    /// Whether a fetch into `slot` can bring `span` to others: no other source's bytes lie there.
+    pub fn is_free_for(&self, slot: FileSlot, span: &Range<u64>) -> bool {
+        self.files.get(&slot.file).is_some_and(|record| {
+            record
+                .extents
+                .overlapping(span)
+                .all(|(_, &sender)| sender == slot.sender || sender == Sender::PENDING)
+        })
+    }
+
+    /// Call it with each `commit`, for the bytes that this lists.
+    pub fn add_crc(&mut self, file: FileId, written: Crc) {
+        if let Some(crc) = self.files.get_mut(&file).and_then(|record| record.crc.as_mut()) {
+            *crc ^= written.value();
+        }
     }
 
     pub fn conclude(&mut self, file: FileId, matches_its_hash: bool) {
@@ -182,7 +209,14 @@ impl Catalog {
         }
         self.by_priority.remove(&(record.priority, file));
         self.trash.push(file);
-        self.resize(record.footprint(), 0);
+        let still_on_disk = match self.open_files.get_mut(&file) {
+            Some(open) => {
+                open.removed_footprint = record.footprint();
+                open.removed_footprint
+            }
+            None => 0,
+        };
+        self.resize(record.footprint(), still_on_disk);
     }
 
     /// Files that have left the catalog, and are to leave the disk.
@@ -247,6 +281,7 @@ impl Catalog {
             hash: content.hash,
             is_verified: false,
             checksum: None,
+            crc: Some(0),
             extents: Default::default(),
             sources: Vec::new(),
             bytes_served: 0,

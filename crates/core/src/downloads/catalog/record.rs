@@ -26,6 +26,9 @@ pub struct Record {
     /// The SHA-1 of a whole file that has no `hash`, by which other gateways check it.
     #[serde(default, skip_serializing_if = "Option::is_none", with = "urn")]
     pub checksum: Option<Sha1>,
+    /// The [`Crc`](super::Crc) of the bytes that have been written. Records of release 0.1 have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub crc: Option<u32>,
     /// Who sent which bytes. A byte is written once, so what was read or hashed cannot change.
     pub(crate) extents: RangeMap<u64, Sender>,
     #[serde(rename = "listings")]
@@ -114,6 +117,12 @@ impl Record {
         const MOST: u64 = 1 << 52;
         [self.id.0, self.highest_sender(), self.size].iter().all(|&number| number < MOST)
             && self.extents.last_range_value().is_none_or(|(span, _)| span.end <= self.size)
+    }
+
+    /// The parts of the file that have been written.
+    pub fn written_spans(&self) -> Vec<Range<u64>> {
+        let written = self.extents.iter().filter(|&(_, &sender)| sender != Sender::PENDING);
+        written.map(|(span, _)| span.clone()).chain(self.is_verified.then_some(0..self.size)).collect()
     }
 
     /// The least length of its file on disk.

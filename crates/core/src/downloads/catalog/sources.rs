@@ -12,7 +12,7 @@ use super::record::SourceEntry;
 use super::{CachedObject, Catalog, FileId, FileSlot, Record, Sender, SourceKey};
 use crate::cache::PurgeFilter;
 use crate::consistency::{self, Finding};
-use crate::downloads::http::{Content, Digest};
+use crate::downloads::http::{Content, Digest, Validators};
 use crate::time::Time;
 
 const MAX_SOURCES: usize = 16;
@@ -40,6 +40,7 @@ impl Catalog {
                 // The source no longer has the whole file.
             } else if record.is_verified || content.validators.tells_versions_apart() {
                 // Only a validator or a hash can show that old bytes and new are of one version.
+                self.update_validators(key, &content.validators);
                 return self.confirm(asked_at, key, slot, content.stated_ttr).map(|_| slot);
             } else if record.hash.is_some() && asked_at < self.fresh_until(entry) {
                 return Some(slot);
@@ -57,7 +58,8 @@ impl Catalog {
         }
         let (sender, learnt_ttr) =
             (Sender(self.next()), self.inherited_ttrs.pop(&key).unwrap_or(self.policy.first_ttr()));
-        let fresh_until = asked_at + self.policy.download_ttr(content.stated_ttr, learnt_ttr);
+        let time_to_refresh = self.policy.download_ttr(content.stated_ttr, learnt_ttr);
+        let fresh_until = asked_at + within_max_age(time_to_refresh, key, &content.validators);
         let sources = &mut self.files.get_mut(&file)?.sources;
         sources.push(SourceEntry {
             key,
@@ -90,10 +92,18 @@ impl Catalog {
             learnt = self.policy.ttr_after_poll(learnt, 0);
             self.metrics.polls[Finding::Unchanged].inc();
         }
-        let time_to_refresh = self.policy.download_ttr(stated_ttr, learnt);
+        let time_to_refresh =
+            within_max_age(self.policy.download_ttr(stated_ttr, learnt), key, &entry.validators);
         (entry.fresh_until, entry.learnt_ttr) = (asked_at + time_to_refresh, Some(learnt));
         entry.asked_at = asked_at;
         Some(time_to_refresh)
+    }
+
+    /// Call it before `confirm`, with the validators of the confirming reply.
+    pub fn update_validators(&mut self, key: SourceKey, later: &Validators) {
+        if let Some(entry) = self.by_source.get(&key).and_then(|id| self.files.get_mut(id)?.entry(key)) {
+            entry.validators.update_from(later);
+        }
     }
 
     pub fn shorten(&mut self, key: SourceKey, fresh_until: Time) {
@@ -176,4 +186,9 @@ impl Catalog {
             self.inherited_ttrs.pop_lru();
         }
     }
+}
+
+/// `Cache-Control` limits a name's TTR in every mode. What a hash stands for cannot change.
+fn within_max_age(time_to_refresh: Duration, key: SourceKey, validators: &Validators) -> Duration {
+    if key.name.is_some() { time_to_refresh.min(validators.max_age()) } else { time_to_refresh }
 }

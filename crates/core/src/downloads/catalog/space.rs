@@ -2,6 +2,9 @@
 //!
 //! Eviction is LFU with dynamic ageing. It ranks a file by how many times over
 //! it was served, whatever its size, and so keeps the bytes that save most bytes.
+//!
+//! A file keeps its disk space for as long as it is open. So an open file is not evicted, and one that is removed for
+//! another reason counts until it is closed.
 
 use std::ops::Range;
 
@@ -13,7 +16,34 @@ const MAX_EXTENTS: usize = 256;
 /// The priority that a file gains by being served once.
 const ONE_COPY: u64 = 1024;
 
+#[derive(Default)]
+pub(super) struct OpenFile {
+    /// Its readers and writers.
+    users: usize,
+    /// Zero while it is in the catalog.
+    pub(super) removed_footprint: u64,
+}
+
 impl Catalog {
+    /// A reader or writer begins to use `file`. False if that is gone; otherwise `note_closed` must follow.
+    pub fn note_opened(&mut self, file: FileId) -> bool {
+        let is_there = self.files.contains_key(&file) || self.open_files.contains_key(&file);
+        if is_there {
+            self.open_files.entry(file).or_default().users += 1;
+        }
+        is_there
+    }
+
+    pub fn note_closed(&mut self, file: FileId) {
+        let Some(open) = self.open_files.get_mut(&file) else { return };
+        open.users -= 1;
+        if open.users == 0 {
+            let freed = open.removed_footprint;
+            self.open_files.remove(&file);
+            self.resize(freed, 0);
+        }
+    }
+
     /// Sets aside those parts of `span` that no one has sent yet. `None` if the file takes no more.
     pub fn reserve(&mut self, slot: FileSlot, span: &Range<u64>) -> Option<Vec<Range<u64>>> {
         let gaps = self.change(slot.file, |record| {
@@ -25,8 +55,22 @@ impl Catalog {
             record.extents.extend(gaps.iter().map(|gap| (gap.clone(), Sender::PENDING)));
             Some(gaps)
         })??;
-        self.make_room();
-        self.files.contains_key(&slot.file).then_some(gaps)
+        while self.size > self.max_size {
+            // The file that grows is open for its writer, and yet may be the one to go.
+            let victim = self.least_valuable(|file, users| users == 0 || file == slot.file && users == 1);
+            if let Some(other) = victim.filter(|&victim| victim != slot.file) {
+                self.evict(other);
+                continue;
+            }
+            self.change(slot.file, |record| {
+                for gap in gaps {
+                    record.extents.remove(gap);
+                }
+            });
+            self.evict(victim?);
+            return None;
+        }
+        Some(gaps)
     }
 
     /// What was set aside has been written. Tells whether that made the file ready to be verified.
@@ -72,11 +116,23 @@ impl Catalog {
         self.metrics.files.set(self.files.len() as i64);
     }
 
-    /// A file that is being written may be the one to go, if all others are worth more.
     pub fn make_room(&mut self) {
-        while self.size > self.max_size || self.files.len() > MAX_FILES {
-            let Some(&((priority, _), file)) = self.by_priority.first() else { return };
-            self.age = priority;
+        while (self.size > self.max_size || self.files.len() > MAX_FILES)
+            && let Some(victim) = self.least_valuable(|_, users| users == 0)
+        {
+            self.evict(victim);
+        }
+    }
+
+    /// `may_go` is given each file with the number of its readers and writers.
+    fn least_valuable(&self, may_go: impl Fn(FileId, usize) -> bool) -> Option<FileId> {
+        let mut files = self.by_priority.iter().map(|&(_, file)| file);
+        files.find(|&file| may_go(file, self.open_files.get(&file).map_or(0, |open| open.users)))
+    }
+
+    fn evict(&mut self, file: FileId) {
+        if let Some(record) = self.files.get(&file) {
+            self.age = self.age.max(record.priority.0);
             self.remove(file);
             self.metrics.evictions.inc();
         }

@@ -115,6 +115,20 @@ fn a_partial_sources_bytes_count_but_no_reply_is_made_up_for_it() {
 }
 
 #[test]
+fn a_file_that_is_open_is_not_evicted_and_counts_even_after_a_purge() {
+    let mut story = Story::with_room_for(2);
+    let [first, second] = [1, 2].map(|number| story.store_whole(hash(number)).unwrap());
+    assert!(story.catalog.note_opened(first) && story.catalog.note_opened(second));
+    assert_eq!(story.store_whole(hash(3)), None);
+    assert!(story.serves(1, hash(1), 0..SIZE) && story.serves(1, hash(2), 0..SIZE));
+
+    story.catalog.remove(first);
+    assert_eq!(story.store_whole(hash(3)), None);
+    story.catalog.note_closed(first);
+    assert!(story.store_whole(hash(3)).is_some() && !story.catalog.note_opened(first));
+}
+
+#[test]
 fn a_wrong_size_neither_bars_a_hash_nor_displaces_a_better_file() {
     let (mut story, lie) = (Story::with_room_for(9), Content { size: SIZE + 1, ..content(hash(1), 0..9) });
     story.receive(2, hash(1), &lie);

@@ -74,6 +74,15 @@ impl Catalog {
         Some(FileSlot { file, sender: Sender::ANONYMOUS })
     }
 
+    /// The same for a reply that is only presumed to be a whole file. It displaces no file of another size.
+    pub fn admit_presumed(&mut self, now: Time, content: &Content) -> Option<FileSlot> {
+        let known = self.file_of(ObjectKey::Hash(content.hash?.0));
+        if known.is_some_and(|known| known.size != content.size) {
+            return None;
+        }
+        self.admit_copy(now, content)
+    }
+
     pub fn file_of(&self, key: ObjectKey) -> Option<&Record> {
         self.files.get(match key {
             ObjectKey::Hash(hash) => self.by_hash.get(&Sha1(hash))?,

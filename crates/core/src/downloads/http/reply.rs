@@ -86,6 +86,8 @@ impl Reply {
             (None, 200, RangeSpec::Span { start, end }) if len > end - start || start == 0 && len != end => {
                 (0..len, len)
             }
+            // gtk-gnutella sends a bare 200 only if the range is the whole file.
+            (None, 200, RangeSpec::Span { start: 0, .. }) if self.is_from_gtk_gnutella() => (0..len, len),
             _ => return None,
         };
         let hash = match (resource, self.head.content_urn()) {
@@ -101,6 +103,15 @@ impl Reply {
             stated_ttr: self.stated_ttr(),
             is_partial_source: self.is_from_partial_source(),
         })
+    }
+
+    /// A bare 200 for a range from the first byte, taken as the whole file. It may be only the file's start, so
+    /// nothing but a match with its hash makes it true.
+    pub fn presumed_whole_file(&self, resource: Resource, wanted: RangeSpec) -> Option<Content> {
+        if !matches!(wanted, RangeSpec::Span { start: 0, .. }) || self.has_header("Content-Range") {
+            return None;
+        }
+        self.content(resource, RangeSpec::Whole).filter(|content| content.hash.is_some())
     }
 
     /// Whether its body begins at the first byte of `wanted` and ends within it. A source may send less than was asked.
@@ -123,9 +134,7 @@ impl Reply {
     /// Whether its sender would answer a request without a range with the whole file.
     pub fn promises_whole_file(&self) -> bool {
         // gtk-gnutella cuts every long reply short, to what it can send in a little while.
-        let caps_replies =
-            self.head.header("Server").is_some_and(|name| strip_prefix(name, "gtk-gnutella").is_some());
-        !caps_replies && !self.is_from_partial_source()
+        !self.is_from_gtk_gnutella() && !self.is_from_partial_source()
     }
 
     /// Servents state seconds. Anything else counts as the longest delay.
@@ -140,11 +149,31 @@ impl Reply {
             let is_printable = value.iter().all(|byte| (b' '..=b'~').contains(byte));
             is_printable.then(|| (name.to_owned(), String::from_utf8_lossy(value).into_owned()))
         });
-        Validators(kept.collect())
+        let max_age = self
+            .max_age()
+            .map(|seconds| (Validators::CACHE_CONTROL.to_owned(), format!("max-age={seconds}")));
+        Validators(kept.chain(max_age).collect())
     }
 
     pub fn stated_ttr(&self) -> Option<Duration> {
         self.head.header("X-TTR").and_then(number).map(Duration::from_secs)
+    }
+
+    /// For how many more seconds `Cache-Control` lets a shared cache serve it. A value that is no number means none.
+    fn max_age(&self) -> Option<u64> {
+        let least = |directive| {
+            let values = self
+                .head
+                .values(Validators::CACHE_CONTROL)
+                .filter_map(|value| strip_prefix(value, directive));
+            values.map(|seconds| number(seconds).unwrap_or(0)).min()
+        };
+        let age = self.head.header("Age").and_then(number).unwrap_or(0);
+        Some(least("s-maxage=").or_else(|| least("max-age="))?.saturating_sub(age))
+    }
+
+    fn is_from_gtk_gnutella(&self) -> bool {
+        self.head.header("Server").is_some_and(|name| strip_prefix(name, "gtk-gnutella").is_some())
     }
 
     fn length(&self) -> Option<u64> {
@@ -168,7 +197,11 @@ impl Content {
 
 impl Validators {
     const VALIDATORS: [&str; 4] = ["X-Origin-Id", "X-File-Version", "ETag", "Last-Modified"];
-    const DESCRIPTIONS: [&str; 3] = ["Server", "Content-Type", "Content-Disposition"];
+    const DESCRIPTIONS: [&str; 4] = ["Server", "Content-Type", "Content-Disposition", Self::THEX_URI];
+    /// Where the source has the file's hash tree, by which a servent checks each piece.
+    const THEX_URI: &str = "X-Thex-URI";
+    /// Kept only in the form `max-age=N`.
+    const CACHE_CONTROL: &str = "Cache-Control";
     const MAX_VALUE_LEN: usize = 256;
 
     /// Whether two replies could be of one version.
@@ -206,6 +239,28 @@ impl Validators {
             .into_iter()
             .filter_map(line)
             .collect()
+    }
+
+    /// The longest time to refresh that the source allows.
+    pub(crate) fn max_age(&self) -> Duration {
+        let seconds =
+            self.get(Self::CACHE_CONTROL).and_then(|value| value.strip_prefix("max-age=")?.parse().ok());
+        seconds.map_or(Duration::MAX, Duration::from_secs)
+    }
+
+    /// Takes what a later reply for the same version says of its freshness and its hash tree.
+    pub(crate) fn update_from(&mut self, later: &Self) {
+        for name in [Self::CACHE_CONTROL, Self::THEX_URI] {
+            if let Some(value) = later.get(name) {
+                self.0.retain(|(own, _)| own != name);
+                self.0.push((name.to_owned(), value.to_owned()));
+            }
+        }
+    }
+
+    /// What stays true for ever of a file that has matched its hash.
+    pub(crate) fn of_hash_tree(&self) -> Self {
+        Self(self.0.iter().filter(|(name, _)| name == Self::THEX_URI).cloned().collect())
     }
 
     pub fn header_lines(&self) -> String {

@@ -132,6 +132,34 @@ fn a_body_is_stored_only_if_it_is_clear_which_bytes_it_holds() {
 }
 
 #[test]
+fn a_bare_200_for_a_range_from_the_start_is_whole_only_from_gtk_gnutella_or_by_its_hash() {
+    let first_five = RangeSpec::Span { start: 0, end: 5 };
+    let reply = |server| {
+        Reply::parse(head(&format!("HTTP/1.1 200 OK\nServer: {server}\nContent-Length: 5"))).unwrap()
+    };
+    let name = Resource::Name { name: Digest::default(), target: Digest::default() };
+    assert_eq!(reply("gtk-gnutella/1.2.3").content(name, first_five).unwrap().size, 5);
+    assert_eq!(reply("Old/0.1").content(name, first_five), None);
+    assert_eq!(reply("Old/0.1").presumed_whole_file(name, first_five), None);
+    assert_eq!(reply("Old/0.1").presumed_whole_file(by_hash(), first_five).unwrap().size, 5);
+    assert_eq!(reply("Old/0.1").presumed_whole_file(by_hash(), RangeSpec::Span { start: 1, end: 6 }), None);
+}
+
+#[test]
+fn cache_control_gives_the_longest_time_to_refresh() {
+    for (headers, seconds) in [
+        ("Cache-Control: max-age=0, must-revalidate", 0),
+        ("Cache-Control: public\ncache-control: Max-Age=60\nAge: 15", 45),
+        ("Cache-Control: max-age=60, s-maxage=90", 90),
+        ("Cache-Control: max-age=soon", 0),
+        ("Cache-Control: public", u64::MAX),
+    ] {
+        let reply = Reply::parse(head(&format!("HTTP/1.1 200 OK\n{headers}"))).unwrap();
+        assert_eq!(reply.validators().max_age().as_secs(), seconds, "{headers}");
+    }
+}
+
+#[test]
 fn the_caches_port_does_not_leave_and_nothing_else_changes() {
     let sent = "GET /get/1/198.18.0.3:9346 HTTP/1.1\r\nHOST: 198.18.0.3:9346\nX-Alt: tls=8,198.18.0.4:9346, 10.1.0.2:9346,\r\n \
         198.18.0.5:9346,198.18.0.5:19346\r\nX-Nalt:198.18.0.6:9346\r\nX-Other: 198.18.0.7:9346";

@@ -1,0 +1,84 @@
+//! Finds bytes that have changed on disk. A file from before this start is read once before any of it is served.
+
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use hitgate_core::downloads::catalog::{Crc, FileId, Record};
+use tokio::time::{Instant, timeout_at};
+
+use super::fetch::sha1_of;
+use super::{COALESCE_TIMEOUT, Store};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IntegrityCheck {
+    Due,
+    Running,
+}
+
+impl Store {
+    /// Waits for the file's check, and starts it if it is due. False if it takes too long. A file that fails it is dropped.
+    pub(super) async fn wait_for_integrity_check(self: &Arc<Self>, file: FileId) -> bool {
+        let deadline = Instant::now() + COALESCE_TIMEOUT;
+        loop {
+            let changed = self.changed.notified();
+            let check = self
+                .state
+                .lock()
+                .unchecked
+                .get_mut(&file)
+                .map(|check| std::mem::replace(check, IntegrityCheck::Running));
+            match check {
+                None => return true,
+                Some(IntegrityCheck::Running) => {}
+                Some(IntegrityCheck::Due) => {
+                    let store = self.clone();
+                    tokio::task::spawn_blocking(move || store.check_integrity(file));
+                }
+            }
+            if timeout_at(deadline, changed).await.is_err() {
+                return false;
+            }
+        }
+    }
+
+    /// Blocks.
+    fn check_integrity(&self, file: FileId) {
+        let record = self.state.lock().catalog.get(file).cloned();
+        let result = record.map_or(Ok(()), |record| self.compare_with_disk(&record));
+        if let Err(error) = &result {
+            self.fail(Some(file), error);
+        }
+        let mut state = self.state.lock();
+        if result.is_err() && state.catalog.get(file).is_some() {
+            // There was no descriptor to read it with.
+            state.unchecked.insert(file, IntegrityCheck::Due);
+            return;
+        }
+        state.unchecked.remove(&file);
+        self.changed.notify_waiters();
+    }
+
+    fn compare_with_disk(&self, record: &Record) -> io::Result<()> {
+        let is_intact = match (record.crc, record.sha1()) {
+            (Some(expected), _) => self.crc_on_disk(record)? == expected,
+            (None, Some(expected)) => sha1_of(self.folder.read(record.id)?)? == expected,
+            // Release 0.1 kept nothing to check a partial file or a name by.
+            (None, None) => true,
+        };
+        if is_intact { Ok(()) } else { Err(io::Error::other("a stored file has changed on disk")) }
+    }
+
+    fn crc_on_disk(&self, record: &Record) -> io::Result<u32> {
+        let (file, mut crc, mut buffer) =
+            (self.folder.read(record.id)?, Crc::new(record.size), [0; 64 << 10]);
+        for span in record.written_spans() {
+            for position in span.clone().step_by(buffer.len()) {
+                let len = (span.end - position).min(buffer.len() as u64) as usize;
+                file.read_exact_at(&mut buffer[..len], position)?;
+                crc.add(position, &buffer[..len]);
+            }
+        }
+        Ok(crc.value())
+    }
+}
