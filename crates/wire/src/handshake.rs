@@ -45,6 +45,7 @@ fn could_start_with(start: &[u8], signature: &[u8]) -> bool {
 #[derive(Debug, Default)]
 pub struct HeaderReader {
     text: Vec<u8>,
+    lines: usize,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -60,16 +61,20 @@ pub enum Progress {
 
 impl HeaderReader {
     const LIMIT: usize = 64 * 1024;
+    /// A parsed line takes about 100 bytes, however short it is.
+    const MAX_LINES: usize = 512;
 
     pub fn feed(&mut self, input: &[u8]) -> Progress {
         let mut used = 0;
         for line in input.split_inclusive(|&byte| byte == b'\n') {
-            if self.text.len() + line.len() > Self::LIMIT {
+            if self.text.len() + line.len() > Self::LIMIT || self.lines == Self::MAX_LINES {
                 return Progress::TooLong;
             }
             self.text.extend_from_slice(line);
             used += line.len();
+            self.lines += usize::from(line.ends_with(b"\n"));
             if self.text.ends_with(b"\n\n") || self.text.ends_with(b"\n\r\n") {
+                self.lines = 0;
                 return Progress::Complete {
                     head: HeaderBlock::parse(&std::mem::take(&mut self.text)),
                     used,

@@ -53,6 +53,13 @@ impl RouteTable {
         read
     }
 
+    /// The memory that it holds.
+    pub fn bytes(&self) -> usize {
+        const INFLATER: usize = 48 << 10;
+        let is_inflating = self.patch.as_ref().is_some_and(|patch| patch.inflater.is_some());
+        size_of_val(&self.filled[..]) + if is_inflating { INFLATER } else { 0 }
+    }
+
     /// A message was not followed. Every query may match until the next RESET.
     pub fn give_up(&mut self) {
         *self = Self { is_unknown: true, ..Self::default() };

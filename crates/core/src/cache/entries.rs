@@ -1,6 +1,7 @@
 //! One shard of the entries, with the index that finds them by the file names they list.
 
 use std::collections::BTreeSet;
+use std::ops::Bound;
 
 use hitgate_wire::{Hit, Ttl};
 
@@ -134,8 +135,10 @@ impl Entries {
         }
     }
 
-    pub(super) fn listing(&self, name: NameKey) -> Vec<EntryKey> {
-        self.names.range((name, EntryKey::MIN)..=(name, EntryKey::MAX)).map(|&(_, key)| key).collect()
+    /// The first entry after `last` that lists `name`.
+    pub(super) fn next_listing(&self, name: NameKey, last: Option<EntryKey>) -> Option<EntryKey> {
+        let start = last.map_or(Bound::Included((name, EntryKey::MIN)), |last| Bound::Excluded((name, last)));
+        self.names.range((start, Bound::Included((name, EntryKey::MAX)))).next().map(|&(_, key)| key)
     }
 }
 

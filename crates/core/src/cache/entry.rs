@@ -52,6 +52,8 @@ struct EntryHits {
     last_hit_at: Time,
     /// Without a result, the entry is not served from this time on.
     silence_limit: Time,
+    /// The generation of pending purges that the hits were last checked against.
+    checked_for: u64,
 }
 
 /// For how long some results may be served.
@@ -128,6 +130,13 @@ impl Entry {
         answer.last_hit_at = now;
         answer.expiry.until = answer.expiry.until.min(expiry.until);
         answer.expiry.needs_ttr |= expiry.needs_ttr;
+    }
+
+    /// Tells whether the hits have yet to be checked against this generation of pending purges.
+    pub(super) fn note_checked_for(&mut self, generation: u64) -> bool {
+        self.answer
+            .as_mut()
+            .is_some_and(|answer| std::mem::replace(&mut answer.checked_for, generation) != generation)
     }
 
     pub(super) fn has_results(&self) -> bool {
@@ -216,6 +225,7 @@ impl Entry {
                 is_out_of_band: false,
                 last_hit_at: Time::START,
                 silence_limit: Time::NEVER,
+                checked_for: 0,
             })
         })
     }

@@ -16,6 +16,8 @@ use crate::time::Time;
 pub(super) const INVALIDATIONS_SHARE: usize = 32;
 pub(super) const FOLLOWERS_SHARE: usize = 8;
 const ONE_ENTRY_SHARE: usize = 8;
+/// What is left to the cache however much the allocator wastes.
+const LEAST_SHARE: usize = 4;
 /// Beyond this, MUIDs whose hits have had time to come make way: for a new one, or for entries.
 const SETTLED_MUIDS_SHARE: usize = 8;
 /// Beyond this, even MUIDs in flight make way.
@@ -32,7 +34,11 @@ impl Cache {
     /// The link has passed nothing since `at`.
     pub(crate) fn close_link(&self, at: Time, link: &Upstream) -> Vec<LinkEvent> {
         let at = at.min(link.stuck_since(at));
-        link.close(at).into_iter().flat_map(|waiters| self.release(at, waiters)).collect()
+        link.charge_to(&self.closed_link_bytes);
+        let mut events: Vec<_> =
+            link.close(at).into_iter().flat_map(|waiters| self.release(at, waiters)).collect();
+        events.extend(self.make_room(at));
+        events
     }
 
     /// A slow reader must not keep the askers of other links waiting.
@@ -56,6 +62,7 @@ impl Cache {
 
     /// Frees what has expired. Nothing expired is ever served, whether this is called or not.
     pub fn expire(&self, now: Time) -> Vec<LinkEvent> {
+        self.finish_purges(now);
         let mut events = self.release_from_stalled_links(now);
         self.muids.sweep(|muids| {
             let released = self.forget_oldest_if(now, muids, |oldest| oldest.is_expired(now));
@@ -76,12 +83,19 @@ impl Cache {
         events
     }
 
-    /// Goes down to a new `max_memory` in steps, so that no link finds much to evict.
+    /// Leaves `bytes` of `max_memory` unused from now on, and evicts for it. It is no work for a link's thread.
+    pub fn withhold(&self, now: Time, bytes: usize) -> Vec<LinkEvent> {
+        self.withheld.store(bytes, Relaxed);
+        self.lower_budget(now)
+    }
+
+    /// Goes down to a new budget in steps, so that no link finds much to evict.
     fn lower_budget(&self, now: Time) -> Vec<LinkEvent> {
         const STEP: usize = 4 << 10;
         let mut events = Vec::new();
         loop {
-            let wanted = self.settings.load().budget();
+            let most = self.settings.load().budget();
+            let wanted = most.saturating_sub(self.withheld.load(Relaxed)).max(most / LEAST_SHARE);
             let next = self.budget().min(self.bytes()).saturating_sub(STEP).max(wanted);
             self.budget.store(next, Relaxed);
             events.extend(self.make_room(now));
@@ -108,10 +122,10 @@ impl Cache {
 
     fn bytes_in(&self, pool: Pool) -> usize {
         match pool {
-            Pool::Entries => self.entries.bytes(),
+            Pool::Entries => self.entries.bytes() + self.closed_link_bytes.load(Relaxed),
             Pool::Muids => self.muids.bytes(),
             Pool::Followers => self.follower_bytes.load(Relaxed),
-            Pool::Invalidations => self.invalidations.bytes(),
+            Pool::Invalidations => self.invalidations.bytes() + self.pending_purges.bytes(),
         }
     }
 
@@ -126,15 +140,22 @@ impl Cache {
         let mut events = Vec::new();
         while self.bytes() > budget {
             let muid_bytes = self.muids.bytes();
-            let may_go =
-                |oldest: &MuidRecord| muid_bytes > budget / ALL_MUIDS_SHARE || self.is_settled(now, oldest);
-            let forgot = muid_bytes > budget / SETTLED_MUIDS_SHARE
-                && self.muids.shrink(|muids| {
+            let mut forget_oldest_if = |may_go: &dyn Fn(&MuidRecord) -> bool| {
+                self.muids.shrink(|muids| {
                     self.forget_oldest_if(now, muids, may_go)
                         .map(|released| events.extend(released))
                         .is_some()
-                });
-            if !forgot && !self.entries.shrink(|entries| self.evict(now, entries)) {
+                })
+            };
+            // Either entries or MUIDs may be what keeps a closed link.
+            let closed_link_bytes = self.closed_link_bytes.load(Relaxed);
+            let has_freed = muid_bytes + closed_link_bytes > budget / SETTLED_MUIDS_SHARE
+                && forget_oldest_if(&|oldest| {
+                    muid_bytes > budget / ALL_MUIDS_SHARE || self.is_settled(now, oldest)
+                })
+                || self.entries.shrink(|entries| self.evict(now, entries))
+                || closed_link_bytes > 0 && self.entries.bytes() == 0 && forget_oldest_if(&|_| true);
+            if !has_freed {
                 // Only while other threads are changing the shards; they make room in turn.
                 break;
             }

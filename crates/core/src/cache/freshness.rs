@@ -78,6 +78,7 @@ impl Cache {
         entries: &'a mut Entries,
         key: EntryKey,
     ) -> Option<&'a Entry> {
+        self.apply_pending_purges(now, entries, key);
         let entry = entries.get(key)?;
         if entry.pending == PendingAction::Compare {
             let is_an_answer = entry.has_results() || entry.silence_limit() > Time::START;

@@ -19,6 +19,7 @@ mod freshness;
 mod hash_index;
 mod hit;
 mod inspect;
+mod invalidation;
 mod lru_table;
 mod metrics;
 mod muid;
@@ -36,8 +37,8 @@ mod tests;
 mod upstream;
 
 use std::net::SocketAddr;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
@@ -62,6 +63,7 @@ pub use upstream::Upstream;
 use self::digest::Digester;
 use self::entries::Entries;
 use self::freshness::PurgeLease;
+use self::invalidation::PendingPurges;
 use self::muid::MuidTable;
 use self::out_of_band::DatagramWatch;
 use self::shards::{MemoryUsage, Shards};
@@ -78,10 +80,17 @@ pub struct Cache {
     entries: Shards<Entries>,
     muids: Shards<MuidTable>,
     invalidations: Shards<RecentInvalidations>,
+    pending_purges: Shards<PendingPurges>,
+    /// Rises with each name that is left pending.
+    purge_generation: AtomicU64,
     open_links: Mutex<Vec<Weak<Upstream>>>,
+    /// The memory of closed links that entries and MUIDs still point to.
+    closed_link_bytes: Arc<AtomicUsize>,
     follower_bytes: AtomicUsize,
     /// `max_memory`, or more while a sweep is on its way down to a new one.
     budget: AtomicUsize,
+    /// How much of `max_memory` is left unused, because the allocator wastes it.
+    withheld: AtomicUsize,
     purge_lease: PurgeLease,
     datagram_watch: DatagramWatch,
     metrics: Metrics,
@@ -136,9 +145,13 @@ impl Cache {
             invalidations: Shards::new(shards, || {
                 RecentInvalidations::new(budget / eviction::INVALIDATIONS_SHARE / shards)
             }),
+            pending_purges: Shards::new(shards, PendingPurges::default),
+            purge_generation: AtomicU64::new(0),
             open_links: Mutex::default(),
+            closed_link_bytes: Arc::default(),
             follower_bytes: AtomicUsize::new(0),
             budget: AtomicUsize::new(budget),
+            withheld: AtomicUsize::new(0),
             purge_lease: PurgeLease::default(),
             datagram_watch: DatagramWatch::default(),
             metrics,

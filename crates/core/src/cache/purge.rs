@@ -1,16 +1,13 @@
-//! Entries that an operator or an INVALIDATION throws out of the cache.
+//! Entries that an operator throws out of the cache.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use hitgate_wire::{FileVersion, HitResult, Invalidation, Sha1};
+use hitgate_wire::{HitResult, Sha1};
 
 use super::digest::{EntryKey, TextTag};
 use super::entries::Entries;
-use super::refresh::TtrHistory;
-use super::{Cache, LinkEvent, Upstream};
-use crate::consistency;
-use crate::time::Time;
+use super::{Cache, Upstream};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PurgeFilter<'a> {
@@ -50,46 +47,6 @@ impl Cache {
             true
         });
         purged
-    }
-
-    /// Drops the entries that list a result which `notice` outdates. Returns their number.
-    pub fn on_invalidation(&self, now: Time, notice: &Invalidation<'_>) -> (usize, Vec<LinkEvent>) {
-        // Noted before the purge, so that a hit on another thread meets one or the other.
-        let name = self.digester.name(notice.name);
-        self.invalidations.lock(name).record(now, notice);
-        let is_outdated = |result: &HitResult<'_>| {
-            let stated = result.version().map(|stated| (stated.origin, stated.version));
-            result.name == notice.name && consistency::outdates(notice, stated)
-        };
-        let mut purged = 0;
-        self.entries.for_each(|entries| {
-            for key in entries.listing(name) {
-                let Some(entry) = entries.get(key) else { continue };
-                let Some(result) = entry.results().find(is_outdated) else { continue };
-                // Anyone can name a file, so only a result that named the notice's origin earns a longer TTR.
-                let ttr = if result.version().is_some() && self.policy.obeys_ttr() {
-                    self.policy.ttr_after_invalidation(entry.ttr())
-                } else {
-                    self.policy.first_ttr()
-                };
-                entries.remember(key, TtrHistory { left_at: now, ttr, results: None });
-                entries.remove(key);
-                self.metrics.purges.inc();
-                purged += 1;
-            }
-        });
-        (purged, self.make_room(now))
-    }
-
-    /// Whether an INVALIDATION has outdated a result of a query that went out at `asked_at`.
-    pub(super) fn is_overtaken(
-        &self,
-        now: Time,
-        asked_at: Time,
-        name: &[u8],
-        version: Option<FileVersion>,
-    ) -> bool {
-        self.invalidations.lock(self.digester.name(name)).overtook(now, asked_at, name, version)
     }
 }
 

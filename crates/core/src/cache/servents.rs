@@ -133,6 +133,14 @@ impl Upstream {
             files.paid_until.max(now) + Duration::from_micros(read * 1_000_000 / ROUTE_TABLE_RATE);
     }
 
+    /// The memory of the leaf's route table. The other hints are small.
+    pub(crate) fn route_table_bytes(&self) -> usize {
+        if !self.is_from_leaf() {
+            return 0;
+        }
+        self.hints.lock().leaf_files.as_ref().map_or(0, |files| files.table.bytes())
+    }
+
     /// Whether the asker is a leaf whose own files may match `query`.
     pub(super) fn leaf_may_have(&self, query: &Query<'_>) -> bool {
         self.is_from_leaf()

@@ -45,13 +45,16 @@ impl<T: MemoryUsage> Shards<T> {
     }
 
     /// Repeats `step` on each part until it says that nothing is left, letting go of the lock often.
-    pub(super) fn sweep(&self, mut step: impl FnMut(&mut T) -> bool) {
-        const STEPS_PER_LOCK: usize = 256;
+    pub(super) fn sweep(&self, step: impl FnMut(&mut T) -> bool) {
+        self.sweep_by(64, step);
+    }
+
+    pub(super) fn sweep_by(&self, steps_per_lock: usize, mut step: impl FnMut(&mut T) -> bool) {
         for position in 0..self.parts.len() {
             let mut has_more = true;
             while has_more {
                 let mut part = self.lock_at(position);
-                has_more = (0..STEPS_PER_LOCK).all(|_| step(&mut part));
+                has_more = (0..steps_per_lock).all(|_| step(&mut part));
             }
         }
     }

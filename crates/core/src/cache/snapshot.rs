@@ -107,6 +107,7 @@ impl<R: BufRead + Seek> Snapshot<R> {
 impl Cache {
     /// Writes a snapshot of the usable entries, and returns their number.
     pub fn save(&self, now: Time, wall_clock: Duration, mut out: impl Write) -> io::Result<usize> {
+        self.finish_purges(now);
         writeln!(out, "{HEADER}{FORMAT}")?;
         let mut out = io::BufWriter::new(GzEncoder::new(out, Compression::fast()));
         write_line(&mut out, &Preamble { secret: self.secret, saved_at_millis: millis(wall_clock) })?;

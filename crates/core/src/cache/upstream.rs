@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -51,9 +51,22 @@ pub struct Upstream {
     recovered_at: AtomicU64,
     closed_at: AtomicU64,
     detached: OnceLock<Arc<Self>>,
+    /// Once the link has closed: the count that holds its memory until nothing points here any more.
+    charged_to: OnceLock<Arc<AtomicUsize>>,
+}
+
+impl Drop for Upstream {
+    fn drop(&mut self) {
+        if let Some(count) = self.charged_to.get() {
+            count.fetch_sub(Self::BYTES, Relaxed);
+        }
+    }
 }
 
 impl Upstream {
+    /// With its list of stalls, its reference counts and the allocator's share.
+    const BYTES: usize = size_of::<Self>() + STALLS_KEPT * size_of::<Range<Time>>() + 64;
+
     pub(super) fn new(
         link: LinkId,
         asking: Side,
@@ -86,19 +99,20 @@ impl Upstream {
             recovered_at: AtomicU64::new(Time::START.0),
             closed_at: never(),
             detached: OnceLock::new(),
+            charged_to: OnceLock::new(),
         }
     }
 
     /// For entries that were filled elsewhere: it has this link's keys, and cannot fail.
     pub(super) fn detached(&self) -> Arc<Self> {
-        let made = || Self {
-            digester: self.digester,
-            route: self.route,
-            shares_entries: self.shares_entries,
-            scope: self.scope,
-            ..Self::new(LinkId::NONE, self.asking, self.roles, self.neighbor, self.scope, Scope::Neighbor)
+        let make = || {
+            let mut made =
+                Self::new(LinkId::NONE, self.asking, self.roles, self.neighbor, self.scope, Scope::Neighbor);
+            (made.digester, made.route) = (self.digester, self.route);
+            (made.shares_entries, made.scope) = (self.shares_entries, self.scope);
+            Arc::new(made)
         };
-        self.detached.get_or_init(|| Arc::new(made())).clone()
+        self.detached.get_or_init(make).clone()
     }
 
     pub fn id(&self) -> LinkId {
@@ -161,6 +175,16 @@ impl Upstream {
         }
         span.start.0 < self.recovered_at.load(Relaxed)
             && self.past_stalls.lock().iter().any(|stall| stall.start < span.end && span.start < stall.end)
+    }
+
+    /// From now on its memory counts in `count`, as the link no longer answers for it.
+    pub(super) fn charge_to(&self, count: &Arc<AtomicUsize>) {
+        if self.charged_to.set(count.clone()).is_ok() {
+            count.fetch_add(Self::BYTES, Relaxed);
+        }
+        if let Some(detached) = self.detached.get() {
+            detached.charge_to(count);
+        }
     }
 
     /// Marks the link as dead since `at`, and hands over everyone who waited on it.

@@ -11,6 +11,8 @@ use lru::LruCache;
 use crate::time::Time;
 
 const REMEMBERED_FOR: Duration = Duration::from_secs(10 * 60);
+/// The copies of one flood come within this time.
+const FLOOD_DURATION: Duration = Duration::from_secs(10);
 
 pub struct RecentInvalidations {
     /// Oldest first. Each notice stands under its name alone, and under its name and origin.
@@ -38,6 +40,12 @@ impl RecentInvalidations {
 
     pub fn bytes(&self) -> usize {
         self.seen.len() * Self::BYTES_EACH
+    }
+
+    /// Whether the same notice has just been recorded, most likely from another link.
+    pub(crate) fn is_copy(&self, now: Time, notice: &Invalidation<'_>) -> bool {
+        let seen = self.seen.peek(&self.key(notice.name, Some(notice.origin)));
+        seen.is_some_and(|seen| seen.version == notice.version && now.since(seen.at) < FLOOD_DURATION)
     }
 
     pub fn record(&mut self, now: Time, notice: &Invalidation<'_>) {

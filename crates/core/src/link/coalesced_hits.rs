@@ -28,6 +28,10 @@ impl CoalescedHits {
         self.queue.is_empty()
     }
 
+    pub(super) fn memory(&self) -> usize {
+        self.bytes
+    }
+
     /// The memory that `hit` would add. Hits of one search share their list of requesters.
     fn cost_of(&self, hit: &CoalescedHit) -> usize {
         let shares_requesters =

@@ -25,6 +25,11 @@ impl DeferredQueries {
         self.queries.is_empty()
     }
 
+    pub(super) fn memory(&self) -> usize {
+        // A slot, and as much again for the allocator.
+        self.bytes + self.queries.capacity() * 2 * size_of::<Vec<u8>>()
+    }
+
     pub(super) fn release_oldest(&mut self) {
         self.released = self.queries.len().min(self.released + 1);
     }
@@ -33,6 +38,9 @@ impl DeferredQueries {
         self.released = self.released.checked_sub(1)?;
         let query = self.queries.pop_front()?;
         self.bytes -= query.len();
+        if self.queries.is_empty() {
+            self.queries.shrink_to(8);
+        }
         Some(query)
     }
 }

@@ -45,6 +45,11 @@ impl Handshake {
         }
     }
 
+    pub(super) fn memory(&self) -> usize {
+        // The reader's buffer doubles as it grows.
+        2 * self.reader.so_far().len()
+    }
+
     /// The side whose step of the handshake is next.
     pub(super) fn speaker(&self) -> Side {
         if self.step == Step::Reply { self.dialler.other() } else { self.dialler }

@@ -4,6 +4,7 @@ use hitgate_wire::{Frame, Invalidation, Kind};
 
 use super::{
     Direction, EVENTS_PER_TURN, FramingError, Hooks, InvalidationOutcome, Link, STEPS_PER_TURN, Side,
+    WORK_PER_TURN,
 };
 use crate::time::Time;
 
@@ -21,8 +22,9 @@ impl Link {
         from: Side,
         hooks: &mut impl Hooks,
     ) -> Result<(), FramingError> {
+        let mut work = 0;
         for _ in 0..STEPS_PER_TURN {
-            if !self.can_relay(from) {
+            if !self.can_relay(from) || work >= WORK_PER_TURN {
                 break;
             }
             let frames =
@@ -30,10 +32,12 @@ impl Link {
             // Frames that pass unchanged are queued as one slice, which is the last `passing` bytes of those handled.
             let (mut handled, mut passing) = (0, 0);
             while self.has_room_for(from)
+                && work < WORK_PER_TURN
                 && self.events.len() < EVENTS_PER_TURN
                 && let Ok(Some(frame)) = Frame::parse(&frames[handled..])
             {
                 handled += frame.wire_len();
+                work += work_for(&frame);
                 let action = self.handle(now, from, &frame, hooks);
                 if let Action::Relay = action {
                     passing += frame.wire_len();
@@ -108,9 +112,10 @@ impl Link {
         if !self.purge_limiters[from].take(now, policy.settings().max_purge_rate) {
             return InvalidationOutcome::OverRate;
         }
-        let (_, events) = self.gateway.cache.on_invalidation(now, &notice);
-        self.events.extend(events);
-        hooks.on_invalidation(&notice);
+        if let Some(events) = self.gateway.cache.on_invalidation_from_link(now, &notice) {
+            self.events.extend(events);
+            hooks.on_invalidation(&notice);
+        }
         InvalidationOutcome::Obeyed
     }
 
@@ -120,5 +125,15 @@ impl Link {
         for events in own {
             self.handle_event(now, events.kind, hooks);
         }
+    }
+}
+
+/// Roughly the most microseconds that a frame takes.
+fn work_for(frame: &Frame<'_>) -> usize {
+    match frame.kind() {
+        // These are short, but one reads entries and the other may inflate to a whole table.
+        Kind::Invalidation => WORK_PER_TURN / 8,
+        Kind::RouteTable => WORK_PER_TURN,
+        _ => 1 + frame.payload.len() / 64,
     }
 }

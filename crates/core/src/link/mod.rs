@@ -17,6 +17,7 @@ mod coalesced_hits;
 mod deferred;
 mod handshake;
 mod hooks;
+mod memory;
 mod messages;
 mod recv_buffer;
 mod searches;
@@ -30,6 +31,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hitgate_wire::{Oversized, Role};
 pub use hooks::{Hooks, Observer};
+pub use memory::LinkMemory;
 
 use self::acknowledgements::Unacknowledged;
 use self::coalesced_hits::CoalescedHits;
@@ -86,9 +88,10 @@ const SEND_BUFFER_LIMIT: usize = 64 << 10;
 /// Queries wait while this much of their cached hits does. Relayed bytes do not count, or a
 /// servent that writes before it reads would deadlock where a direct link would not.
 const SERVED_LIMIT: usize = 256 << 10;
-/// These two bound one call of `advance`, so that no link keeps a thread to itself.
+/// These three bound one call of `advance`, so that no link keeps a thread to itself.
 const STEPS_PER_TURN: usize = 8;
 const EVENTS_PER_TURN: usize = 1024;
+const WORK_PER_TURN: usize = 2048;
 
 impl Link {
     /// A connection that is about to start.

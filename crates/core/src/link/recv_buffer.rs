@@ -10,6 +10,7 @@ use flate2::{Decompress, FlushDecompress};
 use hitgate_wire::Frame;
 
 use super::FramingError;
+use super::memory::READ_BUFFER_LEN;
 
 #[derive(Default)]
 pub(super) struct RecvBuffer {
@@ -43,7 +44,7 @@ impl RecvBuffer {
     }
 
     pub(super) fn take_raw(&mut self, len: usize) -> Bytes {
-        self.raw.split_to(len)
+        take_front(&mut self.raw, len)
     }
 
     pub(super) fn start_inflating(&mut self) {
@@ -68,6 +69,10 @@ impl RecvBuffer {
                 None => take(&mut self.raw),
             };
         }
+        if self.plain.is_empty() {
+            // A step that gave nothing has allocated all the same.
+            self.plain = Bytes::new();
+        }
         if self.partial.is_empty() && Frame::parse(&self.plain)?.is_some() {
             return Ok(self.plain.clone());
         }
@@ -81,15 +86,19 @@ impl RecvBuffer {
             if self.plain.is_empty() {
                 return Ok(Bytes::new());
             }
-            self.partial.extend_from_slice(&self.plain.split_to(missing.min(self.plain.len())));
+            let len = missing.min(self.plain.len());
+            if self.partial.capacity() - self.partial.len() < len {
+                // It doubles as usual, but never past the frame's end.
+                self.partial.reserve_exact(self.partial.len().max(len).min(missing));
+            }
+            self.partial.extend_from_slice(&take_front(&mut self.plain, len));
         }
     }
 
     /// Removes the first `len` bytes of what `peek_frames` showed.
     pub(super) fn take_frames(&mut self, len: usize) -> Bytes {
         let next = if self.reassembled.is_empty() { &mut self.plain } else { &mut self.reassembled };
-        // An empty rest would still pin the read buffer.
-        if len == next.len() { take(next) } else { next.split_to(len) }
+        take_front(next, len)
     }
 
     pub(super) fn take_partial(&mut self) -> Bytes {
@@ -104,6 +113,17 @@ impl RecvBuffer {
     pub(super) fn is_inflating(&self) -> bool {
         self.inflater.is_some()
     }
+
+    /// Without the inflater's.
+    pub(super) fn memory(&self) -> usize {
+        let pinned = |slice: &Bytes| if slice.is_empty() { 0 } else { slice.len().max(READ_BUFFER_LEN) };
+        pinned(&self.raw) + pinned(&self.plain) + self.partial.capacity() + self.reassembled.len()
+    }
+}
+
+/// Unlike `split_to`, it leaves no empty rest that pins the read buffer.
+fn take_front(bytes: &mut Bytes, len: usize) -> Bytes {
+    if len == bytes.len() { take(bytes) } else { bytes.split_to(len) }
 }
 
 struct Inflater {

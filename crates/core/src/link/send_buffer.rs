@@ -9,16 +9,26 @@ use bytes::{Buf, Bytes};
 use hitgate_wire::Frame;
 use zlib_rs::{Deflate, DeflateConfig, DeflateFlush};
 
+use super::memory::READ_BUFFER_LEN;
+
 #[derive(Default)]
 pub(super) struct SendBuffer {
-    chunks: VecDeque<Bytes>,
+    chunks: VecDeque<Chunk>,
     queued: usize,
+    /// The sum over `chunks`.
+    allocated: usize,
     written: u64,
     /// Bytes made here, which become a chunk at the next flush or relayed slice.
     tail: Vec<u8>,
     deflater: Option<Box<Deflater>>,
     discards: bool,
     ended: bool,
+}
+
+struct Chunk {
+    unwritten: Bytes,
+    /// It is freed only when all of the chunk has been written.
+    allocated: usize,
 }
 
 impl SendBuffer {
@@ -45,7 +55,7 @@ impl SendBuffer {
             Some(deflater) => deflater.write(&bytes, &mut self.tail),
             None => {
                 self.seal_tail();
-                self.enqueue(bytes);
+                self.enqueue(Chunk { allocated: bytes.len(), unwritten: bytes });
             }
         }
     }
@@ -81,23 +91,35 @@ impl SendBuffer {
         self.queued + self.tail.len()
     }
 
+    pub(super) fn is_deflating(&self) -> bool {
+        self.deflater.is_some()
+    }
+
+    /// Without the deflater's.
+    pub(super) fn memory(&self) -> usize {
+        // Relayed slices come from one read, as there is no other until they have been written.
+        let pinned = if self.chunks.is_empty() || self.is_deflating() { 0 } else { READ_BUFFER_LEN };
+        self.allocated + pinned + self.tail.capacity() + self.chunks.len() * 2 * size_of::<Chunk>()
+    }
+
     /// How many bytes the driver has taken so far.
     pub(super) fn written(&self) -> u64 {
         self.written
     }
 
     pub(super) fn chunks(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.chunks.iter().map(|chunk| &chunk[..])
+        self.chunks.iter().map(|chunk| &chunk.unwritten[..])
     }
 
     pub(super) fn consume(&mut self, mut len: usize) {
         self.queued -= len;
         self.written += len as u64;
         while let Some(chunk) = self.chunks.front_mut() {
-            if len < chunk.len() {
-                return chunk.advance(len);
+            if len < chunk.unwritten.len() {
+                return chunk.unwritten.advance(len);
             }
-            len -= chunk.len();
+            len -= chunk.unwritten.len();
+            self.allocated -= chunk.allocated;
             self.chunks.pop_front();
         }
         self.chunks.shrink_to(8);
@@ -106,12 +128,13 @@ impl SendBuffer {
     fn seal_tail(&mut self) {
         if !self.tail.is_empty() {
             let tail = take(&mut self.tail);
-            self.enqueue(tail.into());
+            self.enqueue(Chunk { allocated: tail.capacity(), unwritten: tail.into() });
         }
     }
 
-    fn enqueue(&mut self, chunk: Bytes) {
-        self.queued += chunk.len();
+    fn enqueue(&mut self, chunk: Chunk) {
+        self.queued += chunk.unwritten.len();
+        self.allocated += chunk.allocated;
         self.chunks.push_back(chunk);
     }
 }
@@ -143,7 +166,7 @@ impl Deflater {
     /// A call that fills `out` may have more to give, so only one that leaves room is the last.
     fn run(&mut self, mut input: &[u8], out: &mut Vec<u8>, flush: DeflateFlush) {
         loop {
-            let (start, room) = (out.len(), input.len() / 2 + 512);
+            let (start, room) = (out.len(), (input.len() / 2).min(16 << 10) + 512);
             let (read_before, written_before) = (self.stream.total_in(), self.stream.total_out());
             out.resize(start + room, 0);
             self.stream

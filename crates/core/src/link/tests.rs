@@ -20,6 +20,20 @@ fn queued(gateway: &mut Scenario, link: LinkId, to: Side) -> usize {
 }
 
 #[test]
+fn an_unfinished_frame_counts_as_memory_until_it_has_passed() {
+    let mut gateway = Scenario::new();
+    let (link, frame) = (gateway.link("a"), vendor(1 << 20).to_vec());
+    let (start, last_byte) = frame.split_at(frame.len() - 1);
+    for piece in start.chunks(50_000) {
+        gateway.write(link, Outside, piece);
+    }
+    assert_eq!(gateway.state(link).memory(), LinkMemory { buffers: frame.len(), state: 0 });
+    gateway.write(link, Outside, last_byte);
+    assert!(gateway.read(link, Inside) == frame);
+    assert_eq!(gateway.state(link).memory(), LinkMemory::default());
+}
+
+#[test]
 fn readable_handshakes() {
     let tls_only_offered = [
         &format!("{CONNECT}Upgrade: TLS/1.0\r\n\r\n"),

@@ -33,6 +33,26 @@ fn a_notice_from_either_side_purges_every_entry_that_lists_the_name() {
 }
 
 #[test]
+fn a_link_purges_few_entries_itself_and_none_of_the_others_is_served() {
+    let mut gateway = Scenario::new();
+    let link = gateway.link("a");
+    let searches: Vec<_> =
+        (0..1000).map(|number| gateway.ask(link, &number.to_string()).expect_forwarded()).collect();
+    for (number, search) in searches.iter().enumerate() {
+        gateway.reply_with(link, search, &stating(ORIGIN, if number % 2 == 0 { 4 } else { 5 }, 0));
+    }
+    gateway.advance(secs(15));
+    gateway.relay(link, Outside, &notice("minutes.txt", 5));
+    let purged_at_once = gateway.gateway.cache.metrics().purges.get();
+    assert!((1..100).contains(&purged_at_once), "{purged_at_once}");
+    for number in 0..200 {
+        gateway.ask(link, &number.to_string()).expect(if number % 2 == 0 { Miss } else { Hit });
+    }
+    gateway.sweep();
+    assert_eq!(gateway.gateway.cache.metrics().purges.get(), 500);
+}
+
+#[test]
 fn a_stated_version_decides() {
     for (origin, version, outcome) in
         [(ORIGIN, 4, Miss), (ORIGIN, 5, Hit), (ORIGIN, 6, Hit), (ServentId([2; 16]), 1, Hit)]

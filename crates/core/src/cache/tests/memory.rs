@@ -36,6 +36,24 @@ fn an_entry_whose_query_is_forgotten_in_flight_goes_with_it() {
 }
 
 #[test]
+fn closed_links_count_for_as_long_as_entries_or_muids_keep_them() {
+    let mut gateway = Scenario::with("cache.max_memory = '256KiB'");
+    let mut upstreams = Vec::new();
+    for id in 0..5000 {
+        let (cache, neighbor) = (&gateway.gateway.cache, Neighbor(([198, 18, 0, 2], 6346).into()));
+        let link = cache.open_link(LinkId(id), Inside, Default::default(), neighbor).unwrap();
+        cache.on_query(Time::START, &link, &query(id.to_string()).frame());
+        cache.close_link(Time::START, &link);
+        upstreams.push(std::sync::Arc::downgrade(&link));
+    }
+    let kept = upstreams.iter().filter(|link| link.strong_count() > 0).count();
+    assert!(kept * size_of::<crate::cache::Upstream>() < 256 << 10, "{kept}");
+    gateway.advance(secs(3600));
+    gateway.sweep();
+    assert_eq!(gateway.gateway.cache.bytes(), 0);
+}
+
+#[test]
 fn threads_share_one_budget_and_give_all_of_it_back() {
     let config: CoreSettings = toml::from_str("cache.max_memory = '8MiB'").unwrap();
     let cache = &config.gateway(Concurrency::Many, &Registry::default()).cache;

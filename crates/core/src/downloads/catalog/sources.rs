@@ -16,6 +16,8 @@ use crate::downloads::http::{Content, Digest, Validators};
 use crate::time::Time;
 
 const MAX_SOURCES: usize = 16;
+/// Bounds the work for one INVALIDATION.
+const MAX_ENTRIES_OF_A_NAME: usize = 256;
 const MAX_INHERITED_TTRS: usize = 16_384;
 
 impl Catalog {
@@ -47,6 +49,11 @@ impl Catalog {
             }
         }
         self.remove_source(key);
+        if let Some(name) = key.name
+            && let Some((surplus, _)) = self.with_name(name).skip(MAX_ENTRIES_OF_A_NAME - 1).last()
+        {
+            self.remove_source(surplus);
+        }
         if Record::footprint_of(content.size) > self.max_size
             || content.is_partial_source && content.hash.is_none()
         {
@@ -158,7 +165,10 @@ impl Catalog {
     }
 
     fn named(&self, name: &[u8]) -> impl Iterator<Item = (SourceKey, FileId)> {
-        let name = Digest::of_name(name);
+        self.with_name(Digest::of_name(name))
+    }
+
+    fn with_name(&self, name: Digest) -> impl Iterator<Item = (SourceKey, FileId)> {
         self.by_source
             .range(SourceKey::first_of(name)..)
             .map(|(&key, &file)| (key, file))

@@ -1,0 +1,47 @@
+//! How much memory a link holds, so that its driver can keep all links within one budget.
+
+use super::{Link, Phase, Side};
+
+/// A slice of what the driver read may keep this much alive, however short it is.
+pub(super) const READ_BUFFER_LEN: usize = 64 << 10;
+/// What zlib-rs allocates for a stream, with the parameters of `SendBuffer` and `RecvBuffer`.
+pub(super) const DEFLATER_BYTES: usize = 176 << 10;
+pub(super) const INFLATER_BYTES: usize = 48 << 10;
+
+/// What a link holds beyond the few kilobytes that every link does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkMemory {
+    /// Bytes on their way, and frames that have not come whole. Its peers decide how much this is.
+    pub buffers: usize,
+    /// Deflate streams and a leaf's route table.
+    pub state: usize,
+}
+
+impl LinkMemory {
+    pub fn total(self) -> usize {
+        self.buffers + self.state
+    }
+}
+
+impl Link {
+    pub fn memory(&self) -> LinkMemory {
+        let mut memory = LinkMemory { buffers: self.deferred.memory(), state: 0 };
+        if let Phase::Handshaking(handshake) = &self.phase {
+            memory.buffers += handshake.memory();
+        }
+        for side in Side::BOTH {
+            let (received, to_send) = (&self.recv_buffers[side], &self.send_buffers[side]);
+            memory.buffers += received.memory() + to_send.memory() + self.coalesced_hits[side].memory();
+            if received.is_inflating() {
+                memory.state += INFLATER_BYTES;
+            }
+            if to_send.is_deflating() {
+                memory.state += DEFLATER_BYTES;
+            }
+            if let Some(upstream) = &self.upstreams[side] {
+                memory.state += upstream.route_table_bytes();
+            }
+        }
+        memory
+    }
+}
