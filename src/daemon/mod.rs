@@ -1,5 +1,6 @@
 //! Wires the parts together, and runs them until a signal says to stop.
 
+mod heap;
 mod reload;
 mod state;
 mod supervisor;
@@ -73,6 +74,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
         &registry,
     )?;
     let context = interceptor.context();
+    heap::start(&context).context("cannot start threads")?;
 
     let reloader = Arc::new(Reloader::new(path, text, config.links.drain, context.clone()));
     let admin_reloader = reloader.clone();

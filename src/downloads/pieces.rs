@@ -6,10 +6,11 @@
 use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-pub(super) const LARGE_LEN: u64 = 256 << 10;
+/// Below the size from which the allocator asks the kernel for each block.
+const LARGE_LEN: u64 = 128 << 10;
 const SMALL_LEN: u64 = 16 << 10;
 /// 32 MiB in all.
-static LARGE_PIECES: Semaphore = Semaphore::const_new(128);
+static LARGE_PIECES: Semaphore = Semaphore::const_new(256);
 
 /// Leave to hold one piece of up to `len` bytes.
 pub(super) struct PieceRoom {

@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 use prometheus::IntGauge;
 use tokio::sync::Notify;
 
+use super::memory_budget::{CONNECTION_BYTES, MemoryBudget, Reservation};
+
 pub(super) struct Admission {
     max_total: AtomicUsize,
     max_per_address: AtomicUsize,
@@ -18,6 +20,7 @@ pub(super) struct Admission {
     total: AtomicUsize,
     gauge: IntGauge,
     reached: Notify,
+    pub(super) memory: Arc<MemoryBudget>,
 }
 
 /// Who has no room for another link.
@@ -31,6 +34,7 @@ pub(super) struct Saturation {
 pub(super) struct Permit {
     admission: Arc<Admission>,
     address: IpAddr,
+    _memory: Reservation,
 }
 
 impl Admission {
@@ -43,6 +47,7 @@ impl Admission {
             total: 0.into(),
             gauge,
             reached: Notify::new(),
+            memory: Arc::default(),
         })
     }
 
@@ -64,7 +69,7 @@ impl Admission {
         if self.is_at_a_limit(count + 1) {
             self.reached.notify_one();
         }
-        Some(Permit { admission: self.clone(), address })
+        Some(Permit { admission: self.clone(), address, _memory: self.memory.reserve(CONNECTION_BYTES) })
     }
 
     pub(super) fn open_links(&self) -> usize {
@@ -75,14 +80,17 @@ impl Admission {
         let open = self.open.lock();
         let crowded = open.iter().filter(|&(_, &count)| count >= self.max_per_address.load(Relaxed));
         Saturation {
-            is_full: self.is_at_a_limit(0),
+            is_full: self.is_at_a_limit(0) || self.memory.is_nearly_full(),
             addresses: crowded.map(|(&address, _)| address).collect(),
         }
     }
 
     /// Completes when a limit has been reached. Room that frees up is not urgent.
     pub(super) async fn limit_reached(&self) {
-        self.reached.notified().await;
+        tokio::select! {
+            () = self.reached.notified() => {}
+            () = self.memory.became_nearly_full() => {}
+        }
     }
 
     fn is_at_a_limit(&self, from_address: usize) -> bool {

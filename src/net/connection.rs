@@ -16,6 +16,8 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
+use super::departure::unless_gone;
+use super::memory_budget::DOWNLOAD_BYTES;
 use super::metrics::Failure;
 use super::{NetContext, relay, sockets, threads};
 use crate::downloads::{BufferedConn, ByteCounters, Downloads, OriginConn};
@@ -54,7 +56,7 @@ impl Connection {
         }
         let dialled = match dialled {
             Some(dialled) => dialled,
-            None => Box::pin(self.dial()).await,
+            None => Box::pin(unless_gone(&inside, self.dial())).await,
         };
         match dialled {
             Ok((outside, neighbor)) => {
@@ -74,6 +76,7 @@ impl Connection {
     /// Reads until it is clear whether this is HTTP. A download that the store has needs no far end, so
     /// that is dialled only if the servent hesitates.
     async fn await_opening(&self, inside: &mut TcpStream, opening: &mut BytesMut) -> Option<Dialled> {
+        let (mut inside, watched) = inside.split();
         let mut spoken = pin!(async {
             opening.reserve(512);
             while Protocol::sniff(opening).is_none()
@@ -82,7 +85,7 @@ impl Connection {
             Protocol::sniff(opening)
         });
         timeout(FIRST_BYTES_TIMEOUT, &mut spoken).await.err()?;
-        let mut dial = pin!(self.dial());
+        let mut dial = pin!(unless_gone(watched.as_ref(), self.dial()));
         let dialled = tokio::select! {
             biased;
             dialled = &mut dial => dialled,
@@ -113,6 +116,7 @@ impl Connection {
         dialled: Option<Dialled>,
     ) {
         self.ctx.gateway.metrics.links[LinkKind::Http].inc();
+        let _memory = self.ctx.admission.memory.reserve(DOWNLOAD_BYTES);
         let (address, peer) = match dialled.and_then(Result::ok) {
             Some((socket, address)) => {
                 (address, Some(BufferedConn::new(socket, &[], self.byte_counters(Side::Outside))))

@@ -78,7 +78,13 @@ impl NetContext {
             );
         }
         self.admission.set_limits(fit, links.max_per_address);
+        self.admission.memory.set_limit(links.max_memory());
         self.links.store(Arc::new(links));
+    }
+
+    /// The bytes that count against `max_memory` under `[links]`.
+    pub(crate) fn link_memory(&self) -> usize {
+        self.admission.memory.used()
     }
 
     pub(crate) fn open_links(&self) -> usize {
@@ -92,6 +98,7 @@ impl NetContext {
     /// Brings the metrics up to date that are not counted as things happen.
     pub(crate) fn measure(&self) {
         self.gateway.cache.measure();
+        self.metrics.link_memory.set(self.link_memory() as i64);
         if let Some(recall_tracker) = self.recall_tracker.as_ref().map(Mutex::lock) {
             for (kind, results) in [
                 (Observed::Captured, recall_tracker.recall.captured),

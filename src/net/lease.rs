@@ -80,7 +80,8 @@ impl Lease {
     fn note_saturation(&mut self) {
         let before = std::mem::replace(&mut self.saturation, self.ctx.admission.saturation());
         if self.saturation.is_full && !before.is_full {
-            warn!("max_total is reached; further links go direct");
+            let limit = if self.ctx.admission.memory.is_nearly_full() { "max_memory" } else { "max_total" };
+            warn!("{limit} is reached; further links go direct");
         }
         let is_new = |address: &&IpAddr| !before.addresses.contains(address);
         for address in self.saturation.addresses.iter().filter(is_new) {

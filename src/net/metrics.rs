@@ -18,6 +18,8 @@ pub(super) enum Failure {
     /// Keep-alive probes or data went unanswered.
     PeerVanished,
     PeerReset,
+    /// It was ended to keep all links within `max_memory`.
+    OverMemory,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
@@ -31,6 +33,7 @@ pub(super) struct Metrics {
     pub(super) failures: Counters<Failure>,
     pub(super) observed_results: Counters<Observed>,
     pub(super) open_links: IntGauge,
+    pub(super) link_memory: IntGauge,
 }
 
 impl Metrics {
@@ -42,6 +45,7 @@ impl Metrics {
                 "Connections that did not end in the ordinary way.",
             ),
             observed_results: registry.counters("hitgate_observed_results_total", "kind", "While observing: results of queries that would have been kept back, and those that the cache had too."),
+            link_memory: registry.gauge("hitgate_links_memory_bytes", "What counts against max_memory under [links]."),
             open_links: registry.gauge("hitgate_links_open", "Connections that the daemon holds now."),
         }
     }

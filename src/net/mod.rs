@@ -3,7 +3,9 @@
 mod admission;
 mod connection;
 mod context;
+mod departure;
 mod lease;
+mod memory_budget;
 mod metrics;
 mod observer;
 mod relay;

@@ -25,6 +25,8 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, Sleep, sleep};
 use tracing::debug;
 
+use super::departure::ErrorCheck;
+use super::memory_budget::Share;
 use super::metrics::Failure;
 use super::observer::LinkObserver;
 use super::splice::{self, Moved};
@@ -82,6 +84,8 @@ struct Relay<'a> {
     /// Wakes the link at `ack_check_at`, which is `Time::NEVER` unless queries wait for their acknowledgement.
     ack_timer: Pin<&'a mut Sleep>,
     ack_check_at: Time,
+    error_check: ErrorCheck,
+    memory: Share,
 }
 
 /// This also runs when the task panics or is aborted, so no registration or half-filled entry outlives a link.
@@ -131,23 +135,68 @@ impl<'a> Relay<'a> {
             deadline,
             ack_timer,
             ack_check_at: Time::NEVER,
+            error_check: ErrorCheck::default(),
+            memory: ctx.admission.memory.share(),
         }
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let now = self.ctx.clock.now();
+        if self.memory.must_end(cx.waker()) && !self.stop_observing(cx, now) {
+            self.ctx.fail(Failure::OverMemory);
+            return Poll::Ready(());
+        }
         for _ in 0..TURNS_PER_POLL {
+            if self.memory.must_wait() {
+                break;
+            }
             let may_go_on = self.turn(cx, now);
+            self.report_memory();
             if self.shut_down.inside && self.shut_down.outside || self.is_overdue(cx) {
                 return Poll::Ready(());
             }
             if !may_go_on {
+                self.check_unread_sockets(cx);
                 return Poll::Pending;
             }
         }
         // Unlike a plain wake-up, this has the runtime look at the other links' sockets first.
         let _ = pin!(yield_now()).poll(cx);
         Poll::Pending
+    }
+
+    fn report_memory(&mut self) {
+        let mut memory = self.link.memory();
+        if let Some(shadow) = self.shadow.as_ref().map(|shadow| shadow.memory()) {
+            memory.buffers += shadow.buffers;
+            memory.state += shadow.state;
+        }
+        self.memory.report(memory);
+    }
+
+    /// An observer gives up its copy of a link in place of the link, which goes on as a tunnel. False if it has none.
+    fn stop_observing(&mut self, cx: &Context<'_>, now: Time) -> bool {
+        let Some(shadow) = self.shadow.take() else { return false };
+        self.ctx.bus.send(shadow.close(now));
+        self.event_channel.close();
+        while self.event_channel.try_recv().is_ok() {}
+        self.memory = self.ctx.admission.memory.share();
+        !self.memory.must_end(cx.waker())
+    }
+
+    /// A side that has ended its stream, or whose bytes the other does not take, is not read, so no read shows its failure.
+    fn check_unread_sockets(&mut self, cx: &mut Context<'_>) {
+        let is_unread = PerSide::from_fn(|side| !self.link.wants_input(side));
+        if !self.error_check.is_due(cx, self.broken.is_none() && (is_unread.inside || is_unread.outside)) {
+            return;
+        }
+        for side in Side::BOTH {
+            if is_unread[side]
+                && let Ok(Some(error)) = self.sockets[side].take_error()
+            {
+                self.break_off(side, Failure::from(error));
+            }
+        }
     }
 
     /// One read and one write for each side. False once everything waits for a wake-up.

@@ -1,8 +1,9 @@
-//! What the daemon asks of the machine: the time, routes, TCP sockets, and changes to the kernel's rules.
+//! What the daemon asks of the machine: the time, memory, routes, TCP sockets, and changes to the kernel's rules.
 
 mod clock;
 pub(crate) mod kernel;
 mod log_throttle;
+pub(crate) mod memory;
 pub(crate) mod route;
 pub(crate) mod tcp;
 

@@ -23,7 +23,7 @@ use super::fetch::WrittenUpTo;
 use super::in_use::InUse;
 use crate::downloads::body::{Body, Recipient};
 use crate::downloads::buffered_conn::IDLE_TIMEOUT;
-use crate::downloads::pieces::{LARGE_LEN, PieceRoom};
+use crate::downloads::pieces::PieceRoom;
 
 /// The most that is sent before other tasks get their turn.
 const BURST_LEN: u64 = 2 << 20;
@@ -242,10 +242,10 @@ impl StoreReader {
     }
 }
 
-/// Judged by a byte of each piece, since the kernel reads and forgets a file in long runs.
+/// Judged by one byte in 256 KiB, since the kernel reads and forgets a file in long runs.
 /// Some file systems never say yes.
 fn is_in_memory(file: &File, span: &Range<u64>) -> bool {
-    let mut samples = span.clone().step_by(LARGE_LEN as usize).chain([span.end - 1]);
+    let mut samples = span.clone().step_by(256 << 10).chain([span.end - 1]);
     samples.all(|position| {
         preadv2(file, &mut [IoSliceMut::new(&mut [0])], position, ReadWriteFlags::NOWAIT) == Ok(1)
     })

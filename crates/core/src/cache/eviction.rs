@@ -147,14 +147,14 @@ impl Cache {
                         .is_some()
                 })
             };
-            // Either entries or MUIDs may be what keeps a closed link.
-            let closed_link_bytes = self.closed_link_bytes.load(Relaxed);
-            let has_freed = muid_bytes + closed_link_bytes > budget / SETTLED_MUIDS_SHARE
+            let has_freed = muid_bytes > budget / SETTLED_MUIDS_SHARE
                 && forget_oldest_if(&|oldest| {
                     muid_bytes > budget / ALL_MUIDS_SHARE || self.is_settled(now, oldest)
                 })
                 || self.entries.shrink(|entries| self.evict(now, entries))
-                || closed_link_bytes > 0 && self.entries.bytes() == 0 && forget_oldest_if(&|_| true);
+
+// Without entries, it is the MUIDs that keep closed links.
+|| self.entries.bytes() == 0 && forget_oldest_if(&|_| true);
             if !has_freed {
                 // Only while other threads are changing the shards; they make room in turn.
                 break;

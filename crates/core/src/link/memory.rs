@@ -5,7 +5,7 @@ use super::{Link, Phase, Side};
 /// A slice of what the driver read may keep this much alive, however short it is.
 pub(super) const READ_BUFFER_LEN: usize = 64 << 10;
 /// What zlib-rs allocates for a stream, with the parameters of `SendBuffer` and `RecvBuffer`.
-pub(super) const DEFLATER_BYTES: usize = 176 << 10;
+pub(super) const DEFLATER_BYTES: usize = 180 << 10;
 pub(super) const INFLATER_BYTES: usize = 48 << 10;
 
 /// What a link holds beyond the few kilobytes that every link does.

@@ -55,6 +55,17 @@ pub fn size<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
     })
 }
 
+/// `None` for `"auto"`.
+pub fn size_or_auto<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    parsed(input, r#""auto", or a size such as "512MiB""#, |text| {
+        if text.eq_ignore_ascii_case("auto") {
+            Some(None)
+        } else {
+            text.parse().ok().map(|size: ByteSize| Some(size.0))
+        }
+    })
+}
+
 pub fn socket_address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {
     parsed(input, r#"an address and port such as "127.0.0.1:9347" or "[::1]:9347""#, parse_socket_address)
 }
