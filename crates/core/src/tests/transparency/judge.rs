@@ -50,6 +50,8 @@ struct Stream {
     held: Vec<Awaited>,
     /// Queries that joined a search in flight, and have not gone out.
     joined: Vec<Muid>,
+    /// Queries that opened an entry.
+    leaders: Vec<Muid>,
     served: Vec<Message>,
     shares_nothing: bool,
 }
@@ -122,6 +124,10 @@ impl Judge {
     pub(super) fn check_followers(&mut self, link: LinkId, followers: &[Muid], hits: usize) {
         for &muid in followers {
             let stream = self.stream(link, Side::Inside);
+            if stream.leaders.contains(&muid) {
+                // The first entry was evicted, so the rest of the crowd has joined this search, which gets no hits.
+                break;
+            }
             if stream.joined.contains(&muid) {
                 let served = stream.served.iter().filter(|hit| hit.muid == muid).count();
                 assert_eq!(served, hits, "{muid:?} lost hits of the search that it joined");
@@ -397,6 +403,9 @@ impl Observer for LinkObserver<'_> {
         self.judge.read(self.now, self.link, Side::Inside, said);
         let stream = self.judge.stream(self.link, Side::Inside);
         let awaited = stream.awaited.pop_back().unwrap();
+        if reason.outcome() == Outcome::Miss {
+            stream.leaders.push(query.muid);
+        }
         if !reason.outcome().stops_at_gateway() {
             return stream.awaited.push_back(Awaited { may_stay: false, ..awaited });
         }
