@@ -7,6 +7,7 @@ pub mod consistency;
 pub mod demo;
 pub mod experiment;
 pub mod generate;
+pub mod hostile;
 pub mod http;
 pub mod lab;
 pub mod overlay;

@@ -47,6 +47,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("scale_entries", FULL, "Time and memory for ten times the entries", memory::ten_times_the_entries),
     ("scale_capture", FULL, "Time and memory for ten times the capture", replay::ten_times_the_capture),
     ("stalls", FULL, "A link's longest wait during expiry, eviction, a purge and a snapshot", stalls::run),
+    ("hostile", FULL, "A link's longest wait while other peers misuse the daemon", stalls::under_misuse),
     ("cluster", FULL, "What a query costs a gateway of a cluster, and its engine", cluster::run),
     ("store", None, "A 4 GiB download and a store of 100,000 files; only when named", store::run),
 ];

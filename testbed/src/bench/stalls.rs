@@ -1,4 +1,4 @@
-//! The longest that one link's query waits while the daemon works through a full cache.
+//! The longest that one link's query waits while the daemon works through a full cache, or other peers misuse it.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -10,6 +10,7 @@ use super::figure::{Figure, Target};
 use super::load::{HURRIED, Load, misses};
 use super::tunnel::pour;
 use super::{Bench, interleave, proxy};
+use crate::hostile::Misuse;
 use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, Signal, eventually};
 use crate::peer::{Encoding, Pair};
 
@@ -46,6 +47,37 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
         Figure::alone(name, "ms", samples, target)
     };
     Ok(OPERATIONS.into_iter().zip(samples).map(figure).collect())
+}
+
+pub(super) fn under_misuse(bench: &Bench<'_>) -> Result<Vec<Figure>> {
+    let samples = interleave(bench.pick(3, 1, 1), Misuse::ALL, |misuse| {
+        let lab = Lab::new()?;
+        // Only the unfinished frames are to meet the limit. Other links would go direct at it, and so cost nothing.
+        let limit = if misuse == Misuse::UnfinishedFrames { "320MiB" } else { "2GiB" };
+        let settings = format!("cache.max_memory = '64MiB'\nlinks.max_memory = '{limit}'");
+        let _daemon = Daemon::start(&lab, bench.hitgate, &settings)?;
+        let (near, far) = proxy::connect(&lab, 0)?;
+        let longest = longest_wait(Pair::shake_hands(near, far, Encoding::Plain)?, || {
+            let _held = misuse.run(&lab, bench.pick(1.0, 0.2, 0.002))?;
+            // The daemon finishes purges and gives memory back in the second after.
+            thread::sleep(Duration::from_millis(bench.pick(1500, 1500, 10)));
+            Ok(())
+        })?;
+        Ok(longest.as_secs_f64() * 1000.0)
+    })?;
+    let figure = |(misuse, samples)| {
+        let name = match misuse {
+            Misuse::UnfinishedFrames => "stall_unfinished_frames",
+            Misuse::DeflateLinks => "stall_deflate_links",
+            Misuse::ChangingMix => "stall_changing_mix",
+            Misuse::OneQueryLinks => "stall_one_query_links",
+            Misuse::Invalidations => "stall_invalidations",
+            Misuse::BrokenGgep => "stall_broken_ggep",
+            Misuse::Departures => "stall_departures",
+        };
+        Figure::alone(name, "ms", samples, Target::AtMost(10.0))
+    };
+    Ok(Misuse::ALL.into_iter().zip(samples).map(figure).collect())
 }
 
 fn stall_during(bench: &Bench<'_>, operation: Operation) -> Result<f64> {

@@ -14,6 +14,7 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use super::links::{MIRROR, address};
 use super::load::Load;
 use super::{STALL_TIMEOUT, usage};
+use crate::hostile::Misuse;
 use crate::lab::{Daemon, Lab, Process, Signal, eventually, inside};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,12 +24,19 @@ pub(super) enum Fault {
     FullDisk,
     ClockJump,
     Freeze,
+    HostilePeers,
     Kill,
 }
 
 impl Fault {
-    pub(super) const SURVIVED: [Self; 5] =
-        [Self::PacketLoss, Self::NoDescriptors, Self::FullDisk, Self::ClockJump, Self::Freeze];
+    pub(super) const SURVIVED: [Self; 6] = [
+        Self::PacketLoss,
+        Self::NoDescriptors,
+        Self::FullDisk,
+        Self::ClockJump,
+        Self::Freeze,
+        Self::HostilePeers,
+    ];
 
     pub(super) fn name(self) -> &'static str {
         match self {
@@ -37,6 +45,7 @@ impl Fault {
             Self::FullDisk => "Full disk",
             Self::ClockJump => "Clock jumps",
             Self::Freeze => "SIGSTOP",
+            Self::HostilePeers => "Hostile peers",
             Self::Kill => "kill -9",
         }
     }
@@ -57,7 +66,7 @@ impl<'a> Gateway<'a> {
             "cache = {{ max_memory = '512KiB', usable_after = '500ms', lifetime = '2m' }}
              consistency = {{ min_ttr = '5s', max_ttr = '20s' }}
              downloads = {{ mode = 'store', dir = '{}', max_size = '8MiB' }}
-             links.keepalive = '20s'",
+             links = {{ keepalive = '20s', max_memory = '24MiB' }}",
             disk.path.join("store").display()
         );
         let daemon = Daemon::start(lab, &launcher, &settings)?;
@@ -71,6 +80,7 @@ impl<'a> Gateway<'a> {
             Fault::FullDisk => self.fill_disk(span, load),
             Fault::ClockJump => self.jump_clock(span),
             Fault::Freeze => self.freeze(span),
+            Fault::HostilePeers => self.suffer_misuse(),
             Fault::Kill => load.deaths.during(|| self.kill(span / 4)),
         }?;
         ensure!(self.daemon.process.is_running(), "the daemon has ended");
@@ -142,6 +152,24 @@ impl<'a> Gateway<'a> {
             ensure!(eventually(STALL_TIMEOUT, shows), "the daemon's clock did not jump");
         }
         set_clock(self.lab, "+0")
+    }
+
+    /// The links with unfinished frames have to be ended, and no servent's in their place.
+    fn suffer_misuse(&self) -> Result<()> {
+        let ended = || {
+            self.daemon.metrics().map_or(0, |metrics| metrics.sum("link_failures_total", &["over_memory"]))
+        };
+        let before = ended();
+        // The frames come last, as new connections go direct for a while after them.
+        for misuse in Misuse::ALL.into_iter().rev() {
+            if misuse == Misuse::UnfinishedFrames {
+                let _held = misuse.run(self.lab, 0.05)?;
+                ensure!(eventually(STALL_TIMEOUT, || ended() > before), "the daemon never met its limit");
+            } else {
+                misuse.run(self.lab, 0.01)?;
+            }
+        }
+        Ok(())
     }
 
     /// The longer ones outlast the lease, so that new connections go direct.
