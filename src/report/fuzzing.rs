@@ -6,7 +6,7 @@ use etherparse::{IpNumber, PacketBuilder};
 use hitgate_core::fuzzing::{gzip, http, links};
 use hitgate_core::gateway::CoreSettings;
 use hitgate_core::side::{PerSide, Side};
-use hitgate_replay::{Capture, Extras, Replay};
+use hitgate_replay::{Capture, Extras, Part, Replay};
 use hitgate_wccp::gre::Redirected;
 use hitgate_wire::fuzzing::Target;
 use hitgate_wire::{Frame, Message, Muid};
@@ -18,9 +18,11 @@ pub(crate) const CAPTURES: Target = Target { name: "captures", check: replay, se
 
 fn replay(input: &[u8]) -> Option<()> {
     let mut config = CoreSettings::default();
+    config.intercept = config.intercept.with_takeover();
     config.cache.max_memory = 64 << 10;
     let mut replay = Replay::new(&config, Extras { searches: true, ..Extras::default() });
-    replay.read("the input", Capture::open(Cursor::new(input.to_vec())).ok()?);
+    let open = Box::new(|| Capture::open(Cursor::new(input.to_vec())));
+    replay.read(vec![Part { name: "the input".to_owned(), start: None, open }]).ok()?;
     let result = replay.finish();
 
     let coverage = &result.coverage;
@@ -116,10 +118,35 @@ fn captures() -> Vec<Vec<u8>> {
         PacketBuilder::ipv4([1; 4], [2; 4], 64).write(&mut out, IpNumber::GRE, &gre).unwrap();
         out
     };
+    let in_udp = |port: u16, payload: &[u8]| {
+        let mut out = Vec::new();
+        PacketBuilder::ipv4([198; 4], [10; 4], 64).udp(6346, port).write(&mut out, payload).unwrap();
+        out
+    };
+    let mirrored = |(packet, number): (Vec<u8>, usize)| {
+        let (port, header): (u16, &[u8]) = [
+            (4789, &[8, 0, 0, 0, 0, 0, 7, 0][..]),
+            (6081, &[0, 0, 0x65, 0x58, 0, 0, 7, 0]),
+            (37008, &[1, 0, 0, 1, 0, 1]),
+        ][number % 3];
+        in_udp(port, &[header, &[2; 12], &[0x88, 0x47, 0, 0, 1, 64], &packet].concat())
+    };
+    let datagrams = links::messages().into_iter().flat_map(|message| {
+        let message = message.to_vec();
+        let (first, second) = message.split_at(20);
+        [[b"GTA\0\0\x01\x01\x02", first].concat(), [b"GTA\0\0\x01\x02\x02", second].concat(), message.clone()]
+    });
     let plain = pcap(packets().into_iter());
     vec![
         pcapng(packets()),
         pcap(packets().into_iter().map(in_gre)),
+        pcap(
+            packets()
+                .into_iter()
+                .zip(0..)
+                .map(mirrored)
+                .chain(datagrams.map(|payload| in_udp(6346, &payload))),
+        ),
         // One that begins after the handshake, and has a hole.
         pcap(packets().into_iter().skip(5).enumerate().filter(|packet| packet.0 != 2).map(|packet| packet.1)),
         gzip(&plain),

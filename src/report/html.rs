@@ -1,5 +1,7 @@
 //! A view as one page that loads nothing and runs no script.
 
+use std::time::UNIX_EPOCH;
+
 use askama::Template;
 use hitgate_replay::ReplayResult;
 
@@ -20,7 +22,8 @@ pub(super) struct Page {
 }
 
 pub(crate) fn html(result: &ReplayResult) -> askama::Result<String> {
-    let chart = Chart::of(&result.timeline).map(|chart| (chart, "Hit ratio over time"));
+    let chart =
+        Chart::of(&result.timeline, UNIX_EPOCH + result.start).map(|chart| (chart, "Hit ratio over time"));
     let studies = studies::all(result)
         .into_iter()
         .filter(|section| chart.is_some() && !section.rows.is_empty())

@@ -7,6 +7,7 @@ use hitgate_core::timeline::Count;
 
 use super::chart::Chart;
 use super::html::Page;
+use super::reasons;
 use super::table::{grid, tabulate};
 use super::text::{bytes, count, inert, share, span};
 use super::view::{Headline, Section, View};
@@ -14,7 +15,8 @@ use crate::runtime::decisions::Decision;
 use crate::status::{Status, Top};
 
 pub(crate) fn status_page(status: &Status) -> askama::Result<String> {
-    let chart = Chart::of(&status.timeline).map(|chart| (chart, "Hit ratio over the last hour"));
+    let chart = Chart::of(&status.timeline, std::time::SystemTime::now())
+        .map(|chart| (chart, "Hit ratio over the last hour"));
     Page {
         title: "hitgate",
         view: view(status),
@@ -176,6 +178,8 @@ fn view(status: &Status) -> View {
         Section::new(["WCCP routers", "State", "Buckets"], routers),
     ];
     View {
+        summary: reasons::largest_for_going_out(&BTreeMap::new()).into_iter().collect(),
+        settings: String::new(),
         subtitle: format!("Version {}, up for {}", status.version, span(status.uptime_seconds)),
         headlines: headlines.into_iter().flatten().collect(),
         sections: sections.into_iter().filter(|section| !section.rows.is_empty()).collect(),

@@ -11,10 +11,13 @@ use super::view::Section;
 /// Saving against recall, for each profile that was tried.
 pub(super) fn comparison(result: &ReplayResult) -> Section {
     let rows = result.variants.iter().filter_map(|(variant, run)| match variant {
-        Variant::Profile(name) => Some(row((*name).to_owned(), run)),
+        Variant::Profile(name) => {
+            let ([_, queries, recall], bar) = row(String::new(), run);
+            Some(([format!("{name}: {queries} of queries"), bytes(run.link_saved_bytes()), recall], bar))
+        }
         _ => None,
     });
-    Section::new(["Settings compared", "Queries saved", "Recall"], rows)
+    Section::new(["Settings compared", "Saved on links", "Recall"], rows)
 }
 
 /// What only the page has room for.

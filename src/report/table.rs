@@ -20,7 +20,14 @@ pub(super) fn tabulate(view: View) -> String {
             section.rows.into_iter().map(|([name, first, second], _)| [format!("  {name}"), first, second]);
         [Default::default(), section.columns.map(str::to_owned)].into_iter().chain(rows)
     });
-    format!("{}\n\n{}{}", view.subtitle, grid(headlines, &[1]), grid(sections, &[1, 2]))
+    let mut text = format!("{}\n\n", view.subtitle);
+    if !view.summary.is_empty() {
+        text += &format!("{}\n\n", view.summary.join("\n"));
+    }
+    if !view.settings.is_empty() {
+        text += &format!("The settings that this capture supports:\n\n{}\n", view.settings);
+    }
+    text + &grid(headlines, &[1]) + &grid(sections, &[1, 2])
 }
 
 pub(crate) fn grid(rows: impl Iterator<Item = impl Into<Row>>, number_columns: &[usize]) -> String {

@@ -1,12 +1,25 @@
 //! Numbers and peers' text, written for people.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytesize::ByteSize;
 use indicatif::HumanCount;
 
 pub(crate) fn count(number: u64) -> String {
     HumanCount(number).to_string()
+}
+
+/// "1 link" or "2 links".
+pub(super) fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
+/// As in "2024-05-17 09:30:00", in UTC.
+pub(super) fn date_and_time(at: SystemTime) -> String {
+    /// A damaged capture can state a time past the year 9999, which has no such form.
+    const LAST: Duration = Duration::from_secs(253_402_300_799);
+    let at = at.clamp(SystemTime::UNIX_EPOCH, SystemTime::UNIX_EPOCH + LAST);
+    humantime::format_rfc3339_seconds(at).to_string().replace('T', " ").replace('Z', "")
 }
 
 pub(super) fn bytes(number: u64) -> String {

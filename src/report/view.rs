@@ -1,17 +1,22 @@
 //! The report's words and tables, which the terminal and the page both show.
 
-use hitgate_core::cache::Outcome;
-use hitgate_core::downloads;
+use std::time::UNIX_EPOCH;
+
 use hitgate_core::gateway::Direction;
 use hitgate_core::metrics::Counters;
 use hitgate_core::side::Side;
-use hitgate_replay::ReplayResult;
+use hitgate_replay::{ReplayResult, Unread, Variant};
 
-use super::studies;
-use super::text::{bytes, count, inert, share, span};
+use super::conclusion::{Conclusion, saved_bytes};
+use super::text::{bytes, count, date_and_time, inert, share, span};
+use super::{reasons, studies};
 
 pub(super) struct View {
     pub(super) subtitle: String,
+    /// What a reader in a hurry should know, in whole sentences.
+    pub(super) summary: Vec<String>,
+    /// Settings to paste. It may be empty.
+    pub(super) settings: String,
     pub(super) headlines: Vec<Headline>,
     pub(super) sections: Vec<Section>,
 }
@@ -47,21 +52,26 @@ impl Section {
         Self::new(columns, rows.into_iter().map(row))
     }
 
-    fn without_bars(columns: [&'static str; 3], rows: impl Iterator<Item = [String; 3]>) -> Self {
+    pub(super) fn without_bars(columns: [&'static str; 3], rows: impl Iterator<Item = [String; 3]>) -> Self {
         Self::new(columns, rows.map(|cells| (cells, 0.0)))
     }
 }
 
 impl View {
     pub(super) fn of(result: &ReplayResult) -> Self {
-        let sections = [studies::comparison, outcomes, downloads, messages, links, coverage, searches]
-            .map(|section| section(result));
+        let sections =
+            [coverage, takeover, studies::comparison, reasons, downloads, messages, links, searches]
+                .map(|section| section(result));
+        let Conclusion { sentences, settings } = Conclusion::of(result);
         Self {
             subtitle: format!(
-                "Replayed {} packets over {}",
+                "Replayed {} packets over {}, from {} UTC",
                 count(result.coverage.packets),
-                span(result.duration.as_secs())
+                span(result.duration.as_secs()),
+                date_and_time(UNIX_EPOCH + result.start)
             ),
+            summary: sentences,
+            settings,
             headlines: headlines(result),
             sections: sections.into_iter().filter(|section| !section.rows.is_empty()).collect(),
         }
@@ -71,14 +81,17 @@ impl View {
 fn headlines(result: &ReplayResult) -> Vec<Headline> {
     let (cache, links) = (result.own.gateway.cache.metrics(), &result.own.gateway.metrics);
     let (queries, recall) = (cache.queries.total(), result.own.recall);
-    let saved_bytes = |name, counters: &Counters<Side>| {
+    let uplink_saved = saved_bytes(result, &result.own);
+    let saved_frames = |name, counters: &Counters<Side>| {
         let whole = counters[Side::Inside].get();
         let saved = whole.saturating_sub(counters[Side::Outside].get());
-        Headline { name, value: share(saved, whole), detail: format!("{} of {}", bytes(saved), bytes(whole)) }
+        Headline {
+            name,
+            value: share(saved, whole),
+            detail: format!("{} of {}, before compression", bytes(saved), bytes(whole)),
+        }
     };
-    let downloaded = &result.downloads.bytes;
-    let from_store =
-        downloaded[downloads::Outcome::Hit].get() + downloaded[downloads::Outcome::Revalidated].get();
+    let (downloaded, from_store) = (&result.own.downloads.bytes, result.own.store_saved_bytes());
     let downloads = (downloaded.total() > 0).then(|| Headline {
         name: "Download bytes saved",
         value: share(from_store, downloaded.total()),
@@ -86,12 +99,20 @@ fn headlines(result: &ReplayResult) -> Vec<Headline> {
     });
     [
         Headline {
+            name: "Saved on the uplink",
+            value: bytes(uplink_saved),
+            detail: format!(
+                "{} of Gnutella's bytes on the wire",
+                share(uplink_saved, result.coverage.gnutella_bytes())
+            ),
+        },
+        Headline {
             name: "Hit ratio",
             value: share(cache.stopped(), queries),
             detail: format!("{} of {} queries stop at the gateway", count(cache.stopped()), count(queries)),
         },
-        saved_bytes("Query bytes saved", &links.query_bytes),
-        saved_bytes("Hit bytes saved", &links.hit_bytes),
+        saved_frames("Query bytes saved", &links.query_bytes),
+        saved_frames("Hit bytes saved", &links.hit_bytes),
         Headline {
             name: "Recall",
             value: share(recall.served, recall.captured),
@@ -112,29 +133,27 @@ fn headlines(result: &ReplayResult) -> Vec<Headline> {
     .collect()
 }
 
-fn outcomes(result: &ReplayResult) -> Section {
-    let meaning = |outcome| match outcome {
-        Outcome::Hit => "answered from the cache",
-        Outcome::Coalesced => "joined a query in flight",
-        Outcome::Duplicate => "the neighbour already had it",
-        Outcome::Miss => "forwarded, and cached",
-        Outcome::Unusable => "forwarded; its entry was too young",
-        Outcome::Bypass => "forwarded; it cannot be cached",
-    };
-    let queries = result.own.gateway.cache.metrics().queries.iter();
-    let rows = queries.map(|(outcome, counter)| {
-        (format!("{}: {}", <&str>::from(outcome), meaning(outcome)), counter.get())
+fn reasons(result: &ReplayResult) -> Section {
+    reasons::section(&result.own.gateway.cache.metrics().reasons.by_name())
+}
+
+fn takeover(result: &ReplayResult) -> Section {
+    let runs = result
+        .variant(Variant::Takeover)
+        .map(|takeover| [("as set", &result.own), ("takeover, on any port", takeover)]);
+    let rows = runs.into_iter().flatten().map(|(name, run)| {
+        [name.to_owned(), count(run.gateway.cache.metrics().queries.total()), bytes(saved_bytes(result, run))]
     });
-    Section::shares(["Queries from inside", "Count", "Share"], count, rows)
+    Section::without_bars(["Interception", "Queries", "Saved"], rows)
 }
 
 fn downloads(result: &ReplayResult) -> Section {
-    let requests = result.downloads.requests.iter().filter(|(_, requests)| requests.get() > 0);
+    let requests = result.own.downloads.requests.iter().filter(|(_, requests)| requests.get() > 0);
     let rows = requests.map(|(outcome, requests)| {
         [
             <&str>::from(outcome).to_owned(),
             count(requests.get()),
-            bytes(result.downloads.bytes[outcome].get()),
+            bytes(result.own.downloads.bytes[outcome].get()),
         ]
     });
     Section::without_bars(["Downloads with a store", "Requests", "Bytes"], rows)
@@ -162,15 +181,15 @@ fn links(result: &ReplayResult) -> Section {
 
 fn coverage(result: &ReplayResult) -> Section {
     let coverage = &result.coverage;
-    let unread = coverage
-        .unread_bytes
-        .iter()
-        .map(|(reason, &bytes)| (format!("not read: {}", reason.explanation()), bytes));
-    Section::shares(
-        ["TCP traffic", "Bytes", "Share"],
-        bytes,
-        [("read".to_owned(), coverage.read_bytes)].into_iter().chain(unread),
-    )
+    let mut rows = vec![
+        ("read".to_owned(), coverage.read_bytes),
+        ("UDP, which is never cached".to_owned(), coverage.udp_bytes),
+    ];
+    for (reason, &bytes) in coverage.unread_bytes.iter().filter(|&(reason, _)| reason != Unread::OtherTraffic)
+    {
+        rows.push((reason.explanation().to_owned(), bytes));
+    }
+    Section::shares(["Gnutella's traffic", "Bytes", "Share"], bytes, rows.into_iter())
 }
 
 fn searches(result: &ReplayResult) -> Section {

@@ -37,6 +37,8 @@ pub struct RecallTracker {
     states_bytes: usize,
     hasher: RandomState,
     pub recall: Recall,
+    /// Queries that were forgotten early, to stay within the budget. Their later results are not counted.
+    pub untracked: u64,
 }
 
 #[derive(Default)]
@@ -63,6 +65,7 @@ impl Default for RecallTracker {
             states_bytes: 0,
             hasher: RandomState::new(),
             recall: Recall::default(),
+            untracked: 0,
         }
     }
 }
@@ -147,6 +150,9 @@ impl RecallTracker {
         while let Some(&(asked_at, key)) = self.asked.front()
             && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.states_bytes > MAX_BYTES)
         {
+            if !is_over(asked_at) {
+                self.untracked += 1;
+            }
             self.asked.pop_front();
             self.forget(key);
         }

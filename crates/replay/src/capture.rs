@@ -15,9 +15,12 @@ const BUFFER_LEN: usize = 4 << 20;
 const READ_LEN: usize = 64 << 10;
 const MAX_INTERFACES: usize = 1 << 16;
 
+#[derive(Clone, Copy)]
 pub(super) struct Packet<'a> {
     /// Microseconds since 1970.
     pub(super) timestamp: u64,
+    /// Its interface's number, if the file has more than one.
+    pub(super) interface: Option<u32>,
     pub(super) linktype: Linktype,
     pub(super) data: &'a [u8],
     /// Whether the snap length cut its end off.
@@ -47,8 +50,17 @@ pub(super) enum Damage {
     Unreadable(String),
 }
 
+/// Why `Capture::read` returned.
+pub(super) enum Stop {
+    /// The visitor refused the packet of this time, which the next read begins with.
+    Before(u64),
+    End,
+    Damage(Damage),
+}
+
 pub struct Capture {
     reader: Box<dyn PcapReaderIterator + Send>,
+    section: FileSection,
     read_error: Arc<OnceLock<String>>,
 }
 
@@ -61,7 +73,7 @@ impl Capture {
         let mut start = Vec::new();
         stream.by_ref().take(64 << 10).read_to_end(&mut start)?;
         match (create_reader(BUFFER_LEN, Cursor::new(start).chain(stream)), read_error.get()) {
-            (Ok(reader), _) => Ok(Self { reader, read_error }),
+            (Ok(reader), _) => Ok(Self { reader, section: FileSection::default(), read_error }),
             (Err(_), Some(error)) => Err(io::Error::other(error.clone()).into()),
             (Err(PcapError::Eof), None) => Err(OpenError::Empty),
             (Err(_), None) => Err(OpenError::NotACapture),
@@ -69,34 +81,33 @@ impl Capture {
     }
 
     /// In microseconds since 1970. `None` if no packet can be read.
-    pub fn first_timestamp(self) -> Option<u64> {
-        let mut first = None;
-        // Damage is reported when the capture is replayed.
-        let _ = self.read(|packet| {
-            first = Some(packet.timestamp);
-            ControlFlow::Break(())
-        });
-        first
+    pub fn first_timestamp(mut self) -> Option<u64> {
+        match self.read(|_| ControlFlow::Break(())) {
+            Stop::Before(timestamp) => Some(timestamp),
+            // Damage is reported when the capture is replayed.
+            Stop::End | Stop::Damage(_) => None,
+        }
     }
 
-    pub(super) fn read(mut self, mut visit: impl FnMut(Packet<'_>) -> ControlFlow<()>) -> Result<(), Damage> {
-        let mut section = FileSection::default();
-        let ending = loop {
+    pub(super) fn read(&mut self, mut visit: impl FnMut(Packet<'_>) -> ControlFlow<()>) -> Stop {
+        let stop = loop {
             match self.reader.next() {
                 Ok((len, block)) => {
-                    if section.packet(&block).is_some_and(|packet| visit(packet).is_break()) {
-                        return Ok(());
+                    if let Some(packet) = self.section.packet(&block)
+                        && visit(packet).is_break()
+                    {
+                        return Stop::Before(packet.timestamp);
                     }
                     self.reader.consume_noshift(len);
                 }
-                Err(PcapError::Eof) => break Ok(()),
-                Err(PcapError::UnexpectedEof) => break Err(Damage::CutShort),
+                Err(PcapError::Eof) => break Stop::End,
+                Err(PcapError::UnexpectedEof) => break Stop::Damage(Damage::CutShort),
                 // `EndsAtError` turns a failed read into an end, so a refill cannot fail.
                 Err(PcapError::Incomplete(_)) => drop(self.reader.refill()),
-                Err(_) => break Err(Damage::Malformed(self.reader.consumed())),
+                Err(_) => break Stop::Damage(Damage::Malformed(self.reader.consumed())),
             }
         };
-        self.read_error.get().map_or(ending, |error| Err(Damage::Unreadable(error.clone())))
+        self.read_error.get().map_or(stop, |error| Stop::Damage(Damage::Unreadable(error.clone())))
     }
 }
 
@@ -115,36 +126,38 @@ struct Interface {
 
 impl FileSection {
     fn packet<'a>(&mut self, block: &'a PcapBlockOwned<'_>) -> Option<Packet<'a>> {
-        let (interface, ticks, data, original_len) = match block {
+        let (number, ticks, data, original_len) = match block {
             PcapBlockOwned::Legacy(packet) => {
-                let interface = self.interfaces.first()?;
-                let ticks = u64::from(packet.ts_sec) * interface.ticks_per_second + u64::from(packet.ts_usec);
-                (interface, Some(ticks), packet.data, packet.origlen)
+                let ticks = u64::from(packet.ts_sec) * self.interfaces.first()?.ticks_per_second
+                    + u64::from(packet.ts_usec);
+                (0, Some(ticks), packet.data, packet.origlen)
             }
             PcapBlockOwned::NG(Block::EnhancedPacket(packet)) => {
                 let ticks = u64::from(packet.ts_high) << 32 | u64::from(packet.ts_low);
-                (
-                    self.interfaces.get(packet.if_id as usize)?,
-                    Some(ticks),
-                    packet.packet_data(),
-                    packet.origlen,
-                )
+                (packet.if_id, Some(ticks), packet.packet_data(), packet.origlen)
             }
             PcapBlockOwned::NG(Block::SimplePacket(packet)) => {
-                (self.interfaces.first()?, None, packet.packet_data(), packet.origlen)
+                (0, None, packet.packet_data(), packet.origlen)
             }
             header => {
                 self.note(header);
                 return None;
             }
         };
+        let interface = self.interfaces.get(number as usize)?;
         if let Some(ticks) = ticks {
             let micros = u128::from(ticks) * 1_000_000 / u128::from(interface.ticks_per_second);
             self.last_timestamp =
                 (micros as u64).saturating_add_signed(interface.offset_seconds.saturating_mul(1_000_000));
         }
         let is_cut = data.len() < original_len as usize;
-        Some(Packet { timestamp: self.last_timestamp, linktype: interface.linktype, data, is_cut })
+        Some(Packet {
+            timestamp: self.last_timestamp,
+            interface: (self.interfaces.len() > 1).then_some(number),
+            linktype: interface.linktype,
+            data,
+            is_cut,
+        })
     }
 
     fn note(&mut self, header: &PcapBlockOwned<'_>) {
@@ -161,13 +174,19 @@ impl FileSection {
             {
                 self.interfaces.push(Interface {
                     linktype: interface.linktype,
-                    ticks_per_second: interface.ts_resolution().unwrap_or(1_000_000),
+                    ticks_per_second: ticks_per_second(interface.if_tsresol).unwrap_or(1_000_000),
                     offset_seconds: interface.ts_offset(),
                 });
             }
             _ => {}
         }
     }
+}
+
+/// The option `if_tsresol` is a power of ten, or with its top bit set a power of two. The parser refuses the second kind.
+fn ticks_per_second(resolution: u8) -> Option<u64> {
+    let base: u64 = if resolution & 0x80 == 0 { 10 } else { 2 };
+    base.checked_pow((resolution & 0x7F).into())
 }
 
 /// The parser forgets why a read failed, so the reason is kept here and the parser sees an end.

@@ -1,30 +1,38 @@
-//! The TCP connections of a capture, each followed from its first packet to its last.
+//! The table of a capture's TCP connections, and the limits on what they may hold together.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use hitgate_core::cache::LinkId;
-use hitgate_core::gateway::Intercepted;
-use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
 use lru::LruCache;
 
-use super::context::RunContext;
-use super::reassembly::Reassembly;
-use super::segment::Segment;
+use super::context::Context;
+use super::flow::Flow;
+use super::nat::{CopyFinder, is_inner_copy};
+use super::segment::{Path, Segment};
 use super::stream_pair::StreamPair;
 
 const MAX_FLOWS: usize = 100_000;
 const MAX_WAITING_BYTES: usize = 64 << 20;
+/// For inflaters, unfinished frames and heads, and the links of all runs. It holds about 4,000 deflate links.
+pub const MAX_CONNECTION_MEMORY: usize = 384 << 20;
 /// Long enough to know a closed connection's retransmissions for what they are.
-const IDLE_LIMIT: Duration = Duration::from_secs(120);
-const READABLE_IDLE_LIMIT: Duration = Duration::from_secs(2 * 3600);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+const LINK_IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 3600);
 
 /// Both ends, the lower first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct FlowKey(SocketAddr, SocketAddr);
+
+impl FlowKey {
+    fn of(Path { from, to, .. }: Path) -> Self {
+        Self(from.min(to), from.max(to))
+    }
+}
 
 impl Hash for FlowKey {
     /// Hashes an IPv4 end as one word, which is several times faster than field by field.
@@ -39,66 +47,74 @@ impl Hash for FlowKey {
 }
 
 pub(super) struct Flows {
-    settings: Intercepted,
     /// Longest idle first.
-    table: LruCache<FlowKey, Flow, std::hash::RandomState>,
+    table: LruCache<FlowKey, CountedFlow, std::hash::RandomState>,
     keys: HashMap<LinkId, FlowKey>,
-    with_holes: BTreeSet<FlowKey>,
+    /// Those that wait for missing bytes.
+    waiting: BTreeSet<FlowKey>,
     waiting_bytes: usize,
+    memory: usize,
+    /// Those whose reset the caches have not been told of. That waits until another connection has data, which
+    /// gives the ends the time to show that they ignored it.
+    pending_resets: BTreeSet<FlowKey>,
+    copies: CopyFinder,
     next_id: u64,
 }
 
-struct Flow {
-    streams: PerSide<Reassembly>,
-    stream_pair: StreamPair,
-    began: Time,
-    last_seen: Time,
-    is_closed: bool,
+struct CountedFlow {
+    flow: Flow,
+    /// Its share of `Flows::memory`.
+    memory: usize,
 }
 
-impl Flows {
-    pub(super) fn new(settings: Intercepted) -> Self {
+impl Default for Flows {
+    fn default() -> Self {
         Self {
-            settings,
             table: LruCache::unbounded_with_hasher(Default::default()),
             keys: HashMap::new(),
-            with_holes: BTreeSet::new(),
+            waiting: BTreeSet::new(),
             waiting_bytes: 0,
+            memory: 0,
+            pending_resets: BTreeSet::new(),
+            copies: CopyFinder::default(),
             next_id: 0,
         }
     }
+}
 
-    pub(super) fn push(&mut self, segment: &Segment<'_>, ctx: &mut RunContext) {
-        let key = FlowKey(segment.from.min(segment.to), segment.from.max(segment.to));
-        let belongs_to_known =
-            self.table.get(&key).is_some_and(|flow| !flow.is_replaced_by(ctx.now, segment));
-        if !belongs_to_known {
+impl Flows {
+    pub(super) fn push(&mut self, segment: &Segment<'_>, ctx: &mut Context) {
+        let key = FlowKey::of(segment.path);
+        let is_known = self.table.get(&key).is_some_and(|known| !known.flow.is_replaced_by(ctx.now, segment));
+        if !is_known {
             if !segment.syn && segment.len() == 0 {
                 return;
             }
             self.remove(key, ctx);
             self.open(key, segment, ctx);
         }
+        if segment.len() > 0 {
+            self.apply_resets(Some(key), ctx);
+        }
         let is_crowded = self.waiting_bytes > MAX_WAITING_BYTES;
         self.change(key, |flow| {
             flow.push(segment, ctx);
             if is_crowded {
-                flow.skip_holes(Time::NEVER, ctx);
+                flow.skip_missing(Time::NEVER, ctx);
             }
         });
+        self.shed_memory(ctx);
         self.dispatch_events(ctx);
     }
 
-    /// Gives up on holes and connections that have waited too long.
-    pub(super) fn tick(&mut self, ctx: &mut RunContext) {
-        for key in self.with_holes.clone() {
-            self.change(key, |flow| flow.skip_holes(ctx.now, ctx));
-        }
+    /// Gives up on missing bytes and on connections that have waited too long.
+    pub(super) fn tick(&mut self, ctx: &mut Context) {
+        self.skip_missing(ctx.now, ctx);
         for _ in 0..self.table.len() {
-            let Some((&key, flow)) = self.table.peek_lru() else { break };
+            let Some((&key, CountedFlow { flow, .. })) = self.table.peek_lru() else { break };
             match ctx.now.since(flow.last_seen) {
-                idle if idle < IDLE_LIMIT => break,
-                idle if idle < READABLE_IDLE_LIMIT && flow.stream_pair.is_readable() => {
+                idle if idle < IDLE_TIMEOUT => break,
+                idle if idle < LINK_IDLE_TIMEOUT && flow.is_live_link() => {
                     self.table.promote(&key);
                 }
                 _ => self.remove(key, ctx),
@@ -108,121 +124,127 @@ impl Flows {
     }
 
     /// The capture ends here, but its links did not, so no query is sent again on their account.
-    pub(super) fn finish(mut self, ctx: &mut RunContext) {
-        for key in self.with_holes.clone() {
-            self.change(key, |flow| flow.skip_holes(Time::NEVER, ctx));
-        }
+    pub(super) fn finish(mut self, ctx: &mut Context) {
+        self.skip_missing(Time::NEVER, ctx);
+        self.apply_resets(None, ctx);
         self.dispatch_events(ctx);
-        for (_, flow) in self.table.iter_mut() {
-            flow.stream_pair.close(ctx);
+        for (_, CountedFlow { flow, .. }) in self.table.iter_mut() {
+            flow.close(ctx);
         }
     }
 
-    fn dispatch_events(&mut self, ctx: &mut RunContext) {
-        while let Some(event) = ctx.events.pop_front() {
-            if let Some(flow) = self.keys.get(&event.to).and_then(|key| self.table.peek_mut(key)) {
-                flow.stream_pair.handle_event(event.kind, ctx);
+    pub(super) fn dispatch_events(&mut self, ctx: &mut Context) {
+        while let Some((run, event)) = ctx.events.pop_front() {
+            if let Some(known) = self.keys.get(&event.to).and_then(|key| self.table.peek_mut(key)) {
+                known.flow.stream_pair.handle_event(run, event.kind, ctx);
             }
         }
     }
 
-    fn open(&mut self, key: FlowKey, first: &Segment<'_>, ctx: &mut RunContext) {
+    fn skip_missing(&mut self, deadline: Time, ctx: &mut Context) {
+        for key in self.waiting.clone() {
+            self.change(key, |flow| flow.skip_missing(deadline, ctx));
+            self.shed_memory(ctx);
+        }
+    }
+
+    fn apply_resets(&mut self, except: Option<FlowKey>, ctx: &mut Context) {
+        if self.pending_resets.is_empty() {
+            return;
+        }
+        for key in std::mem::take(&mut self.pending_resets) {
+            if Some(key) != except {
+                self.change(key, |flow| flow.apply_reset(ctx));
+            }
+        }
+        self.dispatch_events(ctx);
+    }
+
+    fn open(&mut self, key: FlowKey, first: &Segment<'_>, ctx: &mut Context) {
         if self.table.len() >= MAX_FLOWS {
             self.make_room(ctx);
         }
         let id = LinkId(self.next_id);
         self.next_id += 1;
-        let stream_pair = StreamPair::new(id, first, &self.settings);
-        let (began, last_seen) = (ctx.now, ctx.now);
-        self.table
-            .put(key, Flow { streams: PerSide::default(), stream_pair, began, last_seen, is_closed: false });
+        let flow = Flow::new(ctx.now, StreamPair::new(id, first, ctx));
+        self.table.put(key, CountedFlow { flow, memory: 0 });
         self.keys.insert(id, key);
+
+        let earlier = self.copies.find(ctx.now, first.path, (first.seq, first.ack, first.len()));
+        if let Some(earlier) = earlier.filter(|&earlier| FlowKey::of(earlier) != key) {
+            let outer = if is_inner_copy(earlier, first.path) { FlowKey::of(earlier) } else { key };
+            self.change(outer, |flow| flow.close_as_copy(ctx));
+            ctx.coverage.connections_seen_twice += 1;
+        }
     }
 
     /// A port scan must not push out the links, so they are passed over a few times.
-    fn make_room(&mut self, ctx: &mut RunContext) {
+    fn make_room(&mut self, ctx: &mut Context) {
         for chances in (0..64).rev() {
-            let Some((&key, flow)) = self.table.peek_lru() else { return };
-            if chances == 0 || !flow.stream_pair.is_readable() {
+            let Some((&key, CountedFlow { flow, .. })) = self.table.peek_lru() else { return };
+            if chances == 0 || !flow.is_live_link() {
+                if flow.is_live_link() {
+                    ctx.coverage.connections_dropped += 1;
+                }
                 return self.remove(key, ctx);
             }
             self.table.promote(&key);
         }
     }
 
-    fn remove(&mut self, key: FlowKey, ctx: &mut RunContext) {
-        self.change(key, |flow| flow.close(ctx));
-        if let Some(flow) = self.table.pop(&key) {
-            self.keys.remove(&flow.stream_pair.id());
+    /// Stops reading connections until a tenth of the budget is free: those that were reset, then the largest, then
+    /// the longest idle.
+    fn shed_memory(&mut self, ctx: &mut Context) {
+        if self.memory <= MAX_CONNECTION_MEMORY {
+            return;
+        }
+        let mut candidates = Vec::new();
+        for (&key, CountedFlow { flow, memory }) in self.table.iter().filter(|(_, known)| known.memory > 0) {
+            candidates.push((!flow.is_reset(), Reverse(memory.ilog2()), flow.last_seen, key));
+        }
+        candidates.sort_unstable();
+        for (.., key) in candidates {
+            if self.memory <= MAX_CONNECTION_MEMORY / 10 * 9 {
+                return;
+            }
+            self.change(key, |flow| {
+                flow.apply_reset(ctx);
+                if !flow.is_reset() && flow.stream_pair.is_gnutella() {
+                    ctx.coverage.connections_dropped += 1;
+                }
+                flow.stream_pair.stop_reading(ctx);
+            });
         }
     }
 
+    fn remove(&mut self, key: FlowKey, ctx: &mut Context) {
+        self.change(key, |flow| flow.close(ctx));
+        if let Some(CountedFlow { flow, memory }) = self.table.pop(&key) {
+            self.keys.remove(&flow.stream_pair.id());
+            self.memory -= memory;
+            self.waiting_bytes -= flow.waiting_bytes();
+            self.waiting.remove(&key);
+            self.pending_resets.remove(&key);
+        }
+    }
+
+    /// Keeps the table's sums and lists in step with whatever `change` does to a flow.
     fn change(&mut self, key: FlowKey, change: impl FnOnce(&mut Flow)) {
-        let Some(flow) = self.table.peek_mut(&key) else { return };
+        let Some(CountedFlow { flow, memory }) = self.table.peek_mut(&key) else { return };
         let before = flow.waiting_bytes();
         change(flow);
         let after = flow.waiting_bytes();
         self.waiting_bytes = self.waiting_bytes - before + after;
         if before == 0 && after > 0 {
-            self.with_holes.insert(key);
+            self.waiting.insert(key);
         } else if before > 0 && after == 0 {
-            self.with_holes.remove(&key);
+            self.waiting.remove(&key);
         }
-    }
-}
-
-impl Flow {
-    fn sender(&self, segment: &Segment<'_>) -> Side {
-        if segment.from == self.stream_pair.ends.inside { Side::Inside } else { Side::Outside }
-    }
-
-    /// Whether the segment opens a new connection between the same ports.
-    fn is_replaced_by(&self, now: Time, segment: &Segment<'_>) -> bool {
-        /// A SYN is sent again for about this long.
-        const SYN_RETRIES: Duration = Duration::from_secs(130);
-        let stream = &self.streams[self.sender(segment)];
-        let is_same_syn =
-            !stream.has_begun() || stream.began_with(segment) && now.since(self.began) < SYN_RETRIES;
-        segment.syn && (self.is_closed || !is_same_syn)
-    }
-
-    fn push(&mut self, segment: &Segment<'_>, ctx: &mut RunContext) {
-        self.last_seen = ctx.now;
-        if self.is_closed {
-            return;
+        self.memory -= *memory;
+        *memory = flow.stream_pair.memory();
+        self.memory += *memory;
+        if flow.has_pending_reset() {
+            self.pending_resets.insert(key);
         }
-        let from = self.sender(segment);
-        if let Some(ack) = segment.ack {
-            self.streams[from.other()].note_ack(ack);
-        }
-        if segment.rst {
-            self.skip_holes(Time::NEVER, ctx);
-            self.stream_pair.note_reset(from);
-            return self.close(ctx);
-        }
-        if segment.len() > 0 && !self.streams[from.other()].has_begun() {
-            self.stream_pair.note_one_way(from);
-        }
-        self.streams[from].push(ctx.now, segment, &mut |piece| self.stream_pair.take(from, piece, ctx));
-        if self.streams.inside.has_ended() && self.streams.outside.has_ended() {
-            self.close(ctx);
-        }
-    }
-
-    fn skip_holes(&mut self, deadline: Time, ctx: &mut RunContext) {
-        for from in Side::BOTH {
-            self.streams[from]
-                .skip_overdue_holes(deadline, &mut |piece| self.stream_pair.take(from, piece, ctx));
-        }
-    }
-
-    fn close(&mut self, ctx: &mut RunContext) {
-        self.skip_holes(Time::NEVER, ctx);
-        self.stream_pair.close(ctx);
-        self.is_closed = true;
-    }
-
-    fn waiting_bytes(&self) -> usize {
-        self.streams.inside.waiting_bytes() + self.streams.outside.waiting_bytes()
     }
 }

@@ -1,79 +1,106 @@
 //! Replay: captures become TCP streams, and those go through the very links and cache of the daemon.
 //!
 //! This crate is internal to hitgate, and has no stable interface. It opens no file: a caller makes a [`Replay`], has it
-//! [`read`](Replay::read) each [`Capture`] in order of time, and calls [`finish`](Replay::finish).
+//! [`read`](Replay::read) the parts of a capture, and calls [`finish`](Replay::finish).
 //!
-//! It streams, and each of its tables is bounded, so memory does not grow with the capture.
+//! A packet goes through `merge` and `reorder` for its place in time, and `decap` for its TCP or UDP. A segment then
+//! goes through `flows`, `flow`, `stream_pair` and `link_group`. All that happens once. Only the last step is repeated
+//! for each `run`, which is a gateway with its own settings. Every table is bounded, so memory does not grow with the capture.
 
 mod capture;
 mod clock;
 mod context;
 mod coverage;
+mod datagrams;
+mod decap;
+mod flow;
 mod flows;
-mod observer;
+mod fragments;
+mod link_group;
+mod merge;
+mod nat;
 mod reassembly;
+mod recorder;
+mod reorder;
 mod resync;
 mod run;
 mod searches;
 mod segment;
+mod servents;
 mod stream_pair;
 mod study;
 #[cfg(test)]
 mod tests;
 mod transfers;
+mod tunnels;
 mod unpack;
 mod variants;
 
-use std::collections::BTreeSet;
-use std::fmt::Display;
+use std::collections::VecDeque;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
 pub use capture::{Capture, OpenError};
 pub use coverage::{Coverage, Unread};
-use hitgate_core::downloads;
+pub use flows::MAX_CONNECTION_MEMORY;
 use hitgate_core::gateway::CoreSettings;
 use hitgate_core::time::Time;
 use hitgate_core::timeline::Timeline;
-pub use observer::CapturedMessage;
+pub use merge::{Part, PartError};
+pub use recorder::{CapturedMessage, DecidedQuery, DecisionSink};
 pub use run::RunResult;
 pub use searches::Search;
-pub use variants::Variant;
+pub use tunnels::Wrapping;
+pub use variants::{THRIFTY, Variant};
 
 use self::capture::Packet;
 use self::clock::CaptureClock;
-use self::context::RunContext;
-use self::observer::Observer;
+use self::context::Context;
+use self::datagrams::Datagrams;
+use self::decap::{Transport, decapsulate};
+use self::flows::Flows;
+use self::fragments::Fragments;
+use self::reorder::Reorder;
 use self::run::Run;
 use self::searches::Searches;
-use self::segment::{NoSegment, Segment};
+use self::servents::KnownServents;
 use self::study::{Study, Traffic};
 
+const TICK: Duration = Duration::from_secs(1);
+
 pub struct Replay {
-    own: Run,
-    variants: Vec<(Variant, Run)>,
+    settings: CoreSettings,
+    ctx: Context,
+    /// What each run after the user's own stands for.
+    variants: Vec<Variant>,
     clock: CaptureClock,
-    unknown_linktypes: BTreeSet<i32>,
+    next_tick: Time,
+    fragments: Fragments,
+    flows: Flows,
+    datagrams: Datagrams,
     warnings: Vec<String>,
 }
 
 /// What a replay is to find out beyond the figures of the user's own settings.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct Extras {
     pub searches: bool,
     pub profiles: bool,
     pub sweeps: bool,
+    /// It is called for each query from inside, under the user's own settings.
+    pub on_decision: Option<DecisionSink>,
 }
 
 /// All that a replay found.
 pub struct ReplayResult {
+    pub settings: CoreSettings,
     pub own: RunResult,
     pub variants: Vec<(Variant, RunResult)>,
+    /// The first packet's time, since 1970.
+    pub start: Duration,
     pub duration: Duration,
     pub coverage: Coverage,
     pub traffic: Traffic,
-    /// What a store would have made of the downloads.
-    pub downloads: downloads::Metrics,
     pub timeline: Timeline,
     pub searches: Option<Vec<Search>>,
     /// What was wrong with the files.
@@ -82,113 +109,132 @@ pub struct ReplayResult {
 
 impl Replay {
     pub fn new(settings: &CoreSettings, extras: Extras) -> Self {
-        let observer = Observer {
-            searches: extras.searches.then(Searches::default),
-            study: Some(Study::default()),
-            ..Observer::new()
-        };
+        let mut own = Run::with_store(settings);
+        own.recorder.searches = extras.searches.then(Searches::default);
+        own.recorder.study = Some(Study::default());
+        own.recorder.on_decision = extras.on_decision;
+        let (mut runs, mut variants) = (vec![own], Vec::new());
+        if let Some(takeover) = variants::takeover(settings) {
+            runs.push(Run::with_store(&takeover));
+            variants.push(Variant::Takeover);
+        }
         let profiles = variants::profiles(settings).filter(|_| extras.profiles);
-        let variants = profiles.chain(variants::sweeps(settings).into_iter().filter(|_| extras.sweeps));
+        for (variant, settings) in
+            profiles.chain(variants::sweeps(settings).into_iter().filter(|_| extras.sweeps))
+        {
+            runs.push(Run::new(&settings));
+            variants.push(variant);
+        }
         Self {
-            own: Run::new(settings, observer),
-            variants: variants
-                .map(|(variant, settings)| (variant, Run::new(&settings, Observer::new())))
-                .collect(),
+            settings: settings.clone(),
+            ctx: Context {
+                now: Time::START,
+                runs,
+                coverage: Coverage::default(),
+                servents: KnownServents::default(),
+                events: VecDeque::new(),
+            },
+            variants,
             clock: CaptureClock::default(),
-            unknown_linktypes: BTreeSet::new(),
+            next_tick: Time::START,
+            fragments: Fragments::default(),
+            flows: Flows::default(),
+            datagrams: Datagrams::default(),
             warnings: Vec::new(),
         }
     }
 
-    /// Reads the next part of the capture. If it is damaged, a warning calls it `name`.
-    pub fn read(&mut self, name: impl Display, capture: Capture) {
-        let read = capture.read(|packet| {
-            self.push(&packet);
-            ControlFlow::Continue(())
-        });
-        if let Err(damage) = read {
-            self.warn(format!("{name} {damage}; the figures cover what came before"));
-        }
+    /// Reads all parts of the capture. One that is damaged counts up to the damage, and gets a warning.
+    pub fn read(&mut self, parts: Vec<Part<'_>>) -> Result<(), PartError> {
+        let (mut reorder, mut push) = (Reorder::default(), |packet: &Packet<'_>| self.push(packet));
+        let warnings = merge::merge(parts, |packet| reorder.push(packet, &mut push))?;
+        reorder.finish(&mut push);
+        self.warnings.extend(warnings);
+        Ok(())
     }
 
     pub fn warn(&mut self, warning: String) {
         self.warnings.push(warning);
     }
 
-    fn push(&mut self, packet: &Packet<'_>) {
-        let (now, segment) = (self.clock.at(packet.timestamp), Segment::of(packet));
-        for run in [&mut self.own].into_iter().chain(self.variants.iter_mut().map(|(_, run)| run)) {
-            run.push(now, segment.as_ref().ok());
-        }
-        let coverage = &mut self.own.ctx.coverage;
-        coverage.packets += 1;
-        let lost_tcp_bytes = match &segment {
-            Ok(segment) => segment.cut_off > 0,
-            Err(reason) => packet.is_cut && matches!(reason, NoSegment::NoHeader),
-        };
-        if lost_tcp_bytes {
-            coverage.cut_packets += 1;
-            coverage.snap_length = coverage.snap_length.max(packet.data.len());
-        }
-        match segment {
-            Ok(_) => {}
-            Err(NoSegment::NotTcp) => coverage.packets_not_tcp += 1,
-            Err(NoSegment::NoHeader) => coverage.packets_without_header += 1,
-            Err(NoSegment::UnknownLinktype) => {
-                coverage.packets_without_header += 1;
-                self.unknown_linktypes.insert(packet.linktype.0);
-            }
-        }
-    }
-
     pub fn finish(mut self) -> ReplayResult {
-        if !self.unknown_linktypes.is_empty() {
-            self.warnings.push(format!(
-                "packets of link type {:?} were skipped; Ethernet, raw IP, loopback and Linux cooked captures can be read",
-                self.unknown_linktypes.iter().take(8).collect::<Vec<_>>(),
-            ));
-        }
-        if self.clock.steps_back > 0 {
-            let times = self.clock.steps_back;
-            self.warnings.push(format!(
-                "the capture's clock steps back (steps: {times}); time was taken to go on from there"
-            ));
-        }
-        let (own, RunContext { now, observer, store, coverage, .. }) = self.own.finish();
+        self.tick();
+        self.flows.finish(&mut self.ctx);
+        let Context { now, mut runs, mut coverage, .. } = self.ctx;
+        coverage.note_wrapped(Wrapping::LoneFragments, self.fragments.unjoined);
+        coverage.clock_steps_back = self.clock.steps_back;
+        let mut own = runs.remove(Context::OWN);
+        coverage.queries_untracked = own.recorder.recall_tracker.untracked;
         ReplayResult {
-            own,
-            variants: self.variants.into_iter().map(|(variant, run)| (variant, run.finish().0)).collect(),
+            settings: self.settings,
+            start: self.clock.start(),
             duration: now.since(Time::START),
             coverage,
-            traffic: observer.study.unwrap_or_default().finish(),
-            downloads: store.metrics,
-            timeline: observer.timeline,
-            searches: observer.searches.map(Searches::finish),
+            traffic: own.recorder.study.take().unwrap_or_default().finish(),
+            timeline: std::mem::take(&mut own.recorder.timeline),
+            searches: own.recorder.searches.take().map(Searches::finish),
+            own: own.finish(),
+            variants: self.variants.into_iter().zip(runs.into_iter().map(Run::finish)).collect(),
             warnings: self.warnings,
         }
     }
+
+    fn push(&mut self, packet: &Packet<'_>) {
+        let now = self.clock.at(packet.timestamp);
+        // After a pause, what was waiting for a missing packet is handled near its own time, and not at the pause's end.
+        if now > self.next_tick + TICK {
+            self.ctx.now = self.next_tick + TICK;
+            self.flows.tick(&mut self.ctx);
+        }
+        self.ctx.now = now;
+        if now >= self.next_tick {
+            self.tick();
+        }
+        let mut joined = Vec::new();
+        let transport = decapsulate(now, packet, &mut self.fragments, &mut joined);
+        self.ctx.coverage.note_packet(packet, &transport);
+        match transport {
+            Ok(Transport::Tcp(segment)) => self.flows.push(&segment, &mut self.ctx),
+            Ok(Transport::Udp(udp)) => {
+                self.datagrams.push(&udp, &mut self.ctx);
+                self.flows.dispatch_events(&mut self.ctx);
+            }
+            Err(_) => {}
+        }
+    }
+
+    fn tick(&mut self) {
+        self.next_tick = self.ctx.now + TICK;
+        for run in 0..self.ctx.runs.len() {
+            let events = self.ctx.runs[run].tick(self.ctx.now);
+            self.ctx.queue_events(run, events);
+        }
+        self.flows.tick(&mut self.ctx);
+    }
 }
 
-/// Gives `visit` each message of a capture's readable links, and the end of each link, in order.
+impl ReplayResult {
+    pub fn variant(&self, wanted: Variant) -> Option<&RunResult> {
+        self.variants.iter().find(|(variant, _)| *variant == wanted).map(|(_, run)| run)
+    }
+}
+
+/// Gives `visit` each message of a capture's readable links, on any port, and the end of each link, in order.
 pub fn read_messages(
-    capture: Capture,
+    mut capture: Capture,
     settings: &CoreSettings,
     visit: &mut dyn FnMut(CapturedMessage) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let mut replay = Replay::new(settings, Extras::default());
-    replay.own.ctx.observer.captured = Some(Vec::new());
+    let mut replay =
+        Replay::new(&variants::takeover(settings).unwrap_or(settings.clone()), Extras::default());
+    replay.ctx.runs[Context::OWN].recorder.captured = Some(Vec::new());
     let mut visited = Ok(());
     // As in a replay, what came before any damage counts.
-    let _ = capture.read(|packet| {
+    capture.read(|packet| {
         replay.push(&packet);
-        visited = replay
-            .own
-            .ctx
-            .observer
-            .captured
-            .iter_mut()
-            .flat_map(|captured| captured.drain(..))
-            .try_for_each(&mut *visit);
+        if let Some(captured) = &mut replay.ctx.runs[Context::OWN].recorder.captured {
+            visited = captured.drain(..).try_for_each(&mut *visit);
+        }
         if visited.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     });
     visited

@@ -12,6 +12,8 @@ use super::segment::Segment;
 /// The receiver acknowledged the hole, so only the capture's own disorder could still fill it.
 const ACKED_HOLE_TIMEOUT: Duration = Duration::from_secs(1);
 const HOLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// No receiver lets this much be in flight, so an acknowledgement further ahead is a stray one.
+const MAX_WINDOW: i64 = 64 << 20;
 const MAX_WAITING_BYTES: usize = 8 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -85,10 +87,42 @@ impl Reassembly {
         self.drain(take, |stream, _, _| stream.waiting_bytes > MAX_WAITING_BYTES);
     }
 
-    /// The other end has acknowledged everything before `ack`.
-    pub(super) fn note_ack(&mut self, ack: u32) {
-        if self.has_begun() {
-            self.acked = self.acked.max(self.locate(ack).try_into().unwrap_or(0));
+    /// The other end has acknowledged everything before `ack`. Tells whether that is more than before.
+    pub(super) fn note_ack(&mut self, ack: u32) -> bool {
+        let acked = self.locate(ack).try_into().unwrap_or(0);
+        let is_more = self.has_begun() && acked > self.acked;
+        if is_more {
+            self.acked = acked;
+        }
+        is_more
+    }
+
+    /// Whether `ack` acknowledges bytes that have not been handed on.
+    pub(super) fn is_behind(&self, ack: u32) -> bool {
+        self.has_begun() && !self.has_ended && (1..MAX_WINDOW).contains(&self.distance_to(ack))
+    }
+
+    /// Whether the sender's next sequence number may be `seq`.
+    pub(super) fn could_be_at(&self, seq: u32) -> bool {
+        !self.has_begun()
+            || self.has_ended
+            || !self.waiting.is_empty()
+            || (0..=1).contains(&self.distance_to(seq))
+    }
+
+    /// Whether the segment has bytes that have not been handed on.
+    pub(super) fn is_new(&self, segment: &Segment<'_>) -> bool {
+        segment.len() > 0 && (!self.has_begun() || self.distance_to(segment.seq) + segment.len() as i64 > 0)
+    }
+
+    /// What has not come before `seq` never will.
+    pub(super) fn skip_to(&mut self, seq: u32, take: &mut impl FnMut(Piece<'_>)) {
+        let end = self.locate(seq);
+        self.drain(take, |_, start, _| start as i64 <= end);
+        // A single missing number may be a FIN's.
+        if !self.has_ended && end > self.position as i64 + 1 {
+            take(Piece::Lost(end as u64 - self.position));
+            self.position = end as u64;
         }
     }
 
@@ -100,8 +134,12 @@ impl Reassembly {
 
     /// Sequence numbers wrap, so take the place nearest to where the stream is now.
     fn locate(&self, seq: u32) -> i64 {
+        self.position as i64 + self.distance_to(seq)
+    }
+
+    fn distance_to(&self, seq: u32) -> i64 {
         let expected = self.origin.unwrap_or(0).wrapping_add(self.position as u32);
-        self.position as i64 + i64::from(seq.wrapping_sub(expected) as i32)
+        i64::from(seq.wrapping_sub(expected) as i32)
     }
 
     fn drain(&mut self, take: &mut impl FnMut(Piece<'_>), gives_up: impl Fn(&Self, u64, Time) -> bool) {

@@ -15,6 +15,7 @@ pub(super) struct FrameResync {
     window: Vec<u8>,
     /// How many more bytes are worth searching.
     budget: usize,
+    has_skipped_bytes: bool,
     /// What the bytes that it passes over count as.
     pub(super) reason: Unread,
 }
@@ -25,15 +26,25 @@ impl FrameResync {
             Unread::OtherTraffic => 32 << 10,
             _ => 2 * Frame::MAX_PAYLOAD,
         };
-        Self { window: Vec::new(), budget, reason }
+        Self { window: Vec::new(), budget, has_skipped_bytes: false, reason }
     }
 
     pub(super) fn has_given_up(&self) -> bool {
         self.budget == 0
     }
 
+    /// Whether part of the stream has gone by unread, and may have held hits.
+    pub(super) fn has_skipped_bytes(&self) -> bool {
+        self.has_skipped_bytes
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.window.capacity()
+    }
+
     /// What comes next does not follow on what came before.
     pub(super) fn note_gap(&mut self) {
+        self.has_skipped_bytes = true;
         self.window.clear();
     }
 
@@ -46,6 +57,8 @@ impl FrameResync {
         // The whole window was searched again, so a tiny segment is charged for that work too.
         self.budget = self.budget.saturating_sub(data.len().max(self.window.len() / 16));
         self.window.drain(..self.window.len().saturating_sub(WINDOW));
+        self.window.shrink_to(2 * WINDOW);
+        self.has_skipped_bytes = true;
         None
     }
 

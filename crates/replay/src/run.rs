@@ -1,89 +1,81 @@
-//! The capture under one set of settings.
+//! One gateway, with one set of settings, that the capture's links go through.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-use hitgate_core::cache::Concurrency;
+use hitgate_core::cache::{Concurrency, LinkEvent};
 use hitgate_core::downloads;
 use hitgate_core::downloads::catalog::Catalog;
-use hitgate_core::gateway::{CoreSettings, Gateway};
+use hitgate_core::gateway::{CoreSettings, Gateway, Intercepted};
 use hitgate_core::metrics::Registry;
 use hitgate_core::recall::Recall;
 use hitgate_core::time::Time;
 
-use super::context::RunContext;
-use super::coverage::Coverage;
-use super::flows::Flows;
-use super::observer::Observer;
-use super::segment::Segment;
+use super::recorder::Recorder;
 use super::transfers::SimulatedStore;
 
 pub(super) struct Run {
-    pub(super) ctx: RunContext,
-    flows: Flows,
-    next_tick: Time,
+    pub(super) intercept: Intercepted,
+    pub(super) gateway: Arc<Gateway>,
+    pub(super) recorder: Recorder,
+    /// Only the runs that differ in what they are handed have a store, as the cache's settings do not bear on it.
+    pub(super) store: Option<SimulatedStore>,
     peak_cache_bytes: usize,
 }
 
-/// What the cache did in one run.
+/// What the cache and the store did in one run.
 pub struct RunResult {
     pub gateway: Arc<Gateway>,
     pub peak_cache_bytes: usize,
     pub recall: Recall,
+    /// What a store would have made of the downloads.
+    pub downloads: downloads::Metrics,
 }
 
 impl Run {
-    pub(super) fn new(settings: &CoreSettings, observer: Observer) -> Self {
-        let registry = Registry::default();
-        let (gateway, metrics) =
-            (settings.gateway(Concurrency::One, &registry), downloads::Metrics::new(&registry));
-        let store = SimulatedStore {
-            catalog: Catalog::new(settings.downloads.max_size, gateway.cache.policy.clone(), &metrics),
-            metrics,
-        };
-        let ctx = RunContext {
-            now: Time::START,
-            gateway,
-            observer,
-            store,
-            coverage: Coverage::default(),
-            events: VecDeque::new(),
-        };
+    pub(super) fn new(settings: &CoreSettings) -> Self {
         Self {
-            ctx,
-            flows: Flows::new(settings.intercept.clone()),
-            next_tick: Time::START,
+            intercept: settings.intercept.clone(),
+            gateway: settings.gateway(Concurrency::One, &Registry::default()),
+            recorder: Recorder::default(),
+            store: None,
             peak_cache_bytes: 0,
         }
     }
 
-    pub(super) fn push(&mut self, now: Time, segment: Option<&Segment<'_>>) {
-        self.ctx.now = now;
-        if now >= self.next_tick {
-            self.tick();
-        }
-        if let Some(segment) = segment {
-            self.flows.push(segment, &mut self.ctx);
-        }
+    pub(super) fn with_store(settings: &CoreSettings) -> Self {
+        let (run, metrics) = (Self::new(settings), downloads::Metrics::new(&Registry::default()));
+        let catalog = Catalog::new(settings.downloads.max_size, run.gateway.cache.policy.clone(), &metrics);
+        Self { store: Some(SimulatedStore { catalog, metrics }), ..run }
     }
 
-    pub(super) fn finish(mut self) -> (RunResult, RunContext) {
-        self.tick();
-        self.flows.finish(&mut self.ctx);
-        self.ctx.gateway.cache.measure();
-        let recall = self.ctx.observer.recall_tracker.recall;
-        (
-            RunResult { gateway: self.ctx.gateway.clone(), peak_cache_bytes: self.peak_cache_bytes, recall },
-            self.ctx,
-        )
+    /// The work that a daemon does once a second.
+    pub(super) fn tick(&mut self, now: Time) -> Vec<LinkEvent> {
+        self.peak_cache_bytes = self.peak_cache_bytes.max(self.gateway.cache.bytes());
+        self.gateway.cache.expire(now)
     }
 
-    fn tick(&mut self) {
-        self.next_tick = self.ctx.now + Duration::from_secs(1);
-        let cache = &self.ctx.gateway.cache;
-        self.peak_cache_bytes = self.peak_cache_bytes.max(cache.bytes());
-        self.ctx.events.extend(cache.expire(self.ctx.now));
-        self.flows.tick(&mut self.ctx);
+    pub(super) fn finish(self) -> RunResult {
+        self.gateway.cache.measure();
+        RunResult {
+            peak_cache_bytes: self.peak_cache_bytes.max(self.gateway.cache.bytes()),
+            gateway: self.gateway,
+            recall: self.recorder.recall_tracker.recall,
+            downloads: self
+                .store
+                .map_or_else(|| downloads::Metrics::new(&Registry::default()), |store| store.metrics),
+        }
+    }
+}
+
+impl RunResult {
+    /// The bytes on the wire that the query cache kept off the uplink.
+    pub fn link_saved_bytes(&self) -> u64 {
+        self.gateway.metrics.uplink_saved_bytes.total()
+    }
+
+    /// The bytes of files that a store would have served.
+    pub fn store_saved_bytes(&self) -> u64 {
+        let bytes = &self.downloads.bytes;
+        bytes[downloads::Outcome::Hit].get() + bytes[downloads::Outcome::Revalidated].get()
     }
 }

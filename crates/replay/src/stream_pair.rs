@@ -1,21 +1,22 @@
-//! The two ordered streams of one connection, fed to a link if they are Gnutella.
+//! The two ordered streams of one connection: what they are, and where their bytes go if they are Gnutella's.
 
 use std::mem::take;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
-use bytes::Bytes;
 use hitgate_core::cache::{LinkEventKind, LinkId};
-use hitgate_core::gateway::{Intercepted, LinkKind};
-use hitgate_core::link::Link;
-use hitgate_core::rewrite::CACHE_PORT;
+use hitgate_core::gateway::LinkKind;
+use hitgate_core::rewrite::{CACHE_PORT, GNUTELLA_PORT};
 use hitgate_core::side::{PerSide, Side};
+use hitgate_core::time::Time;
 use hitgate_wire::Protocol;
 
-use super::context::RunContext;
+use super::context::Context;
 use super::coverage::Unread;
+use super::link_group::LinkGroup;
+use super::nat::is_private;
 use super::reassembly::Piece;
 use super::resync::FrameResync;
-use super::segment::Segment;
+use super::segment::{Path, Segment};
 use super::transfers::Transfers;
 
 /// This much from one side during a handshake means that the other side's step was not captured.
@@ -25,10 +26,16 @@ pub(super) struct StreamPair {
     id: LinkId,
     pub(super) ends: PerSide<SocketAddr>,
     dialler: Side,
-    on_gnutella_port: bool,
-    link: Option<Box<Link>>,
-    transfers: Option<Box<Transfers>>,
+    /// Its port, its listener or its bytes have shown it to be Gnutella's.
+    is_gnutella: bool,
+    is_copy: bool,
+    links: Option<Box<LinkGroup>>,
+    /// One for each run that has a store and would be handed the connection, with that run's index.
+    transfers: Vec<(usize, Transfers)>,
     states: PerSide<StreamState>,
+    /// The capture has no packet from that side.
+    is_unseen: PerSide<bool>,
+    is_reset: bool,
     /// Counted once the handshake shows whether they are part of a readable link.
     undecided_bytes: u64,
 }
@@ -43,31 +50,39 @@ enum StreamState {
 }
 
 impl StreamPair {
-    pub(super) fn new(id: LinkId, first: &Segment<'_>, settings: &Intercepted) -> Self {
+    pub(super) fn new(id: LinkId, first: &Segment<'_>, ctx: &Context) -> Self {
+        let (settings, Path { from, to, .. }) = (&ctx.own().intercept, first.path);
         let is_connect = Protocol::sniff(first.payload) == Some(Protocol::Gnutella);
-        let sender_dialled = match first.syn {
-            true => first.ack.is_none(),
-            false => is_connect || looks_like_dialler(first.from, first.to, settings),
+        let sender_dialled =
+            if first.syn { first.ack.is_none() } else { is_connect || looks_like_dialler(from, to, ctx) };
+        let (caller, callee) = if sender_dialled { (from, to) } else { (to, from) };
+        let is_inside = |end: SocketAddr| {
+            if settings.inside.is_empty() { is_private(end) } else { settings.is_inside(end.ip()) }
         };
-        let (caller, callee) = if sender_dialled { (first.from, first.to) } else { (first.to, first.from) };
-        let inside = |end: SocketAddr| settings.is_inside(end.ip());
-        let (dialler, ends) = match inside(callee) && !inside(caller) {
-            true => (Side::Outside, PerSide { inside: callee, outside: caller }),
-            false => (Side::Inside, PerSide { inside: caller, outside: callee }),
+        let (dialler, ends) = if is_inside(callee) && !is_inside(caller) {
+            (Side::Outside, PerSide { inside: callee, outside: caller })
+        } else {
+            (Side::Inside, PerSide { inside: caller, outside: callee })
         };
-        let on_gnutella_port = settings.ports.contains(&callee.port());
         let mut stream_pair = Self {
             id,
             ends,
             dialler,
-            on_gnutella_port,
-            link: None,
-            transfers: None,
+            is_gnutella: is_servent(callee, ctx),
+            is_copy: false,
+            links: None,
+            transfers: Vec::new(),
             states: PerSide::from_fn(|_| StreamState::Sniffing(Vec::new())),
+            is_unseen: PerSide::default(),
+            is_reset: false,
             undecided_bytes: 0,
         };
-        if !settings.inside.is_empty() && !inside(ends.inside) {
-            stream_pair.skip_both(if on_gnutella_port { Unread::NotInside } else { Unread::OtherTraffic });
+        if !settings.inside.is_empty() && !is_inside(ends.inside) {
+            stream_pair.skip_both(if stream_pair.is_gnutella {
+                Unread::NotInside
+            } else {
+                Unread::OtherTraffic
+            });
         } else if !first.syn && !is_connect {
             stream_pair.start_resync();
         }
@@ -82,103 +97,193 @@ impl StreamPair {
         self.kind() == Some(LinkKind::Gnutella)
     }
 
-    /// Gives up on a handshake of which only one side is in the capture.
-    pub(super) fn note_one_way(&mut self, from: Side) {
-        let awaits_other_side = match (&self.states[from], &self.link) {
+    pub(super) fn is_gnutella(&self) -> bool {
+        self.is_gnutella
+    }
+
+    pub(super) fn is_copy(&self) -> bool {
+        self.is_copy
+    }
+
+    pub(super) fn mark_as_copy(&mut self) {
+        self.is_copy = true;
+    }
+
+    /// The memory that it holds outside the table of flows.
+    pub(super) fn memory(&self) -> usize {
+        let of_state = |side| match &self.states[side] {
+            StreamState::Resyncing(resync) => resync.memory(),
+            _ => 0,
+        };
+        let transfers: usize = self.transfers.iter().map(|(_, transfers)| transfers.memory()).sum();
+        self.links.as_ref().map_or(0, |links| links.memory())
+            + transfers
+            + of_state(Side::Inside)
+            + of_state(Side::Outside)
+    }
+
+    /// `from` sends `payload`, and the other side has sent nothing. Gives up on a handshake that needs that side's step.
+    pub(super) fn note_one_way(&mut self, from: Side, payload: &[u8]) {
+        let awaits_other_side = match (&self.states[from], &self.links) {
             (StreamState::Sniffing(_), _) => from != self.dialler,
-            (_, Some(link)) => link.kind().is_none() && link.held_back(from) > 0,
+            (_, Some(links)) => links.reader().kind().is_none() && links.reader().held_back(from) > 0,
             _ => false,
         };
         if awaits_other_side {
+            self.is_gnutella |= payload.starts_with(b"GNUTELLA");
             self.start_resync();
         }
     }
 
-    pub(super) fn take(&mut self, from: Side, piece: Piece<'_>, ctx: &mut RunContext) {
+    pub(super) fn set_unseen(&mut self, side: Side, is_unseen: bool, ctx: &mut Context) {
+        self.is_unseen[side] = is_unseen;
+        self.update_suspension(ctx);
+    }
+
+    pub(super) fn take(&mut self, from: Side, piece: Piece<'_>, ctx: &mut Context) {
         self.follow_downloads(from, &piece, ctx);
         match piece {
             Piece::Data(data) => self.take_data(from, data, ctx),
             Piece::Lost(len) => self.take_gap(from, Unread::Lost, len, ctx),
             Piece::CutOff(len) => self.take_gap(from, Unread::SnapLength, len, ctx),
             Piece::End => {
-                self.link.iter_mut().for_each(|link| link.receive_end(from));
-                self.advance(ctx);
+                if let Some(links) = &mut self.links {
+                    links.receive_end(from, ctx);
+                }
+            }
+        }
+        self.update_suspension(ctx);
+    }
+
+    pub(super) fn handle_event(&mut self, run: usize, kind: LinkEventKind, ctx: &mut Context) {
+        if let Some(links) = &mut self.links {
+            links.handle_event(run, kind, ctx);
+        }
+    }
+
+    pub(super) fn note_reset(&mut self, by: Side, at: Time, ctx: &mut Context) {
+        self.is_reset = true;
+        if let Some(links) = &mut self.links {
+            links.note_reset(by, at, ctx);
+        }
+    }
+
+    pub(super) fn note_ignored_reset(&mut self, ctx: &mut Context) {
+        self.is_reset = false;
+        self.update_suspension(ctx);
+    }
+
+    /// Frees its memory. Its further bytes are only counted.
+    pub(super) fn stop_reading(&mut self, ctx: &mut Context) {
+        self.close(ctx);
+        if self.is_gnutella {
+            self.skip_both(Unread::OverBudget);
+        }
+    }
+
+    pub(super) fn close(&mut self, ctx: &mut Context) {
+        let unfinished = if self.links.is_some() { Unread::Refused } else { Unread::NoHandshake };
+        ctx.coverage.unread_bytes[unfinished] += take(&mut self.undecided_bytes);
+        if self.is_readable() && self.links.as_ref().is_some_and(|links| !links.is_in_own_run()) {
+            ctx.coverage.links_not_intercepted += 1;
+        }
+        if let Some(links) = self.links.take() {
+            links.close(ctx);
+        }
+        self.transfers = Vec::new();
+        self.skip_both(Unread::OtherTraffic);
+    }
+
+    /// A silence that may be the capture's own must not be cached, so links are suspended while hits could pass unseen.
+    fn update_suspension(&mut self, ctx: &mut Context) {
+        let Some(links) =
+            self.links.as_mut().filter(|links| links.reader().kind() == Some(LinkKind::Gnutella))
+        else {
+            return;
+        };
+        for side in Side::BOTH {
+            let misses_frames = match &self.states[side] {
+                StreamState::Sniffing(_) | StreamState::Reading => false,
+                StreamState::Resyncing(resync) => resync.has_skipped_bytes(),
+                StreamState::Skipping(_) => true,
+            };
+            let is_blind = misses_frames || self.is_unseen[side] || self.is_reset;
+            if is_blind && !links.is_suspended(side) {
+                links.suspend(side, ctx);
+            } else if !is_blind && links.is_suspended(side) {
+                links.resume(side);
             }
         }
     }
 
-    pub(super) fn handle_event(&mut self, kind: LinkEventKind, ctx: &mut RunContext) {
-        if let Some(link) = &mut self.link {
-            link.handle_event(ctx.now, kind, &mut ctx.observer.at(ctx.now, self.ends, &mut ctx.store));
-        }
-        self.advance(ctx);
-    }
-
-    pub(super) fn note_reset(&mut self, from: Side) {
-        if let Some(link) = &mut self.link {
-            link.note_vanished(from);
-        }
-    }
-
-    pub(super) fn close(&mut self, ctx: &mut RunContext) {
-        let is_intercepted = self.on_gnutella_port && self.dialler == Side::Inside;
-        ctx.coverage.links_not_intercepted += u64::from(self.is_readable() && !is_intercepted);
-        let unfinished = if self.link.is_some() { Unread::Refused } else { Unread::NoHandshake };
-        ctx.coverage.unread_bytes[unfinished] += take(&mut self.undecided_bytes);
-        if let Some(link) = self.link.take() {
-            ctx.observer.note(ctx.now, self.ends, None);
-            ctx.events.extend(link.close(ctx.now));
-        }
-        self.skip_both(Unread::OtherTraffic);
-    }
-
-    fn follow_downloads(&mut self, from: Side, piece: &Piece<'_>, ctx: &mut RunContext) {
+    fn follow_downloads(&mut self, from: Side, piece: &Piece<'_>, ctx: &mut Context) {
         let is_first = matches!(self.states[from], StreamState::Sniffing(_) | StreamState::Resyncing(_))
-            && self.link.is_none();
+            && self.links.is_none();
         if let (Side::Inside, Side::Inside, Piece::Data(start)) = (from, self.dialler, piece)
             && is_first
             && Transfers::is_opened_by(start)
         {
-            self.transfers = Some(Box::new(Transfers::new(self.ends.outside)));
-            ctx.gateway.metrics.links[LinkKind::Http].inc();
-            ctx.coverage.downloads_not_intercepted +=
-                u64::from(!self.on_gnutella_port && self.ends.outside.port() != CACHE_PORT);
-            self.skip_both(Unread::Http);
+            self.open_transfers(ctx);
         }
-        self.transfers.take_if(|transfers| {
+        let mut has_upgraded = false;
+        self.transfers.retain_mut(|(run, transfers)| {
+            let Some(store) = &mut ctx.runs[*run].store else { return false };
             let followed = match (from, piece) {
                 (Side::Inside, Piece::Data(data)) => transfers.take_requests(data),
-                (Side::Outside, Piece::Data(data)) => transfers.take_replies(ctx.now, data, &mut ctx.store),
+                (Side::Outside, Piece::Data(data)) => transfers.take_replies(ctx.now, data, store),
                 (Side::Outside, &(Piece::Lost(len) | Piece::CutOff(len))) => {
-                    transfers.skip_replies(len, &mut ctx.store)
+                    transfers.skip_replies(len, store)
                 }
                 (Side::Inside, Piece::End) => Some(()),
                 _ => None,
             };
-            followed.is_none()
+            has_upgraded |= transfers.has_upgraded();
+            followed.is_some()
         });
+        if has_upgraded {
+            self.skip_both(Unread::Tls);
+        }
+    }
+
+    fn open_transfers(&mut self, ctx: &mut Context) {
+        let source = self.ends.outside;
+        let is_to_cache_port = source.port() == CACHE_PORT;
+        // A web server's paths can look like a servent's, so a daemon caches by name only from a known servent.
+        let caches_names = self.is_gnutella || is_to_cache_port || ctx.servents.contains(source);
+        let mut is_in_own_run = false;
+        for (index, run) in ctx.runs.iter().enumerate().filter(|(_, run)| run.store.is_some()) {
+            let is_handed = run.intercept.takes(self.ends, self.dialler)
+                || is_to_cache_port && !run.intercept.excludes(self.ends);
+            if is_handed {
+                self.transfers.push((index, Transfers::new(source, caches_names)));
+                is_in_own_run |= index == Context::OWN;
+            }
+        }
+        self.is_gnutella = true;
+        if is_in_own_run {
+            ctx.own().gateway.metrics.links[LinkKind::Http].inc();
+            self.skip_both(Unread::Http);
+        } else {
+            ctx.coverage.downloads_not_intercepted += 1;
+            self.skip_both(Unread::NotIntercepted);
+        }
     }
 
     fn kind(&self) -> Option<LinkKind> {
-        self.link.as_ref()?.kind()
+        self.links.as_ref()?.reader().kind()
     }
 
-    fn take_data(&mut self, from: Side, data: &[u8], ctx: &mut RunContext) {
+    fn take_data(&mut self, from: Side, data: &[u8], ctx: &mut Context) {
         match &mut self.states[from] {
             StreamState::Reading => self.read(from, data, ctx),
             StreamState::Skipping(reason) => ctx.coverage.unread_bytes[*reason] += data.len() as u64,
             StreamState::Sniffing(start) => {
                 start.extend_from_slice(data);
-                let opening =
+                let protocol =
                     if from == self.dialler { Protocol::sniff(start) } else { Some(Protocol::Other) };
-                if self.on_gnutella_port || opening.is_some() {
+                if let Some(protocol) = protocol {
                     let start = take(start);
-                    if self.on_gnutella_port || opening == Some(Protocol::Gnutella) {
-                        self.link = Some(self.new_link(ctx));
-                        self.states = PerSide::from_fn(|_| StreamState::Reading);
-                    } else {
-                        self.skip_both(Unread::OtherTraffic);
-                    }
+                    self.classify(protocol, ctx);
                     self.take_data(from, &start, ctx);
                 }
             }
@@ -189,7 +294,7 @@ impl StreamPair {
                     Some(frames) => {
                         ctx.coverage.unread_bytes[reason] -= frames.len() as u64;
                         self.pick_up(from, ctx);
-                        self.read(from, &frames, ctx);
+                        self.take_data(from, &frames, ctx);
                     }
                     None if resync.has_given_up() => self.states[from] = StreamState::Skipping(reason),
                     None => {}
@@ -198,44 +303,59 @@ impl StreamPair {
         }
     }
 
-    fn read(&mut self, from: Side, data: &[u8], ctx: &mut RunContext) {
-        let Some(link) = &mut self.link else { return };
-        link.receive(ctx.now, from, Bytes::copy_from_slice(data));
-        if link.kind().is_none() && link.held_back(from) > MAX_HELD_BACK + data.len() {
+    /// Acts on what the connection's first bytes show it to be.
+    fn classify(&mut self, protocol: Protocol, ctx: &mut Context) {
+        let listener = self.ends[self.dialler.other()];
+        if protocol == Protocol::Gnutella {
+            ctx.servents.insert(listener);
+        }
+        self.is_gnutella |= protocol == Protocol::Gnutella || ctx.servents.contains(listener);
+        if !self.is_gnutella {
+            return self.skip_both(Unread::OtherTraffic);
+        }
+        self.links = LinkGroup::new(self.id, self.ends, self.dialler, ctx);
+        if self.links.is_some() {
+            self.states = PerSide::from_fn(|_| StreamState::Reading);
+        } else if protocol == Protocol::Tls {
+            self.skip_both(Unread::Tls);
+        } else {
+            self.pass_unintercepted(ctx);
+        }
+    }
+
+    /// No run would be handed this link, so there is no one to read it for.
+    fn pass_unintercepted(&mut self, ctx: &mut Context) {
+        ctx.coverage.links_not_intercepted += 1;
+        self.skip_both(Unread::NotIntercepted);
+    }
+
+    fn read(&mut self, from: Side, data: &[u8], ctx: &mut Context) {
+        let Some(links) = &mut self.links else { return };
+        if links.reader().kind().is_none() && links.reader().held_back(from) > MAX_HELD_BACK {
             self.start_resync();
             return self.take_data(from, data, ctx);
         }
-        self.advance(ctx);
+        let (is_broken, is_in_own_run) = (links.receive(from, data, ctx), links.is_in_own_run());
+        for side in Side::BOTH.into_iter().filter(|&side| is_broken[side]) {
+            self.states[side] = StreamState::Skipping(Unread::Malformed);
+        }
         self.undecided_bytes += data.len() as u64;
-        match self.kind().map(Unread::of_tunnel) {
-            Some(Some(reason)) => {
-                ctx.coverage.unread_bytes[reason] += take(&mut self.undecided_bytes);
+        let Some(kind) = self.kind() else { return };
+        let bytes = take(&mut self.undecided_bytes);
+        match Unread::of_tunnel(kind) {
+            Some(reason) => {
+                ctx.coverage.unread_bytes[reason] += bytes;
                 self.skip_both(reason);
             }
-            Some(None) => ctx.coverage.read_bytes += take(&mut self.undecided_bytes),
-            None => {}
+            None if is_in_own_run => ctx.coverage.read_bytes += bytes,
+            None => ctx.coverage.unread_bytes[Unread::NotIntercepted] += bytes,
         }
     }
 
-    fn advance(&mut self, ctx: &mut RunContext) {
-        let Some(link) = &mut self.link else { return };
-        let mut probe = ctx.observer.at(ctx.now, self.ends, &mut ctx.store);
-        loop {
-            if let Err((side, _)) = link.advance(ctx.now, &mut probe) {
-                self.states[side] = StreamState::Skipping(Unread::Malformed);
-            }
-            link.assume_acknowledged(ctx.now);
-            ctx.events.extend(link.take_events());
-            if !link.is_ready() {
-                return;
-            }
-        }
-    }
-
-    fn take_gap(&mut self, from: Side, cause: Unread, len: u64, ctx: &mut RunContext) {
+    fn take_gap(&mut self, from: Side, cause: Unread, len: u64, ctx: &mut Context) {
         let is_readable = self.is_readable();
         let mut counted_as = cause;
-        match (&mut self.states[from], &mut self.link) {
+        match (&mut self.states[from], &mut self.links) {
             (StreamState::Skipping(reason), _) if *reason != Unread::AfterLoss => counted_as = *reason,
             (StreamState::Skipping(_), _) => {}
             (StreamState::Resyncing(resync), _) => {
@@ -244,58 +364,68 @@ impl StreamPair {
                     counted_as = resync.reason;
                 }
             }
-            (state, Some(link)) if is_readable => {
-                *state = match link.skip_lost_bytes(from) {
-                    true => StreamState::Resyncing(FrameResync::new(Unread::AfterLoss)),
-                    false => StreamState::Skipping(Unread::AfterLoss),
+            (state, Some(links)) if is_readable => {
+                *state = if links.skip_lost_bytes(from) {
+                    let mut resync = FrameResync::new(Unread::AfterLoss);
+                    resync.note_gap();
+                    StreamState::Resyncing(resync)
+                } else {
+                    StreamState::Skipping(Unread::AfterLoss)
                 };
             }
-            _ => self.start_resync(),
+            _ => {
+                self.start_resync();
+                if !self.is_gnutella {
+                    counted_as = Unread::OtherTraffic;
+                }
+            }
         }
         ctx.coverage.unread_bytes[counted_as] += len;
     }
 
     /// The handshake cannot be followed, but the link may still turn out to carry plain frames.
     fn start_resync(&mut self) {
-        let is_gnutella = self.link.take().is_some() || self.on_gnutella_port;
-        let reason = if is_gnutella { Unread::NoHandshake } else { Unread::OtherTraffic };
+        self.links = None;
+        let reason = if self.is_gnutella { Unread::NoHandshake } else { Unread::OtherTraffic };
         self.states = PerSide::from_fn(|_| StreamState::Resyncing(FrameResync::new(reason)));
     }
 
-    fn pick_up(&mut self, from: Side, ctx: &RunContext) {
-        if self.link.is_none() {
-            let mut link = self.new_link(ctx);
-            link.assume_plain_frames();
-            self.link = Some(link);
-            self.states[from.other()] = StreamState::Resyncing(FrameResync::new(Unread::NoHandshake));
+    /// The start of a frame has been found in the stream from `from`.
+    fn pick_up(&mut self, from: Side, ctx: &mut Context) {
+        if self.links.is_none() {
+            self.is_gnutella = true;
+            let Some(mut links) = LinkGroup::new(self.id, self.ends, self.dialler, ctx) else {
+                return self.pass_unintercepted(ctx);
+            };
+            links.assume_plain_frames(ctx);
+            self.links = Some(links);
+            let mut resync = FrameResync::new(Unread::NoHandshake);
+            if !matches!(&self.states[from.other()], StreamState::Resyncing(other) if !other.has_skipped_bytes())
+            {
+                resync.note_gap();
+            }
+            self.states[from.other()] = StreamState::Resyncing(resync);
         }
         self.states[from] = StreamState::Reading;
+        self.update_suspension(ctx);
     }
 
     fn skip_both(&mut self, reason: Unread) {
         self.states = PerSide::from_fn(|_| StreamState::Skipping(reason));
     }
+}
 
-    fn new_link(&self, ctx: &RunContext) -> Box<Link> {
-        let mut link = Link::new(ctx.gateway.clone(), self.id, self.ends, self.dialler);
-        Side::BOTH.into_iter().for_each(|to| link.discard_output(to));
-        Box::new(link)
-    }
+/// Whether a servent is known or presumed to listen at `address`.
+fn is_servent(address: SocketAddr, ctx: &Context) -> bool {
+    address.port() == GNUTELLA_PORT
+        || ctx.own().intercept.names_port(address.port())
+        || ctx.servents.contains(address)
 }
 
 /// For a connection that began before the capture: goes by port, then by address.
-fn looks_like_dialler(end: SocketAddr, peer: SocketAddr, settings: &Intercepted) -> bool {
-    let is_private = |address| match address {
-        IpAddr::V4(address) => address.is_private(),
-        IpAddr::V6(address) => address.is_unique_local(),
-    };
+fn looks_like_dialler(end: SocketAddr, peer: SocketAddr, ctx: &Context) -> bool {
     let signs = |end: SocketAddr| {
-        (
-            !settings.ports.contains(&end.port()),
-            settings.is_inside(end.ip()),
-            is_private(end.ip()),
-            end.port(),
-        )
+        (!is_servent(end, ctx), ctx.own().intercept.is_inside(end.ip()), is_private(end), end.port())
     };
     signs(end) >= signs(peer)
 }

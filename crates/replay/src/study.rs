@@ -41,6 +41,8 @@ pub struct Traffic {
     /// Distinct searches by how often they came, rounded down to a power of two.
     pub repeats: BTreeMap<u64, u64>,
     pub locality: Vec<Locality>,
+    /// The addresses that queries from inside came from.
+    pub servents: Vec<IpAddr>,
 }
 
 /// How often a distinct search comes on average, among the first `servents` of the capture.
@@ -89,7 +91,13 @@ impl Study {
         let sizes =
             (0..).map(|power| 1 << power).take_while(|&size| size < all).chain((all > 0).then_some(all));
         let locality = sizes.map(|servents| self.locality(servents)).collect();
-        Traffic { message_bytes: self.message_bytes, ttls: self.ttls, repeats, locality }
+        Traffic {
+            message_bytes: self.message_bytes,
+            ttls: self.ttls,
+            repeats,
+            locality,
+            servents: self.servents.into_keys().collect(),
+        }
     }
 
     /// As in the paper, further copies of one MUID are no repeats.

@@ -10,11 +10,20 @@ use super::clock::CaptureClock;
 use super::coverage::Unread;
 use super::reassembly::{Piece, Reassembly};
 use super::resync::FrameResync;
-use super::segment::Segment;
+use super::segment::{Path, Segment};
 
 fn segment(seq: u32, payload: &[u8]) -> Segment<'_> {
     let end = ([10, 0, 0, 1], 1).into();
-    Segment { from: end, to: end, seq, ack: None, syn: false, fin: false, rst: false, payload, cut_off: 0 }
+    Segment {
+        path: Path { from: end, to: end, hop_limit: 64 },
+        seq,
+        ack: None,
+        syn: false,
+        fin: false,
+        rst: false,
+        payload,
+        cut_off: 0,
+    }
 }
 
 /// Writes what is lost as `None`.

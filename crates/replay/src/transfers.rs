@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 use hitgate_core::downloads::catalog::{Catalog, CatalogLookup, FileSlot, SourceKey};
-use hitgate_core::downloads::http::{Framing, Reply, Request};
+use hitgate_core::downloads::http::{Framing, Reply, Request, Resource};
 use hitgate_core::downloads::{Metrics, Outcome};
 use hitgate_core::time::Time;
 use hitgate_wire::{HeaderBlock, HeaderReader, Progress};
@@ -23,6 +23,11 @@ pub(super) struct SimulatedStore {
 /// The requests and replies of one HTTP connection. Each method returns `None` once they cannot be followed.
 pub(super) struct Transfers {
     source: SocketAddr,
+    /// Whether a file that is asked for by its name may be stored.
+    caches_names: bool,
+    has_upgraded: bool,
+    /// The bytes that the heads in `unanswered` came in.
+    unanswered_bytes: usize,
     request_head: HeaderReader,
     reply_head: HeaderReader,
     unanswered: VecDeque<Request>,
@@ -43,9 +48,12 @@ impl Transfers {
         path.is_some_and(|path| path.starts_with(b"/get/") || path.starts_with(b"/uri-res/"))
     }
 
-    pub(super) fn new(source: SocketAddr) -> Self {
+    pub(super) fn new(source: SocketAddr, caches_names: bool) -> Self {
         Self {
             source,
+            caches_names,
+            has_upgraded: false,
+            unanswered_bytes: 0,
             request_head: HeaderReader::default(),
             reply_head: HeaderReader::default(),
             unanswered: VecDeque::new(),
@@ -53,7 +61,23 @@ impl Transfers {
         }
     }
 
+    /// Whether the source has answered 101, after which the connection is TLS.
+    pub(super) fn has_upgraded(&self) -> bool {
+        self.has_upgraded
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        /// A parsed head takes up to this many times its length, if its lines are short.
+        const PARSED: usize = 32;
+        let unfinished = self.request_head.so_far().len() + self.reply_head.so_far().len();
+        size_of::<Self>()
+            + MAX_PIPELINED * size_of::<Request>()
+            + 2 * unfinished
+            + PARSED * self.unanswered_bytes
+    }
+
     pub(super) fn take_requests(&mut self, mut data: &[u8]) -> Option<()> {
+        self.unanswered_bytes += data.len();
         while let Some(head) = next_head(&mut self.request_head, &mut data)? {
             let request =
                 Request::parse(head, Bytes::new()).filter(|_| self.unanswered.len() < MAX_PIPELINED)?;
@@ -72,7 +96,12 @@ impl Transfers {
             data = &data[self.pass_body(data.len() as u64, store) as usize..];
             let Some(head) = next_head(&mut self.reply_head, &mut data)? else { return Some(()) };
             let request = self.unanswered.pop_front()?;
-            let body = self.judge(now, &request, &Reply::parse(head)?, &mut store.catalog);
+            if self.unanswered.is_empty() {
+                self.unanswered_bytes = self.request_head.so_far().len();
+            }
+            let reply = Reply::parse(head)?;
+            self.has_upgraded |= reply.status == 101;
+            let body = self.judge(now, &request, &reply, &mut store.catalog);
             store.metrics.requests[body.outcome].inc();
             self.body = Some(body);
         }
@@ -85,16 +114,21 @@ impl Transfers {
 
     fn judge(&self, now: Time, request: &Request, reply: &Reply, catalog: &mut Catalog) -> ReplyBody {
         let left = if let Framing::Length(len) = reply.framing(request) { len } else { u64::MAX };
-        let judged = request.file.filter(|_| !request.is_head).and_then(|(resource, wanted)| {
-            let content = reply.content(resource, wanted)?;
-            if let CatalogLookup::Held(object) = catalog.look_up(now, self.source, resource, wanted) {
-                return Some((Outcome::Hit, object.slot, content.span.start));
-            }
-            let slot = catalog.admit(now, SourceKey::new(self.source, resource), &content)?;
-            let outcome =
-                if catalog.holds(slot, &content.span) { Outcome::Revalidated } else { Outcome::Miss };
-            Some((outcome, slot, content.span.start))
-        });
+        let judged = request
+            .file
+            .filter(|(resource, _)| {
+                !request.is_head && (self.caches_names || matches!(resource, Resource::Hash(_)))
+            })
+            .and_then(|(resource, wanted)| {
+                let content = reply.content(resource, wanted)?;
+                if let CatalogLookup::Held(object) = catalog.look_up(now, self.source, resource, wanted) {
+                    return Some((Outcome::Hit, object.slot, content.span.start));
+                }
+                let slot = catalog.admit(now, SourceKey::new(self.source, resource), &content)?;
+                let outcome =
+                    if catalog.holds(slot, &content.span) { Outcome::Revalidated } else { Outcome::Miss };
+                Some((outcome, slot, content.span.start))
+            });
         match judged {
             Some((outcome, slot, start)) => ReplyBody { outcome, left, stored: Some((slot, start)) },
             None => ReplyBody { outcome: Outcome::Bypass, left, stored: None },

@@ -6,16 +6,28 @@ use hitgate_core::gateway::CoreSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Variant {
+    /// The user's settings, in a daemon that takes over links on any port.
+    Takeover,
     Profile(&'static str),
     Lifetime(Duration),
     Memory(u64),
 }
 
-/// The paper's algorithm, the defaults and the boldest settings, each with the user's own networks.
+/// The text of the profile `thrifty`.
+pub const THRIFTY: &str = include_str!("../profiles/thrifty.toml");
+
+/// The user's settings with `mode = "takeover"` and its defaults, unless they are those already.
+pub(super) fn takeover(own: &CoreSettings) -> Option<CoreSettings> {
+    let intercept = own.intercept.with_takeover();
+    (intercept != own.intercept).then(|| CoreSettings { intercept, ..own.clone() })
+}
+
+/// The paper's algorithm, the defaults, `thrifty` and the boldest settings, each with the user's own networks.
 pub(super) fn profiles(own: &CoreSettings) -> impl Iterator<Item = (Variant, CoreSettings)> {
-    const PROFILES: [(&str, &str); 3] = [
+    const PROFILES: [(&str, &str); 4] = [
         ("paper", include_str!("../profiles/paper.toml")),
         ("default", ""),
+        ("thrifty", THRIFTY),
         ("boldest", include_str!("../profiles/boldest.toml")),
     ];
     PROFILES.into_iter().map(|(name, text)| {
@@ -34,7 +46,7 @@ pub(super) fn sweeps(own: &CoreSettings) -> Vec<(Variant, CoreSettings)> {
         match variant {
             Variant::Lifetime(lifetime) => settings.cache.lifetime = lifetime,
             Variant::Memory(bytes) => settings.cache.max_memory = bytes,
-            Variant::Profile(_) => {}
+            Variant::Takeover | Variant::Profile(_) => {}
         }
         (settings.cache != own.cache && settings.cache.validate().is_ok()).then_some((variant, settings))
     };

@@ -1,5 +1,6 @@
 //! `hitgate replay`
 
+mod decisions;
 mod source;
 
 use std::fs;
@@ -7,9 +8,11 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use hitgate_core::gateway::CoreSettings;
 use hitgate_replay::{Extras, Replay};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use self::decisions::DecisionsFile;
 use self::source::{CaptureSource, replay_all};
 use super::{print, tell};
 use crate::config::{Config, Purpose};
@@ -17,7 +20,7 @@ use crate::report;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The daemon's settings file; without it, the defaults apply
+    /// The daemon's settings file; without it, or without its [intercept], the mode is takeover
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Print JSON instead of a table
@@ -26,24 +29,22 @@ pub(super) struct Arguments {
     /// Also write the report as one self-contained page
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
-    /// Also try the paper's algorithm, the defaults and the boldest settings, and show saving against recall
+    /// Also try the paper's algorithm, the defaults, `thrifty` and the boldest settings, and show saving against recall
     #[arg(long)]
     compare: bool,
-    /// List the most frequent searches, which are private
+    /// Also write a row of CSV for each query, with its outcome and the reason
+    #[arg(long, value_name = "FILE")]
+    decisions: Option<PathBuf>,
+    /// List the most frequent searches, and add search text to --decisions; it is private
     #[arg(long)]
     show_searches: bool,
-    /// The parts of one capture: pcap or pcapng, plain, gzip or zstd; - is standard input
+    /// The parts or directions of one capture: pcap or pcapng, plain, gzip or zstd; - is standard input
     #[arg(required = true, value_name = "FILE")]
     captures: Vec<PathBuf>,
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let config: Config = arguments
-        .config
-        .as_deref()
-        .map(|path| Config::load(path, Purpose::Replay))
-        .transpose()?
-        .unwrap_or_default();
+    let settings = settings(arguments.config.as_deref())?;
     let source = |path: &PathBuf| {
         if path == Path::new("-") { CaptureSource::Stdin } else { CaptureSource::File(path.clone()) }
     };
@@ -53,15 +54,22 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         "standard input is a terminal; pipe a capture in, as in `tcpdump -w - | hitgate replay -`"
     );
     if let Some(page) = &arguments.html {
-        check_page_path(page)?;
+        check_output_path(page, "--html")?;
+    }
+    let mut decisions = None;
+    if let Some(path) = &arguments.decisions {
+        check_output_path(path, "--decisions")?;
+        ensure!(arguments.html.as_ref() != Some(path), "--html and --decisions name the same file");
+        decisions = Some(DecisionsFile::create(path, arguments.show_searches)?);
     }
 
     let extras = Extras {
         searches: arguments.show_searches,
         profiles: arguments.compare,
         sweeps: arguments.html.is_some(),
+        on_decision: decisions.as_ref().map(DecisionsFile::sink),
     };
-    let result = replay_all(Replay::new(&config.core(), extras), &sources, &progress_bar(&sources)?)?;
+    let result = replay_all(Replay::new(&settings, extras), &sources, &progress_bar(&sources)?)?;
 
     print(&if arguments.json { report::json(&result) } else { report::table(&result) })?;
     for warning in report::warnings(&result) {
@@ -71,18 +79,29 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         fs::write(page, report::html(&result)?)
             .with_context(|| format!("cannot write {}", page.display()))?;
     }
-    Ok(())
+    decisions.map_or(Ok(()), DecisionsFile::finish)
+}
+
+/// Without a table [intercept], the daemon is taken to be the one that a new user gets.
+fn settings(path: Option<&Path>) -> anyhow::Result<CoreSettings> {
+    let (config, text) =
+        path.map(|path| Config::load_with_text(path, Purpose::Replay)).transpose()?.unwrap_or_default();
+    let mut settings = config.core();
+    if !text.parse::<toml::Table>()?.contains_key("intercept") {
+        settings.intercept = settings.intercept.with_takeover();
+    }
+    Ok(settings)
 }
 
 /// Fails before the long work. `--html *.pcap` is an easy slip, and must not cost a capture.
-fn check_page_path(page: &Path) -> anyhow::Result<()> {
-    let folder = page.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    ensure!(folder.is_dir(), "cannot write {}: there is no folder {}", page.display(), folder.display());
-    ensure!(!page.is_dir(), "cannot write {}: it is a folder", page.display());
+fn check_output_path(path: &Path, flag: &str) -> anyhow::Result<()> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    ensure!(folder.is_dir(), "cannot write {}: there is no folder {}", path.display(), folder.display());
+    ensure!(!path.is_dir(), "cannot write {}: it is a folder", path.display());
     ensure!(
-        !CaptureSource::File(page.to_owned()).is_stored_capture(),
-        "{} is a capture, and is left as it is; --html takes the name of the page to write",
-        page.display()
+        !CaptureSource::File(path.to_owned()).is_stored_capture(),
+        "{} is a capture, and is left as it is; {flag} takes the name of the file to write",
+        path.display()
     );
     Ok(())
 }

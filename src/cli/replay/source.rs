@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use hitgate_replay::{Capture, OpenError, Replay, ReplayResult};
+use hitgate_replay::{Capture, OpenError, Part, PartError, Replay, ReplayResult};
 use indicatif::ProgressBar;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,44 +13,38 @@ pub(super) enum CaptureSource {
     File(PathBuf),
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot replay {0}: {1}")]
-pub(super) struct Error(CaptureSource, OpenError);
-
 /// Takes the sources as parts of one capture.
 pub(super) fn replay_all(
     mut replay: Replay,
     sources: &[CaptureSource],
     progress: &ProgressBar,
-) -> Result<ReplayResult, Error> {
-    for source in in_order_of_time(&mut replay, sources)? {
-        let capture = source.open(progress).map_err(|error| Error(source.clone(), error))?;
-        replay.read(source, capture);
-    }
-    Ok(replay.finish())
-}
-
-/// A shell lists rotated files as 1, 10, 2, and a ring of them starts anywhere.
-/// This also refuses a bad file before the long work begins.
-fn in_order_of_time<'a>(
-    replay: &mut Replay,
-    sources: &'a [CaptureSource],
-) -> Result<Vec<&'a CaptureSource>, Error> {
-    if sources.len() == 1 || sources.iter().any(CaptureSource::is_pipe) {
-        return Ok(sources.iter().collect());
-    }
-    let mut starts = Vec::new();
+) -> Result<ReplayResult, PartError> {
+    // A pipe can be read only once, so its start cannot be looked at beforehand.
+    let finds_starts = sources.len() > 1 && !sources.iter().any(CaptureSource::is_pipe);
+    let mut parts = Vec::new();
     for source in sources {
-        match source.open(&ProgressBar::hidden()) {
-            Ok(capture) => starts.push((capture.first_timestamp(), source)),
-            // The newest of a rotation, if tcpdump was stopped before it wrote to it.
-            Err(OpenError::Empty) => replay.warn(format!("{source} is empty")),
-            Err(error) => return Err(Error(source.clone(), error)),
+        let mut part =
+            Part { name: source.to_string(), start: None, open: Box::new(|| source.open(progress)) };
+        if finds_starts {
+            // This also refuses a bad file before the long work begins.
+            match source.open(&ProgressBar::hidden()) {
+                Ok(capture) => part.start = capture.first_timestamp(),
+                // The newest of a rotation is empty if tcpdump was stopped before it wrote to it.
+                Err(OpenError::Empty) => {
+                    replay.warn(format!("{source} is empty"));
+                    continue;
+                }
+                Err(cause) => return Err(PartError { name: part.name, cause }),
+            }
         }
+        parts.push(part);
     }
-    // Under a coarse clock several parts start at once, and only their numbers tell them apart.
-    starts.sort_by_cached_key(|&(start, source)| (start, source.to_string().len(), source.to_string()));
-    Ok(starts.into_iter().map(|(_, source)| source).collect())
+    if finds_starts {
+        // Under a coarse clock several parts start at once. A shell lists them as 1, 10, 2, so the shorter name goes first.
+        parts.sort_by(|a, b| (a.name.len(), &a.name).cmp(&(b.name.len(), &b.name)));
+    }
+    replay.read(parts)?;
+    Ok(replay.finish())
 }
 
 impl CaptureSource {

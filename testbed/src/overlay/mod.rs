@@ -37,10 +37,7 @@ const PROFILES: [(&str, &str); 14] = [
     ("lifetime-5m", "cache.lifetime = '5m'"),
     ("lifetime-15m", "cache.lifetime = '15m'"),
     ("no-ttr", "consistency.mode = 'push'"),
-    (
-        "thrifty",
-        "cache = { normalize_text = true, clear_out_of_band = true, skip_free_riders = true, answer_outside = true }",
-    ),
+    ("thrifty", hitgate_replay::THRIFTY),
     (
         "bold",
         "cache = { normalize_text = true, clear_out_of_band = true, skip_free_riders = true, answer_outside = true, scope = 'gateway' }",

@@ -2,7 +2,9 @@
 
 mod damage;
 mod forms;
+mod mirrors;
 mod reports;
+mod verdict;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -15,7 +17,7 @@ use hitgate_testbed::capture::{Flow, Packet, PcapWriter, Speaker};
 use hitgate_testbed::lab::{inside, inside6, outside, outside6};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 use hitgate_wire::{Hit, Message};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::{hitgate, stdout_of};

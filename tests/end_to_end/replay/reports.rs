@@ -26,13 +26,24 @@ fn the_manual_lists_every_json_field() {
     fn check(value: &Value) {
         value.as_array().into_iter().flatten().for_each(check);
         for (key, inner) in value.as_object().into_iter().flatten() {
-            let manual =
-                concat!(include_str!("../../../docs/replay.md"), include_str!("../../../docs/metrics.md"));
+            let manual = concat!(
+                include_str!("../../../docs/replay.md"),
+                include_str!("../../../docs/metrics.md"),
+                include_str!("../../../docs/cache.md")
+            );
             assert_says(manual, &format!("{key}`"));
             check(inner);
         }
     }
-    check(&replay_files(["--compare".into(), "--show-searches".into(), Folder::new().capture(&story())]));
+    let folder = Folder::new();
+    let settings = folder.file("a.toml", "intercept.ports = [6346]");
+    check(&replay_files([
+        "--compare".into(),
+        "--show-searches".into(),
+        "--config".into(),
+        settings,
+        folder.capture(&story()),
+    ]));
 }
 
 #[test]
@@ -40,7 +51,7 @@ fn the_page_fits_a_phone_loads_nothing_and_keeps_searches_as_text() {
     let folder = Folder::new();
     let page = folder.capture(&story()).with_file_name("report.html");
     folder.shell(r#""$0" replay --show-searches --html report.html a.pcap"#);
-    let facts = "[document.querySelector('.value').textContent, document.querySelectorAll('rect.bar').length, \
+    let facts = "[document.querySelectorAll('.value')[1].textContent, document.querySelectorAll('rect.bar').length, \
         document.querySelectorAll('[src], [href], script, td b').length, document.body.innerText.includes('<b>jazz</b>'), \
         [...document.querySelectorAll('th')].filter(th => /lifetime|memory|TTL|Locality|Delay|type|often/.test(th.textContent)).length, \
         document.documentElement.scrollWidth <= document.documentElement.clientWidth]";
@@ -74,4 +85,23 @@ fn downloads_that_a_store_would_have_saved_are_counted_even_if_their_bodies_were
     }
     let bytes = &replay(&packets)["downloads"]["bytes"];
     assert_eq!([&bytes["miss"], &bytes["hit"]], [12_000, 8000]);
+}
+
+#[test]
+fn decisions_have_a_row_for_each_query_and_no_cell_is_a_formula() {
+    let (folder, mut link) = (Folder::new(), flow(2, Encoding::Deflate));
+    let text = "=1+1,\"x\";@SUM(A1)\r\n";
+    folder.capture(
+        &[link.open(at(0)).unwrap(), search(&mut link, 1, text), search(&mut link, 21, text)].concat(),
+    );
+    let private = folder.shell(r#""$0" replay --decisions d.csv a.pcap >/dev/null; cut -d, -f1,2,8- d.csv"#);
+    let expected = "seconds,servent,outcome,reason,results,age_seconds\n\
+        1.000000,10.1.0.2:50000,miss,no_entry,,\n21.000000,10.1.0.2:50000,hit,usable_entry,2,20.000\n";
+    assert_eq!(private, expected);
+    let shown = folder.shell(r#""$0" replay --show-searches --decisions d.csv a.pcap >/dev/null; cat d.csv"#);
+    assert_eq!(shown.lines().count(), 3);
+    assert!(shown.ends_with(concat!(r#","'=1+1,""x"";'@SUM(A1)\r\n""#, "\n")), "{shown}");
+    for (name, problem) in [("a.pcap", "is a capture"), ("/dev/full", "No space left")] {
+        assert_says(folder.shell(&format!(r#"! "$0" replay --decisions {name} a.pcap 2>&1"#)), problem);
+    }
 }

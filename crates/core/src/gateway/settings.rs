@@ -1,7 +1,7 @@
 //! The part of the settings file that the core acts on.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -13,6 +13,7 @@ use crate::cache::{self, Cache, Concurrency, Secret};
 use crate::metrics::Registry;
 use crate::rewrite::PortRewriter;
 use crate::settings::{InterceptMode, InvalidSetting, Ports, de};
+use crate::side::{PerSide, Side};
 use crate::{consistency, downloads};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -131,5 +132,33 @@ impl Default for Intercepted {
 impl Intercepted {
     pub fn is_inside(&self, address: IpAddr) -> bool {
         self.inside.iter().any(|network| network.contains(&address))
+    }
+
+    pub fn is_takeover(&self) -> bool {
+        self.mode == InterceptMode::Takeover
+    }
+
+    /// The same networks, with the mode `takeover` and its defaults.
+    pub fn with_takeover(&self) -> Self {
+        let (inside, exclude) = (self.inside.clone(), self.exclude.clone());
+        InterceptTable { inside, exclude, mode: InterceptMode::Takeover, ..InterceptTable::default() }.into()
+    }
+
+    /// Whether a daemon is handed a Gnutella connection between these ends.
+    pub fn takes(&self, ends: PerSide<SocketAddr>, dialler: Side) -> bool {
+        (dialler == Side::Inside || self.inbound)
+            && self.ports.contains(&ends[dialler.other()].port())
+            && !self.excludes(ends)
+    }
+
+    pub fn excludes(&self, ends: PerSide<SocketAddr>) -> bool {
+        self.exclude
+            .iter()
+            .any(|network| network.contains(&ends.inside.ip()) || network.contains(&ends.outside.ip()))
+    }
+
+    /// Whether all connections to `port` are taken for Gnutella's, whatever they say first.
+    pub fn names_port(&self, port: u16) -> bool {
+        !self.is_takeover() && self.ports.contains(&port)
     }
 }

@@ -1,0 +1,120 @@
+//! What a run notes about queries, beyond the metrics that the daemon keeps too.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use hitgate_core::cache::{Neighbor, QueryDecision};
+use hitgate_core::recall::RecallTracker;
+use hitgate_core::side::{PerSide, Side};
+use hitgate_core::time::Time;
+use hitgate_core::timeline::Timeline;
+use hitgate_wire::{Frame, Message, Muid, Query};
+use lru::LruCache;
+
+use super::searches::Searches;
+use super::study::Study;
+
+const MAX_OUT_OF_BAND: usize = 1 << 15;
+
+pub(super) struct Recorder {
+    pub(super) recall_tracker: RecallTracker,
+    /// The out-of-band queries that were kept back, and the neighbour that each was for. A hit by UDP names no link.
+    out_of_band: LruCache<Muid, Neighbor, std::hash::RandomState>,
+    pub(super) timeline: Timeline,
+    pub(super) searches: Option<Searches>,
+    pub(super) study: Option<Study>,
+    pub(super) captured: Option<Vec<CapturedMessage>>,
+    pub(super) on_decision: Option<DecisionSink>,
+}
+
+pub type DecisionSink = Box<dyn FnMut(&DecidedQuery<'_>)>;
+
+/// A query from inside, and what the cache made of it.
+pub struct DecidedQuery<'a> {
+    /// Since the start of the capture.
+    pub at: Duration,
+    pub ends: PerSide<SocketAddr>,
+    pub query: &'a Frame<'a>,
+    pub decision: &'a QueryDecision,
+}
+
+/// A message on a link, or without one the link's end.
+pub struct CapturedMessage {
+    pub at: Duration,
+    pub servent: SocketAddr,
+    pub neighbor: SocketAddr,
+    pub message: Option<(Side, Message)>,
+}
+
+impl Default for Recorder {
+    fn default() -> Self {
+        Self {
+            recall_tracker: RecallTracker::default(),
+            out_of_band: LruCache::unbounded_with_hasher(Default::default()),
+            timeline: Timeline::default(),
+            searches: None,
+            study: None,
+            captured: None,
+            on_decision: None,
+        }
+    }
+}
+
+impl Recorder {
+    /// `None` is the end of the link.
+    pub(super) fn note_message(
+        &mut self,
+        now: Time,
+        ends: PerSide<SocketAddr>,
+        message: Option<(Side, &Frame<'_>)>,
+    ) {
+        if let (Some(study), Some((from, message))) = (&mut self.study, message) {
+            study.add(ends, from, message);
+        }
+        if let Some(captured) = &mut self.captured {
+            captured.push(CapturedMessage {
+                at: now.since(Time::START),
+                servent: ends.inside,
+                neighbor: ends.outside,
+                message: message.map(|(from, &frame)| (from, frame.into())),
+            });
+        }
+    }
+
+    pub(super) fn note_decision(
+        &mut self,
+        now: Time,
+        ends: PerSide<SocketAddr>,
+        frame: &Frame<'_>,
+        decision: &QueryDecision,
+    ) {
+        let (outcome, neighbor) = (decision.reason.outcome(), Neighbor(ends.outside));
+        let is_saved = outcome.stops_at_gateway();
+        self.recall_tracker.note_outcome(now, neighbor, frame.muid, outcome);
+        self.timeline.add(now, is_saved);
+        if let Some(sink) = &mut self.on_decision {
+            sink(&DecidedQuery { at: now.since(Time::START), ends, query: frame, decision });
+        }
+        let Some(query) = Query::parse(frame.payload) else { return };
+        if let Some(searches) = &mut self.searches {
+            searches.add(&query, is_saved);
+        }
+        if is_saved && query.is_out_of_band() {
+            self.out_of_band.put(frame.muid, neighbor);
+            if self.out_of_band.len() > MAX_OUT_OF_BAND {
+                self.out_of_band.pop_lru();
+            }
+        }
+    }
+
+    pub(super) fn note_udp_hit(&mut self, hit: &Frame<'_>) {
+        if let Some(&neighbor) = self.out_of_band.peek(&hit.muid) {
+            self.recall_tracker.note_captured(neighbor, hit);
+        }
+    }
+
+    /// The servent repeats the search by UDP, which no gateway stops, so the hits that follow would have come anyway.
+    pub(super) fn note_udp_query(&mut self, muid: Muid) {
+        self.out_of_band.pop(&muid);
+    }
+}

@@ -1,0 +1,209 @@
+//! The verdict that a replay's report opens with: what a daemon would save, cost and miss, and how to set it up.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use hitgate_core::downloads;
+use hitgate_core::recall::Recall;
+use hitgate_replay::{ReplayResult, RunResult, THRIFTY, Unread, Variant};
+use ipnet::IpNet;
+use serde::Serialize;
+
+use super::text::{bytes, count, counted, share};
+
+/// With fewer queries, or fewer results, one search more or less moves a ratio by over a point.
+const ENOUGH_TO_JUDGE: u64 = 100;
+const LEAST_RECALL: f64 = 0.99;
+const MAX_NETWORKS: usize = 16;
+
+#[derive(Serialize)]
+pub(super) struct Conclusion {
+    pub(super) sentences: Vec<String>,
+    /// Tables for a settings file. It is empty if the capture supports no change.
+    pub(super) settings: String,
+}
+
+impl Conclusion {
+    pub(super) fn of(result: &ReplayResult) -> Self {
+        let mut conclusion = Self { sentences: Vec::new(), settings: String::new() };
+        if result.coverage.gnutella_bytes() == 0 {
+            conclusion.sentences.push(
+                "This capture shows no Gnutella traffic, so there are too few queries to judge.".to_owned(),
+            );
+            return conclusion;
+        }
+        conclusion.sentences.extend([saving(result), cost(result.own.recall), unreadable(result)]);
+        conclusion.judge_interception(result);
+        conclusion.judge_store(result);
+        conclusion.judge_cache(result);
+        conclusion
+    }
+
+    fn judge_interception(&mut self, result: &ReplayResult) {
+        let (intercept, coverage) = (&result.settings.intercept, &result.coverage);
+        let takeover = result.variant(Variant::Takeover).filter(|takeover| {
+            takeover.gateway.metrics.links.total() > result.own.gateway.metrics.links.total()
+                && coverage.links_not_intercepted > 0
+                || takeover.downloads.requests.total() > result.own.downloads.requests.total()
+        });
+        if let Some(takeover) = takeover {
+            self.sentences.push(format!(
+                "With takeover on any port it would see {} more queries, and save {} more.",
+                count(queries(takeover).saturating_sub(queries(&result.own))),
+                bytes(saved_bytes(result, takeover).saturating_sub(saved_bytes(result, &result.own))),
+            ));
+        }
+        let networks = if intercept.inside.is_empty() {
+            networks_of(&result.traffic.servents)
+        } else {
+            intercept.inside.clone()
+        };
+        if !networks.is_empty()
+            && (takeover.is_some() || intercept.is_takeover() && intercept.inside.is_empty())
+        {
+            let listed = |networks: &[IpNet]| {
+                networks.iter().map(|network| format!("\"{network}\"")).collect::<Vec<_>>().join(", ")
+            };
+            let mut table = format!("[intercept]\ninside = [{}]\nmode = \"takeover\"\n", listed(&networks));
+            if !intercept.exclude.is_empty() {
+                table += &format!("exclude = [{}]\n", listed(&intercept.exclude));
+            }
+            self.add_settings(&table);
+        }
+    }
+
+    fn judge_store(&mut self, result: &ReplayResult) {
+        let run = result.variant(Variant::Takeover).unwrap_or(&result.own);
+        if !has_store(result) && run.store_saved_bytes() > result.coverage.gnutella_bytes() / 100 {
+            self.sentences
+                .push(format!("A store for downloads would save {} more.", bytes(run.store_saved_bytes())));
+            self.add_settings("[downloads]\nmode = \"store\"\n");
+        }
+    }
+
+    fn judge_cache(&mut self, result: &ReplayResult) {
+        let own = &result.own;
+        if queries(own) < ENOUGH_TO_JUDGE {
+            return self.sentences.push(format!(
+                "There are too few queries to judge the cache ({}, where {ENOUGH_TO_JUDGE} is the least), so capture for longer.",
+                queries(own)
+            ));
+        }
+        let Some(thrifty) = result.variant(Variant::Profile("thrifty")) else {
+            return self
+                .sentences
+                .push("Add --compare to learn whether looser settings would save more.".to_owned());
+        };
+        let (gain, recall) =
+            (thrifty.link_saved_bytes().saturating_sub(own.link_saved_bytes()), thrifty.recall);
+        let kept = share(recall.served, recall.captured);
+        let sentence = if gain <= own.link_saved_bytes() / 100 {
+            "The profile `thrifty` would save no more than these settings.".to_owned()
+        } else if recall.captured < ENOUGH_TO_JUDGE {
+            format!(
+                "The profile `thrifty` would save {} more, but there are too few results to judge its cost.",
+                bytes(gain)
+            )
+        } else if (recall.served as f64) < LEAST_RECALL * recall.captured as f64 {
+            format!(
+                "The profile `thrifty` would save {} more, but keep only {kept} of the results.",
+                bytes(gain)
+            )
+        } else {
+            self.add_settings(&THRIFTY[THRIFTY.find("[cache]").unwrap_or(0)..]);
+            format!("The profile `thrifty` would save {} more, and keep {kept} of the results.", bytes(gain))
+        };
+        self.sentences.push(sentence);
+    }
+
+    fn add_settings(&mut self, table: &str) {
+        if !self.settings.is_empty() {
+            self.settings.push('\n');
+        }
+        self.settings.push_str(table);
+    }
+}
+
+/// The bytes that `run` keeps off the uplink. Its store counts only if the user's settings have one.
+pub(super) fn saved_bytes(result: &ReplayResult, run: &RunResult) -> u64 {
+    run.link_saved_bytes() + if has_store(result) { run.store_saved_bytes() } else { 0 }
+}
+
+fn has_store(result: &ReplayResult) -> bool {
+    result.settings.downloads.mode != downloads::Mode::Off
+}
+
+fn queries(run: &RunResult) -> u64 {
+    run.gateway.cache.metrics().queries.total()
+}
+
+fn saving(result: &ReplayResult) -> String {
+    let (saved, whole) = (saved_bytes(result, &result.own), result.coverage.gnutella_bytes());
+    format!(
+        "hitgate would have kept {} off the uplink, which is {} of the {} of Gnutella traffic in this capture.",
+        bytes(saved),
+        share(saved, whole),
+        bytes(whole)
+    )
+}
+
+fn cost(Recall { captured, served }: Recall) -> String {
+    if captured == 0 {
+        "No query that it would have stopped got a result, so it would have cost none.".to_owned()
+    } else {
+        format!(
+            "It would have cost {} of the {} that the stopped queries really got.",
+            count(captured - served),
+            counted(captured, "result")
+        )
+    }
+}
+
+fn unreadable(result: &ReplayResult) -> String {
+    let coverage = &result.coverage;
+    let unread =
+        |reasons: &[Unread]| reasons.iter().map(|&reason| coverage.unread_bytes[reason]).sum::<u64>();
+    let parts = [
+        ("is TLS", unread(&[Unread::Tls])),
+        ("is Gnutella2 or another protocol", unread(&[Unread::G2, Unread::OtherProtocol])),
+        ("is UDP", coverage.udp_bytes),
+        ("is not intercepted", unread(&[Unread::NotIntercepted, Unread::NotInside])),
+        (
+            "could not be followed in this capture",
+            unread(&[
+                Unread::NoHandshake,
+                Unread::Lost,
+                Unread::SnapLength,
+                Unread::AfterLoss,
+                Unread::Malformed,
+                Unread::OverBudget,
+            ]),
+        ),
+    ];
+    let whole = coverage.gnutella_bytes();
+    let listed: Vec<_> = parts
+        .iter()
+        .filter(|(_, bytes)| *bytes > 0)
+        .map(|(what, bytes)| format!("{} {what}", share(*bytes, whole)))
+        .collect();
+    if listed.is_empty() {
+        return "It can read all of that traffic.".to_owned();
+    }
+    let total = parts.iter().map(|(_, bytes)| bytes).sum();
+    format!("It cannot read {} of that traffic: {}.", share(total, whole), listed.join(", "))
+}
+
+/// The servents' /24 and /64 networks, or wider ones if those are too many.
+fn networks_of(servents: &[IpAddr]) -> Vec<IpNet> {
+    for widened in [0, 8, 16] {
+        let network = |&address: &IpAddr| {
+            IpNet::new(address, if address.is_ipv4() { 24 - widened } else { 64 - 2 * widened })
+        };
+        let networks: BTreeSet<_> =
+            servents.iter().flat_map(network).map(|network| network.trunc()).collect();
+        if networks.len() <= MAX_NETWORKS {
+            return networks.into_iter().collect();
+        }
+    }
+    Vec::new()
+}
