@@ -18,6 +18,9 @@ use super::context::Context;
 use super::run::Run;
 use super::servents::KnownServents;
 
+/// What every link holds, here and in its cache, beyond its `memory`.
+const LINK_BYTES: usize = size_of::<RunLink>() + 1024;
+
 pub(super) struct LinkGroup {
     id: LinkId,
     ends: PerSide<SocketAddr>,
@@ -129,8 +132,7 @@ impl LinkGroup {
 
     pub(super) fn memory(&self) -> usize {
         let links = [&self.reader].into_iter().chain(self.others.iter().flatten());
-        let inflaters = Side::BOTH.into_iter().filter(|&from| self.reader.link.is_deflated(from)).count();
-        links.count() * size_of::<RunLink>() + inflaters * (48 << 10)
+        links.map(|one| LINK_BYTES + one.link.memory().total()).sum()
     }
 
     pub(super) fn close(self, ctx: &mut Context) {

@@ -24,7 +24,7 @@ const EXAMPLES: &str = "Examples:
     mut_args = |flag| { let takes_value = flag.get_action().takes_values(); flag.allow_hyphen_values(takes_value) },
 )]
 pub(super) struct Arguments {
-    /// Gateways that are up, on average
+    /// Gateways that are up: on average, and for the fixed fleet exactly
     #[arg(long, value_name = "NUMBER", value_parser = Parameter::Nodes.parser())]
     nodes: Option<f64>,
     /// Find the fewest nodes that reach this hit probability
@@ -72,6 +72,7 @@ struct Estimate {
     nodes: f64,
     hit_probability: f64,
     hit_probability_by_request: f64,
+    hit_probability_fixed: f64,
     #[serde(flatten)]
     sizing: Option<Sizing>,
 }
@@ -80,6 +81,7 @@ struct Estimate {
 struct Sizing {
     target: f64,
     nodes_needed: Option<u32>,
+    nodes_needed_fixed: Option<u32>,
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
@@ -95,7 +97,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         return print(&if arguments.json { json(&estimates)? } else { table(sweep, &estimates) });
     }
     let estimate = estimate(arguments);
-    if let Some(Sizing { target, nodes_needed: None }) = estimate.sizing {
+    if let Some(Sizing { target, nodes_needed: None, .. }) = estimate.sizing {
         bail!(
             "a hit probability of {target} is out of reach: even {} nodes give only {:.digits$}; it rises with the \
              request rate, the TTL and the uptime, and with fewer objects",
@@ -143,7 +145,11 @@ impl Arguments {
         let Self { departures, zipf, .. } = *self;
         let model =
             Model { objects: objects as u64, request_rate, expiry_rate, departure_rate, departures, zipf };
-        let sizing = self.target.map(|target| Sizing { target, nodes_needed: model.nodes_needed(target) });
+        let sizing = self.target.map(|target| Sizing {
+            target,
+            nodes_needed: model.nodes_needed(target),
+            nodes_needed_fixed: model.fixed_nodes_needed(target),
+        });
         let nodes_needed = sizing.and_then(|sizing| sizing.nodes_needed);
         let nodes = self.nodes.unwrap_or(nodes_needed.unwrap_or(MOST_NODES).into());
         let found = model.hit_probability(nodes);
@@ -152,6 +158,7 @@ impl Arguments {
             nodes,
             hit_probability: found.over_time,
             hit_probability_by_request: found.by_request,
+            hit_probability_fixed: model.fixed_hit_probability(nodes),
             sizing,
         })
     }
@@ -160,21 +167,37 @@ impl Arguments {
 impl Estimate {
     /// Each is a name, a value and what it means.
     fn rows(&self) -> Vec<[String; 3]> {
-        let needed = self.sizing.map(|Sizing { target, nodes_needed }| {
-            let nodes = nodes_needed.map_or("out of reach".to_owned(), |nodes| count(nodes.into()));
-            ("Nodes needed", nodes, format!("for a hit probability of {target}"))
-        });
-        let fleet = format!("at a mean fleet size of {}", self.nodes);
-        let probabilities = [
-            ("Hit probability", format!("{:.6}", self.hit_probability), format!("over time, {fleet}")),
-            (
+        let row = |name: &str, value: String, meaning: String| [name.to_owned(), value, meaning];
+        let spell = |nodes: Option<u32>| nodes.map_or("out of reach".to_owned(), |nodes| count(nodes.into()));
+        let mut rows = Vec::new();
+        if let Some(Sizing { target, nodes_needed, .. }) = self.sizing {
+            rows.push(row("Nodes needed", spell(nodes_needed), format!("for a hit probability of {target}")));
+        }
+        rows.extend([
+            row(
+                "Hit probability",
+                format!("{:.6}", self.hit_probability),
+                format!("over time, at a mean fleet size of {}", self.nodes),
+            ),
+            row(
                 "By request",
                 format!("{:.6}", self.hit_probability_by_request),
                 "of all requests hit".to_owned(),
             ),
-        ];
-        let rows = needed.into_iter().chain(probabilities);
-        rows.map(|(name, value, meaning)| [name.to_owned(), value, meaning]).collect()
+            row(
+                "Fixed fleet",
+                format!("{:.6}", self.hit_probability_fixed),
+                format!("with exactly {}, each back at once when it leaves", self.nodes),
+            ),
+        ]);
+        if let Some(sizing) = self.sizing {
+            rows.push(row(
+                "Fixed nodes needed",
+                spell(sizing.nodes_needed_fixed),
+                "for the same target".to_owned(),
+            ));
+        }
+        rows
     }
 }
 
@@ -192,7 +215,7 @@ fn table(sweep: &Sweep, estimates: &[Estimate]) -> String {
         }
         rows.push([vec![sweep.parameter.format(value)], values].concat());
     }
-    grid(rows.into_iter(), &[0, 1, 2, 3])
+    grid(rows.into_iter(), &[0, 1, 2, 3, 4, 5])
 }
 
 fn json(estimate: &impl Serialize) -> anyhow::Result<String> {

@@ -54,9 +54,32 @@ impl Model {
         fluid::solve(self, nodes, &popularity::classes(self.objects, self.zipf))
     }
 
+    /// The hit probability of exactly `nodes`, each of which is back at once when it leaves.
+    ///
+    /// An object is then stored from a request until it expires, or until its home leaves abruptly. A single node has
+    /// no one to hand its objects to, so it loses them however it leaves.
+    pub fn fixed_hit_probability(&self, nodes: f64) -> f64 {
+        let loses_objects = self.departures == Departures::Abrupt || nodes <= 1.0;
+        let loss_rate = self.expiry_rate + if loses_objects { self.departure_rate } else { 0.0 };
+        let mut probability = 0.0;
+        for class in popularity::classes(self.objects, self.zipf) {
+            let request_rate = nodes * self.request_rate * class.share / class.objects as f64;
+            probability += class.share * request_rate / (request_rate + loss_rate);
+        }
+        probability.min(1.0)
+    }
+
     /// The fewest nodes that reach `target` over time, unless that takes more than [`MOST_NODES`].
     pub fn nodes_needed(&self, target: f64) -> Option<u32> {
-        let reaches = |nodes: u32| self.hit_probability(nodes.into()).over_time >= target;
+        Self::fewest(|nodes| self.hit_probability(nodes.into()).over_time >= target)
+    }
+
+    /// The same for a fixed number of nodes.
+    pub fn fixed_nodes_needed(&self, target: f64) -> Option<u32> {
+        Self::fewest(|nodes| self.fixed_hit_probability(nodes.into()) >= target)
+    }
+
+    fn fewest(reaches: impl Fn(u32) -> bool) -> Option<u32> {
         let (mut too_few, mut enough) = (0, 1);
         while !reaches(enough) {
             if enough == MOST_NODES {

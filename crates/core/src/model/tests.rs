@@ -44,6 +44,20 @@ fn a_large_fleet_is_like_one_of_a_fixed_size() {
 }
 
 #[test]
+fn a_fixed_fleet_loses_objects_only_to_expiry_and_abrupt_departures() {
+    // Two nodes ask for each object once in 1000 s, and it is lost once in 2000 s or in 667 s.
+    assert_near(Model { departures: Announced, ..SMALL }.fixed_hit_probability(2.0), 2.0 / 3.0, 1e-12);
+    assert_near(SMALL.fixed_hit_probability(2.0), 0.4, 1e-12);
+    assert_eq!(SMALL.fixed_nodes_needed(0.39), Some(2));
+    let never_leaves = Model { expiry_rate: 0.0, departure_rate: 1e-15, zipf: 0.7, ..SMALL };
+    assert_near(never_leaves.fixed_hit_probability(1.0), 1.0, 1e-9);
+    for departures in [Abrupt, Announced] {
+        let model = Model { departures, zipf: 0.7, ..PAPER };
+        assert_near(model.fixed_hit_probability(1e5), model.hit_probability(1e5).over_time, 1e-5);
+    }
+}
+
+#[test]
 fn nothing_jumps_where_the_lower_cut_sets_in() {
     let model = Model { objects: 50_000, departures: Announced, ..SMALL };
     let [before, after] = [145.99, 146.0].map(|nodes| model.hit_probability(nodes).over_time);
