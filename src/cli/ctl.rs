@@ -8,7 +8,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 
 use super::{DEFAULT_SETTINGS, print_or_end};
 use crate::admin::{ControlCommand, ControlReply, ControlRequest, DEFAULT_CONTROL_SOCKET};
-use crate::config::{Config, Purpose};
+use crate::config::Config;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -28,10 +28,8 @@ pub(super) struct Arguments {
 pub(super) fn run(Arguments { command, json, config, socket }: &Arguments) -> anyhow::Result<()> {
     let path = match (socket, config) {
         (Some(socket), _) => socket.clone(),
-        (_, Some(config)) => Config::load(config, Purpose::Replay)?.admin.control_socket,
-        // A file with a mistake in it is what `reload` should report.
-        _ => Config::load(Path::new(DEFAULT_SETTINGS), Purpose::Replay)
-            .map_or(DEFAULT_CONTROL_SOCKET.into(), |config| config.admin.control_socket),
+        (_, Some(config)) => Config::control_socket(config)?,
+        _ => Config::control_socket(Path::new(DEFAULT_SETTINGS)).unwrap_or(DEFAULT_CONTROL_SOCKET.into()),
     };
     let mut daemon = UnixStream::connect(&path).map_err(|error| {
         let cure = match error.kind() {

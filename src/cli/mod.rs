@@ -26,7 +26,7 @@ enum Command {
     /// Intercept Gnutella connections, and answer repeated searches from the cache
     Run(SettingsFile),
     /// Check a settings file, and whether this machine is ready for it
-    Check(SettingsFile),
+    Check(check::Arguments),
     /// Print the nftables rules for a settings file
     Rules(rules::Arguments),
     /// Show what the cache would have saved on captured traffic
@@ -58,7 +58,7 @@ impl SettingsFile {
 pub fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(settings) => run::run(&settings),
-        Command::Check(settings) => check::run(&settings),
+        Command::Check(arguments) => check::run(&arguments),
         Command::Rules(arguments) => rules::run(&arguments),
         Command::Ctl(arguments) => ctl::run(&arguments),
         Command::Completions { shell } => manual::print_completions(shell),

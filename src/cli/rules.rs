@@ -7,7 +7,7 @@ use crate::net;
 pub(super) struct Arguments {
     #[command(flatten)]
     settings: SettingsFile,
-    /// Take the rules out of the kernel instead, as a daemon that crashed has not
+    /// Take the rules out of the kernel instead, such as those that a crash or a stop has left
     #[arg(long)]
     remove: bool,
 }

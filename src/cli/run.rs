@@ -13,10 +13,6 @@ use crate::{daemon, net};
 
 pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
     let (config, text) = Config::load_with_text(&settings.config, Purpose::Intercept)?;
-    anyhow::ensure!(
-        config.intercept.mode != net::Mode::Takeover,
-        r#"only a replay takes mode = "takeover"; set "tproxy""#
-    );
     let filter =
         EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).with_env_var("HITGATE_LOG");
     tracing_subscriber::fmt()

@@ -72,6 +72,19 @@ impl Config {
             .map_err(|problem| Error { path: path.to_owned(), problem })
     }
 
+    /// Reads this one setting line by line, so that `hitgate ctl` finds the daemon while the file has a mistake in it.
+    pub(crate) fn control_socket(path: &Path) -> Result<PathBuf, Error> {
+        let text = read(path).map_err(|problem| Error { path: path.to_owned(), problem })?;
+        let named_in = |text: &str| {
+            let table: toml::Table = text.parse().ok()?;
+            let keys = table.get("admin").and_then(toml::Value::as_table).unwrap_or(&table);
+            keys.get("control_socket")?.as_str().map(PathBuf::from)
+        };
+        Ok(named_in(&text)
+            .or_else(|| text.lines().find_map(named_in))
+            .unwrap_or(admin::DEFAULT_CONTROL_SOCKET.into()))
+    }
+
     pub(crate) fn core(&self) -> CoreSettings {
         CoreSettings {
             intercept: self.intercept.intercepted(),
@@ -134,6 +147,8 @@ impl Config {
             .map_err(|error| Problem::at(text, error.span().map(|span| span.start), error.message()))?;
         let default_ports = config.intercept.mode.default_ports();
         config.intercept.ports.take_if(|ports| *ports == default_ports);
+        config.intercept.is_beside_router = !config.wccp.routers.is_empty();
+        config.intercept.caches_downloads = config.core().active_downloads().mode != downloads::Mode::Off;
         config.intercept.takes_cache_port = config.core().active_downloads().rewrite() != Rewrite::Never;
         config
             .validate(purpose)

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use futures_util::FutureExt;
-use hitgate_core::cache::{Concurrency, Mode};
+use hitgate_core::cache::Concurrency;
 use hitgate_core::metrics::Registry;
 use hitgate_core::side::Side;
 use tokio::runtime::Handle;
@@ -76,7 +76,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
     let context = interceptor.context();
     heap::start(&context).context("cannot start threads")?;
 
-    let reloader = Arc::new(Reloader::new(path, text, config.links.drain, context.clone()));
+    let reloader = Arc::new(Reloader::new(path, text, &config, context.clone()));
     let admin_reloader = reloader.clone();
     let admin = Arc::new(AdminState::new(
         registry,
@@ -127,7 +127,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
         applied_up_to = cluster.applied_up_to();
     }
     // An observer's entries hold the answers to queries that went out unchanged, which an active cache cannot tell.
-    if config.cache.mode == Mode::Active {
+    if !context.is_observing() {
         state::save(&config.cache.state_dir, clock.now(), &gateway.cache);
         state::set_position(&config.cache.state_dir, applied_up_to);
     }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hitgate_core::cache::Mode;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
@@ -12,22 +13,24 @@ use crate::config::{Config, Purpose};
 use crate::net::NetContext;
 
 const FIXED_TABLES: [&str; 5] = ["intercept", "downloads", "wccp", "cluster", "admin"];
-const FIXED_KEYS: [(&str, &str); 3] = [("cache", "mode"), ("cache", "state_dir"), ("consistency", "poll")];
+const FIXED_KEYS: [(&str, &str); 2] = [("cache", "state_dir"), ("consistency", "poll")];
 
 pub(super) struct Reloader {
     path: PathBuf,
-    /// The settings at start. The lock keeps two reloads from mixing.
+    /// The settings file at start. The lock keeps two reloads from mixing.
     started_with: Mutex<toml::Table>,
+    started: Config,
     drain: Mutex<Duration>,
     context: Arc<NetContext>,
 }
 
 impl Reloader {
-    pub(super) fn new(path: &Path, text: &str, drain: Duration, context: Arc<NetContext>) -> Self {
+    pub(super) fn new(path: &Path, text: &str, started: &Config, context: Arc<NetContext>) -> Self {
         Self {
             path: path.to_owned(),
             started_with: Mutex::new(text.parse().unwrap_or_default()),
-            drain: Mutex::new(drain),
+            started: started.clone(),
+            drain: Mutex::new(started.links.drain),
             context,
         }
     }
@@ -44,10 +47,26 @@ impl Reloader {
             warn!("the old settings stay: {error}");
             format!("the old settings stay: {error}")
         })?;
+        let mut waiting = needing_restart(&started_with, &text.parse().unwrap_or_default());
+        // The new ports were checked against the new mode and listener, and a WCCP router knows only the old ones.
+        let depends_on =
+            |setting: &String| ["intercept.mode", "intercept.listen_port"].contains(&setting.as_str());
+        let applies_ports = !self.started.intercept.is_beside_router && !waiting.iter().any(depends_on);
+        waiting.retain(|setting| {
+            setting != "intercept.exclude" && !(applies_ports && setting == "intercept.ports")
+        });
+        if self.started.cache.mode == Mode::Observe && config.cache.mode == Mode::Active {
+            // A daemon that starts by observing opens no store and joins no cluster.
+            waiting.extend(config.intercept.caches_downloads.then(|| "downloads.mode".to_owned()));
+            waiting.extend(config.cluster.url.is_some().then(|| "cluster.url".to_owned()));
+            waiting.sort();
+            waiting.dedup();
+        }
         self.context.gateway.cache.reload(config.cache, config.consistency);
         *self.drain.lock() = config.links.drain;
         self.context.reload(config.links);
-        let waiting = needing_restart(&started_with, &text.parse().unwrap_or_default());
+        let ports = applies_ports.then(|| config.intercept.ports());
+        self.context.reload_selection(config.intercept.exclude, ports);
         match &waiting[..] {
             [] => info!("reloaded {}", self.path.display()),
             _ => warn!("reloaded {}, but these need a restart: {}", self.path.display(), waiting.join(", ")),
@@ -85,7 +104,7 @@ mod tests {
         let new = "intercept = { inside = ['10.1.0.0/24'], ports = 7 }\ncache = { lifetime = 99, mode = 'observe' }";
         assert_eq!(
             needing_restart(&old.parse().unwrap(), &new.parse().unwrap()),
-            ["admin.listen", "cache.mode", "intercept.ports"]
+            ["admin.listen", "intercept.ports"]
         );
     }
 }

@@ -18,6 +18,8 @@ pub(crate) struct OriginConn {
     /// Where it is connected, or most likely will be.
     pub(super) address: SocketAddr,
     pub(super) peer: Option<BufferedConn>,
+    /// False if this may be a web server, whose paths only look like a servent's.
+    pub(crate) is_servent: bool,
     dial: Dial,
 }
 
@@ -29,7 +31,7 @@ pub(super) struct ResponseHead {
 
 impl OriginConn {
     pub(crate) fn new(address: SocketAddr, peer: Option<BufferedConn>, dial: Dial) -> Self {
-        Self { address, peer, dial }
+        Self { address, peer, is_servent: true, dial }
     }
 
     pub(super) async fn connected(&mut self) -> io::Result<&mut BufferedConn> {

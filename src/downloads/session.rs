@@ -5,7 +5,7 @@
 use std::io;
 
 use hitgate_core::downloads::Outcome;
-use hitgate_core::downloads::http::{Framing, Request};
+use hitgate_core::downloads::http::{Framing, Request, Resource};
 use prometheus::IntCounter;
 
 use super::Backend;
@@ -13,6 +13,7 @@ use super::buffered_conn::BufferedConn;
 use super::origin_conn::{OriginConn, ResponseHead};
 use super::responder::{Download, Handled, Next, Responder, Via};
 use super::upstream::ParentConnection;
+use crate::sys::tcp;
 
 pub(super) struct Session<'a> {
     pub(super) responder: Responder<'a>,
@@ -28,7 +29,18 @@ struct Ends<'a> {
 }
 
 impl Session<'_> {
+    /// A reset by the servent reaches the source as a reset.
     pub(super) async fn run(mut self) -> io::Result<()> {
+        let served = self.serve_requests().await;
+        if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset)
+            && let Some(source) = self.responder.source.peer.take()
+        {
+            tcp::set_ending(&source.into_socket(), tcp::Ending::Reset);
+        }
+        served
+    }
+
+    async fn serve_requests(&mut self) -> io::Result<()> {
         let mut next = Next::Request(None);
         loop {
             next = match next {
@@ -55,10 +67,13 @@ impl Session<'_> {
         };
         let responder = &mut self.responder;
         let rewriter = &responder.downloads.rewriter;
-        let Some(request) = Request::parse(head, raw.clone()) else {
+        let Some(mut request) = Request::parse(head, raw.clone()) else {
             responder.source.connected().await?.send(&Request::without_cache_port(&raw, rewriter)).await?;
             return Ok(Next::Tunnel(Via::Source));
         };
+        if !responder.source.is_servent {
+            request.file.take_if(|(resource, _)| matches!(resource, Resource::Name { .. }));
+        }
         match (&responder.downloads.backend, request.file, &mut self.parent) {
             (Backend::Store(store, _), Some((resource, wanted)), _) => {
                 return match responder.answer(Download { store, request: &request, resource, wanted }).await?

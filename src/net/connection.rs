@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use hitgate_core::gateway::{Direction, Gateway, LinkKind};
 use hitgate_core::side::{PerSide, Side};
 use hitgate_wire::Protocol;
@@ -17,11 +17,14 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use super::departure::unless_gone;
+use super::dial_log::{SLOW_DIAL, Unanswered};
 use super::memory_budget::DOWNLOAD_BYTES;
 use super::metrics::Failure;
+use super::relay::{LinkSetup, Treatment};
+use super::sockets::Marking;
 use super::{NetContext, relay, sockets, threads};
 use crate::downloads::{BufferedConn, ByteCounters, Downloads, OriginConn};
-use crate::sys::tcp;
+use crate::sys::tcp::{self, Ending};
 
 /// A servent speaks at once. If it does not, the far end may be one that speaks first.
 const FIRST_BYTES_TIMEOUT: Duration = Duration::from_millis(300);
@@ -35,19 +38,26 @@ pub(super) struct Connection {
     pub(super) ctx: Arc<NetContext>,
     pub(super) link_runtime: Handle,
     pub(super) servent: SocketAddr,
-    /// What the servent dialled.
+    /// What the servent dialled, or the neighbour that dialled it.
     pub(super) destination: SocketAddr,
+    pub(super) marking: Marking,
+    /// False if the far end may be a web server, whose files are never cached by name.
+    pub(super) is_servent: bool,
+    /// The connection came too late to go direct, and is only tunnelled.
+    pub(super) is_over_limit: bool,
 }
 
 type Dialled = io::Result<(TcpStream, SocketAddr)>;
 
 impl Connection {
+    /// Serves a connection that was diverted at its SYN, and whose far end is yet to be dialled.
     pub(super) async fn serve(self, mut inside: TcpStream) {
+        tcp::set_ending(&inside, Ending::Reset);
         if tcp::tune(&inside, self.ctx.links.load().keepalive).is_err() {
             return self.ctx.fail(Failure::PeerReset);
         }
         let (mut opening, mut dialled) = (BytesMut::new(), None);
-        if let Some(downloads) = &self.ctx.downloads {
+        if let Some(downloads) = self.downloads() {
             dialled = Box::pin(self.await_opening(&mut inside, &mut opening)).await;
             if Protocol::sniff(&opening) == Some(Protocol::Http) {
                 // Boxed, so that a link does not carry the room for it.
@@ -58,18 +68,47 @@ impl Connection {
             Some(dialled) => dialled,
             None => Box::pin(unless_gone(&inside, self.dial())).await,
         };
-        match dialled {
-            Ok((outside, neighbor)) => {
-                let (ctx, ends) = (self.ctx, PerSide { inside: self.servent, outside: neighbor });
-                let relay =
-                    |sockets| async move { relay::relay(&ctx, sockets, ends, opening.freeze()).await };
-                if let Err(error) =
-                    threads::move_to_runtime(&self.link_runtime, PerSide { inside, outside }, relay).await
-                {
-                    warn!("cannot start a link: {error}");
-                }
-            }
-            Err(_) => sockets::reset(inside),
+        if let Ok((outside, neighbor)) = dialled {
+            self.link(PerSide { inside, outside }, neighbor, Side::Inside, opening.freeze()).await;
+        }
+    }
+
+    /// Serves a connection that was taken over at its first payload, `opening`.
+    pub(super) async fn serve_taken(self, sockets: PerSide<TcpStream>, dialler: Side, opening: Bytes) {
+        let keepalive = self.ctx.links.load().keepalive;
+        if Side::BOTH.into_iter().any(|side| tcp::tune(&sockets[side], keepalive).is_err()) {
+            return self.ctx.fail(Failure::PeerReset);
+        }
+        if let Some(downloads) = self.downloads()
+            && Protocol::sniff(&opening) == Some(Protocol::Http)
+        {
+            tcp::set_ending(&sockets.outside, Ending::Orderly);
+            let dialled = Some(Ok((sockets.outside, self.destination)));
+            return Box::pin(self.download(downloads, sockets.inside, &opening, dialled)).await;
+        }
+        self.link(sockets, self.destination, dialler, opening).await;
+    }
+
+    fn downloads(&self) -> Option<&Downloads> {
+        self.ctx.downloads.as_ref().filter(|_| self.treatment() == Treatment::Cache)
+    }
+
+    fn treatment(&self) -> Treatment {
+        if self.is_over_limit {
+            Treatment::Tunnel
+        } else if self.ctx.is_observing() {
+            Treatment::Observe
+        } else {
+            Treatment::Cache
+        }
+    }
+
+    async fn link(&self, sockets: PerSide<TcpStream>, neighbor: SocketAddr, dialler: Side, opening: Bytes) {
+        let ends = PerSide { inside: self.servent, outside: neighbor };
+        let (ctx, setup) = (self.ctx.clone(), LinkSetup { ends, dialler, treatment: self.treatment() });
+        let relay = |sockets| async move { relay::relay(&ctx, sockets, setup, opening).await };
+        if let Err(error) = threads::move_to_runtime(&self.link_runtime, sockets, relay).await {
+            warn!("cannot start a link: {error}");
         }
     }
 
@@ -132,19 +171,12 @@ impl Connection {
             }) as _
         };
         let mut servent = BufferedConn::new(inside, opening, self.byte_counters(Side::Inside));
-        let source = OriginConn::new(address, peer, Box::new(dial));
-        if let Err(error) = downloads
-            .serve(
-                &mut servent,
-                self.servent,
-                source,
-                &self.ctx.decisions,
-                &self.byte_counters(Side::Outside),
-            )
-            .await
-        {
-            debug!(%error, "the download broke off");
-            sockets::reset(servent.into_socket());
+        let mut source = OriginConn::new(address, peer, Box::new(dial));
+        source.is_servent = self.is_servent;
+        let outside = self.byte_counters(Side::Outside);
+        match downloads.serve(&mut servent, self.servent, source, &self.ctx.decisions, &outside).await {
+            Ok(()) => tcp::set_ending(&servent.into_socket(), Ending::Orderly),
+            Err(error) => debug!(%error, "the download broke off"),
         }
     }
 
@@ -178,9 +210,19 @@ impl Connection {
     }
 
     async fn dial_at(&self, address: SocketAddr) -> Dialled {
-        let socket =
-            sockets::dial(self.ctx.intercept.mode, self.servent, address, self.ctx.intercept.max_segment)
-                .await?;
+        let settings = self.ctx.intercept.load_full();
+        let mut dial = pin!(sockets::dial(&settings, self.servent, address, self.marking));
+        let early = timeout(SLOW_DIAL, &mut dial).await;
+        if early.as_ref().ok().is_none_or(sockets::is_unanswered) {
+            let unanswered =
+                Unanswered { at: self.ctx.clock.now(), neighbor: address.ip(), marking: self.marking };
+            self.ctx.dials.lock().note_unanswered(unanswered);
+        }
+        let socket = match early {
+            Ok(dialled) => dialled?,
+            Err(_) => dial.await?,
+        };
+        self.ctx.dials.lock().clear();
         tcp::tune(&socket, self.ctx.links.load().keepalive)?;
         Ok((socket, address))
     }

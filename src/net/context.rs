@@ -1,19 +1,26 @@
 //! What all connections share.
 
-use std::sync::Arc;
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use hitgate_core::cache;
 use hitgate_core::gateway::Gateway;
 use hitgate_core::metrics::Registry;
 use hitgate_core::recall::{Recall, RecallTracker};
+use hitgate_core::rewrite::RecentSet;
+use hitgate_core::settings::Ports;
+use ipnet::IpNet;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{debug, warn};
 
 use super::admission::Admission;
+use super::dial_log::DialLog;
 use super::metrics::{Failure, Metrics, Observed};
-use super::{InterceptSettings, LinkSettings};
+use super::rules::TableReader;
+use super::{InterceptSettings, LinkSettings, Mode};
 use crate::cluster::Cluster;
 use crate::downloads::Downloads;
 use crate::local::LocalCaches;
@@ -29,11 +36,18 @@ pub(crate) struct NetContext {
     pub(crate) decisions: Decisions,
     pub(crate) health: Health,
     pub(crate) clock: Clock,
-    pub(super) intercept: InterceptSettings,
+    /// A reload changes its `ports` and `exclude`.
+    pub(super) intercept: ArcSwap<InterceptSettings>,
+    /// Reloads that wait for the kernel to be told. The lease drops these once it has.
+    pub(super) awaiting_lease: Mutex<Vec<mpsc::Sender<()>>>,
+    pub(super) table: TableReader,
+    pub(super) dials: Mutex<DialLog>,
+    /// The addresses that have answered a Gnutella greeting, or that a hit has named.
+    pub(super) known_servents: RecentSet,
     pub(super) links: ArcSwap<LinkSettings>,
     pub(super) admission: Arc<Admission>,
-    /// Only while the daemon observes.
-    pub(super) recall_tracker: Option<Mutex<RecallTracker>>,
+    /// Only links that are observed feed it.
+    pub(super) recall_tracker: Mutex<RecallTracker>,
     pub(super) metrics: Metrics,
 }
 
@@ -44,25 +58,28 @@ impl NetContext {
         LocalCaches { gateway, downloads, bus, clock }: LocalCaches,
         cluster: Option<Arc<Cluster>>,
         registry: &Registry,
-    ) -> Arc<Self> {
+    ) -> io::Result<Arc<Self>> {
         let metrics = Metrics::new(registry);
         let ctx = Self {
             admission: Admission::new(metrics.open_links.clone()),
-            recall_tracker: (gateway.cache.settings().mode == cache::Mode::Observe)
-                .then(|| Mutex::new(RecallTracker::default())),
+            recall_tracker: Mutex::default(),
+            awaiting_lease: Mutex::default(),
+            table: TableReader::open()?,
+            dials: Mutex::default(),
+            known_servents: RecentSet::default(),
             cluster,
             bus,
             decisions: Decisions::new(),
             health: Health::new(registry),
             links: ArcSwap::default(),
             clock,
-            intercept,
+            intercept: ArcSwap::from_pointee(intercept),
             gateway,
             downloads,
             metrics,
         };
         ctx.reload(links);
-        Arc::new(ctx)
+        Ok(Arc::new(ctx))
     }
 
     /// Raises the limit on open files as far as it goes. Links past a lower limit stay open.
@@ -87,26 +104,54 @@ impl NetContext {
         self.admission.memory.used()
     }
 
+    /// Applies `exclude` and perhaps `ports`, and blocks until the kernel has been told.
+    pub(crate) fn reload_selection(&self, exclude: Vec<IpNet>, ports: Option<Ports>) {
+        const TIMEOUT: Duration = Duration::from_secs(5);
+        let old = self.intercept.load_full();
+        let new = InterceptSettings {
+            exclude,
+            ports: Some(ports.unwrap_or_else(|| old.ports())),
+            ..(*old).clone()
+        };
+        if new.intercepted() == old.intercepted() {
+            return;
+        }
+        self.intercept.store(Arc::new(new));
+        let (sender, told) = mpsc::channel();
+        self.awaiting_lease.lock().push(sender);
+        // If this times out, the daemon is stopping, or its next renewal applies the change.
+        let _ = told.recv_timeout(TIMEOUT);
+    }
+
+    /// Whether new links are only observed.
+    pub(crate) fn is_observing(&self) -> bool {
+        self.gateway.cache.settings().mode == cache::Mode::Observe
+    }
+
+    /// Tells the cache that from now on, and no earlier, it is shown every announcement of out-of-band hits.
+    pub(super) fn watch_datagrams(&self) {
+        if self.intercept.load().mode == Mode::Takeover {
+            self.gateway.cache.watch_datagrams(self.clock.now());
+        }
+    }
+
     pub(crate) fn open_links(&self) -> usize {
         self.admission.open_links()
     }
 
     pub(crate) fn recall(&self) -> Option<Recall> {
-        self.recall_tracker.as_ref().map(|recall_tracker| recall_tracker.lock().recall)
+        self.is_observing().then(|| self.recall_tracker.lock().recall)
     }
 
     /// Brings the metrics up to date that are not counted as things happen.
     pub(crate) fn measure(&self) {
         self.gateway.cache.measure();
         self.metrics.link_memory.set(self.link_memory() as i64);
-        if let Some(recall_tracker) = self.recall_tracker.as_ref().map(Mutex::lock) {
-            for (kind, results) in [
-                (Observed::Captured, recall_tracker.recall.captured),
-                (Observed::Served, recall_tracker.recall.served),
-            ] {
-                let counter = &self.metrics.observed_results[kind];
-                counter.inc_by(results - counter.get());
-            }
+        let recall_tracker = self.recall_tracker.lock();
+        let Recall { captured, served, .. } = recall_tracker.recall;
+        for (kind, results) in [(Observed::Captured, captured), (Observed::Served, served)] {
+            let counter = &self.metrics.observed_results[kind];
+            counter.inc_by(results - counter.get());
         }
     }
 

@@ -7,7 +7,7 @@ use prometheus::IntGauge;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 pub(super) enum Failure {
-    /// The connection came in the moment before the kernel learnt that a limit was reached.
+    /// The connection came in the moment before the kernel learnt that a limit was reached, and is only tunnelled.
     OverLimit,
     /// The connection was aimed at the daemon's own port.
     NotIntercepted,
@@ -29,7 +29,22 @@ pub(super) enum Observed {
     Served,
 }
 
+/// What became of a connection that the rules offered for takeover. All but the first go on directly.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(super) enum TakeoverOutcome {
+    Taken,
+    OverLimit,
+    /// It asks for a file by name, of a server that is not known to be a servent.
+    UnknownSource,
+    /// Its TCP handshake was not seen, or has options that a socket cannot be given.
+    UnusableHandshake,
+    TooLate,
+    Failed,
+}
+
 pub(super) struct Metrics {
+    pub(super) takeovers: Counters<TakeoverOutcome>,
     pub(super) failures: Counters<Failure>,
     pub(super) observed_results: Counters<Observed>,
     pub(super) open_links: IntGauge,
@@ -39,6 +54,11 @@ pub(super) struct Metrics {
 impl Metrics {
     pub(super) fn new(registry: &Registry) -> Self {
         Self {
+            takeovers: registry.counters(
+                "hitgate_takeovers_total",
+                "outcome",
+                "Connections that began as Gnutella, by whether they were taken over.",
+            ),
             failures: registry.counters(
                 "hitgate_link_failures_total",
                 "reason",

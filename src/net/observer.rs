@@ -1,5 +1,6 @@
 //! What the daemon notes of a link's messages, beyond its metrics.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
@@ -8,8 +9,7 @@ use hitgate_core::cache::{Neighbor, QueryDecision, Upstream};
 use hitgate_core::link::{Hooks, Observer};
 use hitgate_core::recall::RecallTracker;
 use hitgate_core::time::Time;
-use hitgate_wire::{Frame, Invalidation, Query};
-use parking_lot::Mutex;
+use hitgate_wire::{Frame, Hit, Invalidation, Query};
 
 use super::NetContext;
 use crate::runtime::LinkStats;
@@ -18,25 +18,32 @@ use crate::runtime::decisions::{Decision, excerpt};
 pub(super) struct LinkObserver<'a> {
     pub(super) ctx: &'a NetContext,
     pub(super) stats: Arc<LinkStats>,
+    pub(super) is_observed: bool,
 }
 
 impl LinkObserver<'_> {
-    /// Only while the daemon observes, when every query goes out and its real hits are there to compare.
+    /// Only on a link that is observed, where every query goes out and its real hits are there to compare.
     fn with_recall_tracker<R>(&self, work: impl FnOnce(&mut RecallTracker, Neighbor) -> R) -> Option<R> {
-        self.ctx
-            .recall_tracker
-            .as_ref()
-            .map(Mutex::lock)
-            .map(|mut recall_tracker| work(&mut recall_tracker, Neighbor(self.stats.ends.outside)))
+        self.is_observed.then(|| work(&mut self.ctx.recall_tracker.lock(), Neighbor(self.stats.ends.outside)))
+    }
+
+    fn note_source(&self, hit: &Frame<'_>) {
+        if self.ctx.downloads.is_some()
+            && let Some(hit) = Hit::parse(hit.payload)
+        {
+            self.ctx.known_servents.insert(SocketAddr::from(hit.source));
+        }
     }
 }
 
 impl Hooks for LinkObserver<'_> {
     fn defer_query(&mut self, now: Time, link: &Arc<Upstream>, query: &Frame<'_>, may_wait: bool) -> bool {
-        self.ctx.cluster.as_ref().is_some_and(|cluster| cluster.lookup(now, link, query, may_wait))
+        let cluster = self.ctx.cluster.as_ref().filter(|_| !self.is_observed);
+        cluster.is_some_and(|cluster| cluster.lookup(now, link, query, may_wait))
     }
 
     fn filter_hit(&mut self, hit: &Frame<'_>) -> bool {
+        self.note_source(hit);
         self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_captured(neighbor, hit))
             != Some(true)
     }
@@ -47,7 +54,9 @@ impl Observer for LinkObserver<'_> {
         let reason = decision.reason;
         let (outcome, LinkStats { ends, queries, saved, .. }) = (reason.outcome(), &*self.stats);
         queries.fetch_add(1, Relaxed);
-        saved.fetch_add(outcome.stops_at_gateway().into(), Relaxed);
+        if outcome.stops_at_gateway() {
+            saved.fetch_add(1, Relaxed);
+        }
         self.with_recall_tracker(|recall_tracker, neighbor| {
             recall_tracker.note_outcome(self.ctx.clock.now(), neighbor, query.muid, outcome)
         });
@@ -67,11 +76,16 @@ impl Observer for LinkObserver<'_> {
     }
 
     fn on_served_hit(&mut self, hit: &Frame<'_>) {
+        self.note_source(hit);
         self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_served(neighbor, hit));
     }
 
     fn on_invalidation(&mut self, notice: &Invalidation<'_>) {
-        self.ctx.downloads.iter().for_each(|downloads| _ = downloads.purge(notice));
-        self.ctx.cluster.as_ref().into_iter().for_each(|cluster| cluster.pass_on(notice));
+        if let Some(downloads) = &self.ctx.downloads {
+            downloads.purge(notice);
+        }
+        if let Some(cluster) = &self.ctx.cluster {
+            cluster.pass_on(notice);
+        }
     }
 }

@@ -25,13 +25,15 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, Sleep, sleep};
 use tracing::debug;
 
+use super::NetContext;
 use super::departure::ErrorCheck;
 use super::memory_budget::Share;
 use super::metrics::Failure;
 use super::observer::LinkObserver;
+use super::sockopt::send_queue_len;
 use super::splice::{self, Moved};
-use super::{NetContext, send_queue};
 use crate::runtime::LinkStats;
+use crate::sys::tcp::{Ending, set_ending};
 
 /// After one side failed, the other gets this long to take what was sent before.
 const DELIVERY_GRACE: Duration = Duration::from_secs(60);
@@ -49,18 +51,32 @@ const TURNS_PER_POLL: usize = 2;
 /// The most slices that Linux takes in one write.
 const IOV_MAX: usize = 1024;
 
-/// `opening` has been read from the inside socket already.
-pub(super) async fn relay(
-    ctx: &NetContext,
-    sockets: PerSide<TcpStream>,
-    ends: PerSide<SocketAddr>,
-    opening: Bytes,
-) {
+/// How often a link that is to be reset looks whether its last bytes have been delivered.
+const DELIVERY_CHECK_INTERVAL: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy)]
+pub(super) struct LinkSetup {
+    pub(super) ends: PerSide<SocketAddr>,
+    pub(super) dialler: Side,
+    pub(super) treatment: Treatment,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Treatment {
+    Cache,
+    /// Every byte passes, and a copy is read to count what would have been saved.
+    Observe,
+    /// Every byte passes unread.
+    Tunnel,
+}
+
+/// `opening` has been read from the dialler's socket already.
+pub(super) async fn relay(ctx: &NetContext, sockets: PerSide<TcpStream>, setup: LinkSetup, opening: Bytes) {
     let now = ctx.clock.now();
     let (deadline, ack_timer) =
         (pin!(sleep(ctx.links.load().handshake_timeout)), pin!(sleep(Duration::ZERO)));
-    let mut relay = Relay::new(ctx, sockets, ends, deadline, ack_timer);
-    relay.receive(now, Side::Inside, Some(opening));
+    let mut relay = Relay::new(ctx, sockets, setup, deadline, ack_timer);
+    relay.receive(now, setup.dialler, Some(opening));
     poll_fn(|cx| relay.poll(cx)).await;
 }
 
@@ -79,6 +95,9 @@ struct Relay<'a> {
     shut_down: PerSide<bool>,
     /// The first side that failed.
     broken: Option<Side>,
+    /// Set if that side's stream was cut off, by a reset or by silence.
+    cut: Option<Cut>,
+    dialler: Side,
     /// Ends a link whose handshake takes too long, or that lingers after one side failed.
     deadline: Pin<&'a mut Sleep>,
     /// Wakes the link at `ack_check_at`, which is `Time::NEVER` unless queries wait for their acknowledgement.
@@ -86,6 +105,13 @@ struct Relay<'a> {
     ack_check_at: Time,
     error_check: ErrorCheck,
     memory: Share,
+}
+
+#[derive(Clone, Copy)]
+struct Cut {
+    /// This side is reset too, once it has taken what was sent before.
+    survivor: Side,
+    reset_by: Instant,
 }
 
 /// This also runs when the task panics or is aborted, so no registration or half-filled entry outlives a link.
@@ -106,32 +132,37 @@ impl<'a> Relay<'a> {
     fn new(
         ctx: &'a NetContext,
         sockets: PerSide<TcpStream>,
-        ends: PerSide<SocketAddr>,
+        LinkSetup { ends, dialler, treatment }: LinkSetup,
         deadline: Pin<&'a mut Sleep>,
         ack_timer: Pin<&'a mut Sleep>,
     ) -> Self {
         let stats = LinkStats::new(ends, ctx.clock.now());
         let (id, event_channel) = ctx.bus.register(stats.clone());
-        let new_link = || Link::new(ctx.gateway.clone(), id, ends, Side::Inside);
+        let new_link = || Link::new(ctx.gateway.clone(), id, ends, dialler);
         let (mut link, mut shadow) = (new_link(), None);
-        if ctx.recall_tracker.is_some() {
+        for side in Side::BOTH {
+            // Until a side has been sent all that it will get, a stop or a crash must show as a reset.
+            set_ending(&sockets[side], Ending::Reset);
+        }
+        if treatment != Treatment::Cache {
             link.only_tunnel();
-            let shadow = shadow.insert(Box::new(new_link()));
-            for to in Side::BOTH {
-                shadow.discard_output(to);
-            }
+        }
+        if treatment == Treatment::Observe {
+            shadow.insert(Box::new(new_link())).only_observe();
         }
         Self {
             ctx,
             id,
             link,
             shadow,
-            observer: LinkObserver { ctx, stats },
+            observer: LinkObserver { ctx, stats, is_observed: treatment == Treatment::Observe },
             sockets,
             event_channel,
             is_bulky: PerSide::default(),
             shut_down: PerSide::default(),
             broken: None,
+            cut: None,
+            dialler,
             deadline,
             ack_timer,
             ack_check_at: Time::NEVER,
@@ -152,7 +183,7 @@ impl<'a> Relay<'a> {
             }
             let may_go_on = self.turn(cx, now);
             self.report_memory();
-            if self.shut_down.inside && self.shut_down.outside || self.is_overdue(cx) {
+            if self.is_over(cx) {
                 return Poll::Ready(());
             }
             if !may_go_on {
@@ -194,7 +225,7 @@ impl<'a> Relay<'a> {
             if is_unread[side]
                 && let Ok(Some(error)) = self.sockets[side].take_error()
             {
-                self.break_off(side, Failure::from(error));
+                self.socket_failed(side, error);
             }
         }
     }
@@ -245,7 +276,7 @@ impl<'a> Relay<'a> {
         for to in Side::BOTH {
             if self.link.awaits_acknowledgement(to) {
                 // A socket that failed has acknowledged nothing more.
-                let in_flight = send_queue::len(&self.sockets[to]).ok().filter(|_| self.broken != Some(to));
+                let in_flight = send_queue_len(&self.sockets[to]).ok().filter(|_| self.broken != Some(to));
                 self.link.note_acknowledged(now, to, in_flight.unwrap_or(usize::MAX));
             }
         }
@@ -264,8 +295,11 @@ impl<'a> Relay<'a> {
         }
         let reader = self.shadow.as_deref_mut().unwrap_or(&mut self.link);
         self.ctx.bus.send(reader.take_events());
-        if let Some(kind) = reader.kind() {
+        if let Some(kind) = reader.kind().filter(|_| self.observer.stats.kind.get().is_none()) {
             self.observer.stats.kind.get_or_init(|| kind);
+            if kind == LinkKind::Gnutella && self.dialler == Side::Inside {
+                self.ctx.known_servents.insert(self.observer.stats.ends.outside);
+            }
         }
     }
 
@@ -276,7 +310,7 @@ impl<'a> Relay<'a> {
     fn read(&mut self, cx: &mut Context<'_>, now: Time, from: Side) -> Poll<()> {
         if let Err(error) = ready!(self.try_read(cx, now, from)) {
             self.receive(now, from, None);
-            self.break_off(from, Failure::from(error));
+            self.socket_failed(from, error);
         }
         Poll::Ready(())
     }
@@ -290,7 +324,7 @@ impl<'a> Relay<'a> {
                 self.link.receive(now, from, rest);
                 match written {
                     Ok(len) => self.link.note_passed_by(from, len),
-                    Err(error) => self.break_off(to, Failure::from(error)),
+                    Err(error) => self.socket_failed(to, error),
                 }
                 return Poll::Ready(Ok(()));
             }
@@ -327,18 +361,35 @@ impl<'a> Relay<'a> {
     fn write(&mut self, cx: &mut Context<'_>, to: Side) -> Poll<()> {
         let socket = Pin::new(&mut self.sockets[to]);
         if self.link.is_finished(to) {
+            if self.cut.is_some() {
+                return Poll::Pending;
+            }
             // A failure means that the peer is gone, which the next read will say.
             let _ = ready!(socket.poll_shutdown(cx));
             self.shut_down[to] = true;
+            set_ending(&self.sockets[to], Ending::Orderly);
             self.shorten_deadline();
             return Poll::Ready(());
         }
         match ready!(poll_write(socket, cx, self.link.output(to))) {
             Ok(len) => self.link.wrote(to, len),
             // What this side sent before it failed is still to be read.
-            Err(error) => self.break_off(to, Failure::from(error)),
+            Err(error) => self.socket_failed(to, error),
         }
         Poll::Ready(())
+    }
+
+    fn socket_failed(&mut self, side: Side, error: io::Error) {
+        let came_after_fin = error.kind() == io::ErrorKind::BrokenPipe;
+        if let Some(cut) = &mut self.cut {
+            if side == cut.survivor {
+                cut.reset_by = Instant::now();
+            }
+        } else if self.broken.is_none() && !came_after_fin {
+            self.cut = Some(Cut { survivor: side.other(), reset_by: Instant::now() + DELIVERY_GRACE });
+            set_ending(&self.sockets[side.other()], Ending::Reset);
+        }
+        self.break_off(side, Failure::from(error));
     }
 
     fn break_off(&mut self, side: Side, failure: Failure) {
@@ -360,12 +411,33 @@ impl<'a> Relay<'a> {
         }
     }
 
+    fn is_over(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(Cut { survivor, reset_by }) = self.cut else {
+            return self.shut_down.inside && self.shut_down.outside || self.is_overdue(cx);
+        };
+        // A reset discards what is still queued, and a socket gives no sign when its queue is empty.
+        let is_written = self.link.is_finished(survivor);
+        if is_written && send_queue_len(&self.sockets[survivor]).unwrap_or(0) == 0 {
+            return true;
+        }
+        let now = Instant::now();
+        self.deadline.as_mut().reset(if is_written {
+            reset_by.min(now + DELIVERY_CHECK_INTERVAL)
+        } else {
+            reset_by
+        });
+        now >= reset_by || self.deadline.as_mut().poll(cx).is_ready()
+    }
+
     fn is_overdue(&mut self, cx: &mut Context<'_>) -> bool {
         let is_negotiating = self.link.kind().is_none();
         let is_overdue =
             (is_negotiating || self.broken.is_some()) && self.deadline.as_mut().poll(cx).is_ready();
         if is_overdue && self.broken.is_none() {
             self.ctx.fail(Failure::HandshakeTimeout);
+            for side in Side::BOTH {
+                set_ending(&self.sockets[side], Ending::Orderly);
+            }
         }
         is_overdue
     }

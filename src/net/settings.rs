@@ -30,9 +30,14 @@ pub(crate) struct InterceptSettings {
     pub(crate) listen_port: u16,
     pub(crate) mark: u32,
     pub(crate) route_table: u32,
-    /// Follows from `[downloads]`.
+    /// This and the next follow from `[downloads]`.
     #[serde(skip)]
     pub(crate) takes_cache_port: bool,
+    #[serde(skip)]
+    pub(crate) caches_downloads: bool,
+    /// Follows from `[wccp]`.
+    #[serde(skip)]
+    pub(crate) is_beside_router: bool,
     /// Follows from the way to a WCCP router.
     #[serde(skip)]
     pub(crate) max_segment: Option<u32>,
@@ -47,6 +52,10 @@ pub(crate) enum Family {
 impl Family {
     pub(super) fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    pub(super) fn version(self) -> u8 {
+        if self == Self::V4 { 4 } else { 6 }
     }
 }
 
@@ -63,6 +72,8 @@ impl Default for InterceptSettings {
             mark: 0x0040_0000,
             route_table: 6346,
             takes_cache_port: false,
+            caches_downloads: false,
+            is_beside_router: false,
             max_segment: None,
         }
     }
@@ -216,6 +227,7 @@ impl LinkSettings {
 
     pub(crate) fn open_files_needed(&self, caches_downloads: bool) -> u64 {
         (self.max_total as u64)
+            .saturating_add(self.max_total.div_ceil(7) as u64)
             .saturating_mul(Self::files_each(caches_downloads))
             .saturating_add(Self::OTHER_FILES)
     }
@@ -223,7 +235,8 @@ impl LinkSettings {
     /// `max_total`, or fewer if so many would not fit in the limit on open files.
     pub(super) fn links_that_fit(&self, open_files: u64, caches_downloads: bool) -> usize {
         let fit = open_files.saturating_sub(Self::OTHER_FILES) / Self::files_each(caches_downloads);
-        usize::try_from(fit).unwrap_or(usize::MAX).clamp(1, self.max_total)
+        // An eighth is kept for connections that come before the kernel has learnt of the limit.
+        usize::try_from(fit - fit / 8).unwrap_or(usize::MAX).clamp(1, self.max_total)
     }
 
     fn files_each(caches_downloads: bool) -> u64 {

@@ -1,15 +1,62 @@
-//! Every socket option that interception needs.
+//! The sockets that listen for diverted connections, and that dial in a servent's name.
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
-use std::time::Duration;
 
-use socket2::SockRef;
+use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
+use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
+use super::rules::TableReader;
 use super::settings::{Family, InterceptSettings, Mode};
+use super::sockopt;
+
+/// What a site routes and shapes a connection by. The daemon's own packets carry it on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Marking {
+    pub(super) mark: u32,
+    /// The DSCP, in the upper six bits.
+    traffic_class: u8,
+}
+
+impl Marking {
+    pub(super) fn of(ip_packet: &[u8], mark: u32) -> Self {
+        const ECN: u8 = 0b11;
+        let traffic_class = match *ip_packet {
+            [first, second, ..] if first >> 4 == 6 => first << 4 | second >> 4,
+            [_, second, ..] => second,
+            _ => 0,
+        };
+        Self { mark, traffic_class: traffic_class & !ECN }
+    }
+
+    /// That of a diverted connection's SYN, less hitgate's own mark.
+    pub(super) fn of_accepted(
+        accepted: &TcpStream,
+        table: &TableReader,
+        settings: &InterceptSettings,
+    ) -> Self {
+        let syn = sockopt::saved_syn(accepted).unwrap_or_default();
+        let Ok(LaxSlicedPacket { net: Some(ip), transport: Some(TransportSlice::Tcp(tcp)), .. }) =
+            LaxSlicedPacket::from_ip(&syn)
+        else {
+            return Self::default();
+        };
+        let family = if matches!(ip, LaxNetSlice::Ipv4(_)) { Family::V4 } else { Family::V6 };
+        Self::of(&syn, table.site_mark(family, tcp.sequence_number()).unwrap_or(0) & !settings.mark)
+    }
+
+    pub(super) fn apply(self, socket: &Socket, address: IpAddr) -> io::Result<()> {
+        socket.set_mark(self.mark)?;
+        match address {
+            IpAddr::V4(_) => socket.set_tos_v4(self.traffic_class.into()),
+            IpAddr::V6(_) => socket.set_tclass_v6(self.traffic_class.into()),
+        }
+    }
+}
 
 /// TPROXY hands connections to loopback, and REDIRECT to the address of the interface they came by.
 pub(super) fn listen_address(settings: &InterceptSettings, family: Family) -> SocketAddr {
@@ -22,16 +69,17 @@ pub(super) fn listen_address(settings: &InterceptSettings, family: Family) -> So
     (address, settings.listen_port).into()
 }
 
-/// Transparent in both modes, because the rules use `tproxy` to see whether anyone listens.
-pub(super) fn listen(address: SocketAddr, max_segment: Option<u32>) -> io::Result<TcpListener> {
+pub(super) fn listen(address: SocketAddr, settings: &InterceptSettings) -> io::Result<TcpListener> {
     let socket = transparent(address.ip())?;
     if address.is_ipv6() {
-        SockRef::from(&socket).set_only_v6(true)?;
+        socket.set_only_v6(true)?;
     }
-    limit_segments(&socket, max_segment)?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(4096)
+    fit_router(&socket, address.ip(), settings)?;
+    sockopt::set_tcp(&socket, libc::TCP_SAVE_SYN, &[1])?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    TcpListener::from_std(socket.into())
 }
 
 /// Where the servent meant to go; `None` if it dialled the listener itself.
@@ -47,17 +95,18 @@ pub(super) fn destination(accepted: &TcpStream, settings: &InterceptSettings) ->
 }
 
 pub(super) async fn dial(
-    mode: Mode,
+    settings: &InterceptSettings,
     servent: SocketAddr,
     destination: SocketAddr,
-    max_segment: Option<u32>,
+    marking: Marking,
 ) -> io::Result<TcpStream> {
-    let connect = async |socket: TcpSocket| {
-        limit_segments(&socket, max_segment)?;
-        socket.connect(destination).await
+    let connect = async |socket: Socket| {
+        fit_router(&socket, destination.ip(), settings)?;
+        marking.apply(&socket, destination.ip())?;
+        TcpSocket::from_std_stream(socket.into()).connect(destination).await
     };
-    if mode == Mode::Redirect {
-        return connect(plain(destination.ip())?).await;
+    if settings.mode == Mode::Redirect {
+        return connect(transparent(destination.ip())?).await;
     }
     for port in spare_ports().take(8).filter(|&port| port != servent.port()) {
         match async { connect(bound_to((servent.ip(), port).into())?).await }.await {
@@ -69,6 +118,11 @@ pub(super) async fn dial(
     connect(bind_spoofed_ephemeral(servent)?).await
 }
 
+/// A refusal is an answer too, and shows that the way there and back works.
+pub(super) fn is_unanswered(dialled: &io::Result<TcpStream>) -> bool {
+    dialled.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::ConnectionRefused)
+}
+
 /// If a servent picked a port that is in use in its name for the same neighbour, its connection
 /// would time out. Linux, Windows and macOS pick none of these.
 fn spare_ports() -> impl Iterator<Item = u16> {
@@ -77,45 +131,45 @@ fn spare_ports() -> impl Iterator<Item = u16> {
     (0_u32..).map(move |turn| PORTS.start + random.hash_one(turn) as u16 % (PORTS.end - PORTS.start))
 }
 
-fn bound_to(address: SocketAddr) -> io::Result<TcpSocket> {
+fn bound_to(address: SocketAddr) -> io::Result<Socket> {
     let socket = transparent(address.ip())?;
     // Without this, the socket would keep a server on the gateway from listening on this port.
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
     Ok(socket)
 }
 
-fn limit_segments(socket: &TcpSocket, max_segment: Option<u32>) -> io::Result<()> {
-    max_segment.map_or(Ok(()), |len| SockRef::from(socket).set_tcp_mss(len))
-}
-
-/// Ends a connection the way a refusing host would.
-pub(super) fn reset(stream: TcpStream) {
-    // If this fails, the peer sees an ordinary close.
-    let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
+/// Segments must fit in GRE. And a WCCP router redirects no ICMP, so the daemon would never learn of a narrow path.
+/// Its packets may be fragmented instead.
+fn fit_router(socket: &Socket, address: IpAddr, settings: &InterceptSettings) -> io::Result<()> {
+    if let Some(len) = settings.max_segment {
+        socket.set_tcp_mss(len)?;
+    }
+    if settings.is_beside_router && address.is_ipv4() {
+        set_ip_mtu_discover(socket, Ipv4PathMtuDiscovery::DONT)?;
+    }
+    Ok(())
 }
 
 /// Borrows the servent's address but not its port, which conntrack knows as the inside connection.
-fn bind_spoofed_ephemeral(servent: SocketAddr) -> io::Result<TcpSocket> {
+fn bind_spoofed_ephemeral(servent: SocketAddr) -> io::Result<Socket> {
     let bound = || {
         let socket = transparent(servent.ip())?;
-        socket.bind((servent.ip(), 0).into())?;
+        socket.bind(&SocketAddr::new(servent.ip(), 0).into())?;
         io::Result::Ok(socket)
     };
     let first = bound()?;
     // The first is still bound while the second gets its port, so the two differ.
-    if first.local_addr()?.port() == servent.port() { bound() } else { Ok(first) }
+    let is_servents_port = first.local_addr()?.as_socket() == Some(servent);
+    if is_servents_port { bound() } else { Ok(first) }
 }
 
-fn transparent(address: IpAddr) -> io::Result<TcpSocket> {
-    let socket = plain(address)?;
+/// The rules know the daemon's sockets by this option, so it is set in every mode.
+pub(super) fn transparent(address: IpAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address((address, 0).into()), Type::STREAM.nonblocking(), None)?;
     match address {
-        IpAddr::V4(_) => SockRef::from(&socket).set_ip_transparent_v4(true)?,
-        IpAddr::V6(_) => SockRef::from(&socket).set_ip_transparent_v6(true)?,
+        IpAddr::V4(_) => socket.set_ip_transparent_v4(true)?,
+        IpAddr::V6(_) => socket.set_ip_transparent_v6(true)?,
     }
     Ok(socket)
-}
-
-fn plain(address: IpAddr) -> io::Result<TcpSocket> {
-    if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }
 }

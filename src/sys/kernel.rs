@@ -28,6 +28,12 @@ pub(crate) enum Error {
          modprobe -a nft_tproxy nft_socket nft_fib_inet nft_ct nft_redir nft_chain_nat\n{0}"
     )]
     Unsupported(String),
+    #[error(
+        "the kernel did not take the rules for takeover; on this machine, set mode = \"tproxy\". Takeover needs Linux 5.16 \
+         and nftables 1.0.1 or later, conntrack labels, and these modules: \
+         modprobe -a nft_tproxy nft_socket nft_ct nft_log nfnetlink_log nft_reject_inet\n{0}"
+    )]
+    TakeoverUnsupported(String),
 }
 
 /// One route or routing rule, as arguments for `ip`.
@@ -62,6 +68,14 @@ impl RoutingStep {
 
 pub(crate) async fn nft(script: &str) -> Result<(), Error> {
     run("nft", "-f -", script).await.map(drop)
+}
+
+pub(crate) async fn list_ruleset() -> Result<String, Error> {
+    run("nft", "--stateless --terse list ruleset", "").await
+}
+
+pub(crate) async fn ip(arguments: &str) -> Result<String, Error> {
+    run("ip", arguments, "").await
 }
 
 pub(crate) async fn device_toward(address: IpAddr) -> Result<String, Error> {

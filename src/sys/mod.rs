@@ -4,6 +4,7 @@ mod clock;
 pub(crate) mod kernel;
 mod log_throttle;
 pub(crate) mod memory;
+pub(crate) mod netlink;
 pub(crate) mod route;
 pub(crate) mod tcp;
 

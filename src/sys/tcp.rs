@@ -24,6 +24,20 @@ pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
+/// How the peer is to learn that a socket was closed, whether by the daemon or by its death.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    /// What is queued is delivered, and then a FIN.
+    Orderly,
+    /// A reset, so that a stream which was cut does not look whole.
+    Reset,
+}
+
+pub(crate) fn set_ending(stream: &TcpStream, ending: Ending) {
+    // This fails only for what is no socket.
+    let _ = SockRef::from(stream).set_linger((ending == Ending::Reset).then_some(Duration::ZERO));
+}
+
 /// Sends small writes at once, and drops a peer that is silent for twice `keepalive`.
 pub(crate) fn tune(stream: &TcpStream, keepalive: Duration) -> io::Result<()> {
     stream.set_nodelay(true)?;

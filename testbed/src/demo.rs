@@ -40,21 +40,32 @@ pub fn run(hitgate: &Path) -> Result<()> {
     let mut daemon = Daemon::start(
         &lab,
         hitgate,
-        &format!("cache.usable_after = {}\n{}", USABLE_AFTER.as_secs(), lab.store_settings()),
+        &format!(
+            "intercept.mode = 'takeover'\ncache.usable_after = {}\n{}",
+            USABLE_AFTER.as_secs(),
+            lab.store_settings()
+        ),
     )?;
     println!(
-        "hitgate runs in the gateway, with usable_after = {USABLE_AFTER:?}, and nftables hands it port 6346.\n"
+        "hitgate runs in the gateway, with usable_after = {USABLE_AFTER:?}, and takes over Gnutella on any port.\n"
     );
 
     tell_the_story(&lab, &daemon)?;
 
+    let port = ChaCha8Rng::seed_from_u64(std::process::id().into()).random_range(20_000..30_000);
+    let link = |from, to, encoding| {
+        let (near, far) = lab.connect_to(from, (to, port).into())?;
+        Pair::shake_hands(near, far, encoding)
+    };
     let mut servents = [
-        lab.link(lab::inside(2), lab::outside(2), Encoding::Plain)?,
-        lab.link(lab::inside(3), lab::outside(2), Encoding::Deflate)?,
-        lab.link(lab::inside(4), lab::outside(2), Encoding::Deflate)?,
-        lab.link(lab::inside6(2), lab::outside6(2), Encoding::Plain)?,
+        link(lab::inside(2), lab::outside(2), Encoding::Plain)?,
+        link(lab::inside(3), lab::outside(2), Encoding::Deflate)?,
+        link(lab::inside(4), lab::outside(2), Encoding::Deflate)?,
+        link(lab::inside6(2), lab::outside6(2), Encoding::Plain)?,
     ];
-    println!("\nFour scripted servents now make 600 random searches, on plain, deflate and IPv6 links.\n");
+    println!(
+        "\nFour scripted servents now make 600 random searches, on plain, deflate and IPv6 links to the random port {port}.\n"
+    );
     search_at_random(&mut servents)?;
 
     let metrics = daemon.metrics()?;
@@ -65,8 +76,13 @@ pub fn run(hitgate: &Path) -> Result<()> {
 
     drop(servents);
     daemon.process.stop().context("the daemon")?;
-    ensure!(lab.gateway.run("nft list ruleset; ip rule")? == rules_before, "the daemon left rules behind");
-    println!("The daemon has removed its rules, and the namespaces end with this command.");
+    lab.gateway.run(&format!(
+        "'{}' rules --remove --config '{}'",
+        hitgate.display(),
+        daemon.settings_file.display()
+    ))?;
+    ensure!(lab.gateway.run("nft list ruleset; ip rule")? == rules_before, "rules were left behind");
+    println!("The rules are removed, and the namespaces end with this command.");
     Ok(())
 }
 

@@ -21,5 +21,6 @@ pub mod soak;
 pub mod squid;
 pub mod squirrel;
 mod table;
+pub mod takeovers;
 pub mod wccp;
 pub mod workload;

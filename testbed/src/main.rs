@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 use hitgate_testbed::{
-    bench, cluster, consistency, demo, generate, overlay, play, propagation, servent, soak, squirrel, wccp,
+    bench, cluster, consistency, demo, generate, overlay, play, propagation, servent, soak, squirrel,
+    takeovers, wccp,
 };
 
 /// Demos, benchmarks and experiments for hitgate
@@ -36,6 +37,8 @@ enum Command {
     Bench(bench::Arguments),
     /// Run mixed load and faults against the real daemon, in network namespaces
     Soak(soak::Arguments),
+    /// Take over many links under packet loss and kills, in network namespaces
+    Takeovers(takeovers::Arguments),
 }
 
 #[derive(Subcommand)]
@@ -80,6 +83,7 @@ fn main() -> Result<()> {
         Command::Sim(Simulation::Squirrel(arguments)) => squirrel::run(&arguments),
         Command::Sim(Simulation::Propagation(arguments)) => propagation::run(&arguments),
         Command::Bench(arguments) => bench::run(&hitgate()?, &arguments),
+        Command::Takeovers(arguments) => takeovers::run(&hitgate()?, &arguments),
         Command::Soak(arguments) => soak::run(&hitgate()?, &arguments),
     }
 }

@@ -21,7 +21,7 @@ fn ctl(daemon: &Daemon<'_>, arguments: &[&str]) -> Command {
     command
 }
 
-fn ctl_json(daemon: &Daemon<'_>, arguments: &[&str]) -> Value {
+pub(crate) fn ctl_json(daemon: &Daemon<'_>, arguments: &[&str]) -> Value {
     serde_json::from_str(&stdout_of(ctl(daemon, arguments).arg("--json"))).unwrap()
 }
 
@@ -33,7 +33,7 @@ pub(crate) fn search(link: &mut Pair, text: &str) -> bool {
     !arrived.is_empty()
 }
 
-fn edit(daemon: &Daemon<'_>, from: &str, to: &str) {
+pub(crate) fn edit(daemon: &Daemon<'_>, from: &str, to: &str) {
     let text = fs::read_to_string(&daemon.settings_file).unwrap();
     assert_says(&text, from);
     fs::write(&daemon.settings_file, text.replace(from, to)).unwrap();
@@ -122,7 +122,8 @@ fn purges_and_invalidations_reach_entries_and_downloads() {
 #[test]
 fn a_reload_applies_what_it_can_names_what_it_cannot_and_refuses_a_mistake() {
     let lab = lab();
-    let daemon = start(&lab, "cache.coalesce = true\ncache.max_memory = '9MiB'\nintercept.ports = [6346]");
+    let daemon =
+        start(&lab, "cache.coalesce = true\ncache.max_memory = '9MiB'\nintercept.route_table = 6346");
     let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
     search(&mut link, "a");
     edit(&daemon, "coalesce = true", "coalesce = 7");
@@ -130,8 +131,8 @@ fn a_reload_applies_what_it_can_names_what_it_cannot_and_refuses_a_mistake() {
     assert!(!search(&mut link, "a"));
 
     edit(&daemon, "coalesce = 7", "coalesce = false");
-    edit(&daemon, "[6346]", "[6346, 7]");
-    assert_eq!(ctl_json(&daemon, &["reload"]), json!({ "needs_restart": ["intercept.ports"] }));
+    edit(&daemon, "route_table = 6346", "route_table = 7");
+    assert_eq!(ctl_json(&daemon, &["reload"]), json!({ "needs_restart": ["intercept.route_table"] }));
     assert!(search(&mut link, "a"));
     edit(&daemon, "9MiB", "1MiB");
     daemon.process.signal(Signal::HUP).unwrap();

@@ -27,7 +27,7 @@ fn a_frozen_daemon_is_passed_once_its_lease_is_over() {
     daemons.iter().for_each(|daemon| daemon.process.signal(Signal::STOP).unwrap());
     for ((lab, _), daemon) in labs.iter().zip(&daemons) {
         let is_leased =
-            || lab.gateway.run("nft list set inet hitgate leased_ports").unwrap().contains("6346");
+            || lab.gateway.run("nft list set inet hitgate leased_ports").unwrap().contains("expires");
         assert!(eventually(LAB_TIMEOUT, || !is_leased()));
         assert!(!is_intercepted(lab, inside(2), outside(2)));
         daemon.process.signal(Signal::CONT).unwrap();

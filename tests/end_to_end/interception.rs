@@ -12,7 +12,7 @@ use hitgate_wire::{Hit, Message};
 use crate::{MODES, assert_says, hitgate, is_intercepted, lab, start, stdout_of};
 
 #[test]
-fn a_repeat_is_answered_in_both_modes_and_both_families() {
+fn a_repeat_is_answered_in_every_mode_and_both_families() {
     for mode in MODES {
         let lab = lab();
         let _daemon = start(&lab, &format!("intercept.mode = '{mode}'"));
@@ -21,7 +21,7 @@ fn a_repeat_is_answered_in_both_modes_and_both_families() {
         {
             let mut link = lab.link(servent, neighbor, Encoding::Deflate).unwrap();
             let seen_as = link.outside.sender.socket.peer_addr().unwrap().ip();
-            assert_eq!(seen_as, if mode == "tproxy" { servent } else { gateway });
+            assert_eq!(seen_as, if mode == "redirect" { gateway } else { servent });
 
             let [first, repeat] = [(); 2].map(|()| Message::query(fresh_muid(), "free jazz"));
             let hit = Hit::listing(["free jazz.ogg"]);
@@ -77,7 +77,8 @@ fn only_the_listed_ports_are_taken() {
 fn a_connection_from_outside_is_left_alone() {
     for mode in MODES {
         let lab = lab();
-        let daemon = start(&lab, &format!("intercept.mode = '{mode}'"));
+        let inbound = mode != "takeover";
+        let daemon = start(&lab, &format!("intercept = {{ mode = '{mode}', inbound = {inbound} }}"));
         let address = SocketAddr::new(inside(2), 6346);
         let listener = lab.inside.enter(|| std::net::TcpListener::bind(address)).unwrap().unwrap();
         let far = lab.outside.enter(|| TcpStream::connect(address)).unwrap().unwrap();

@@ -7,7 +7,7 @@ use hitgate_testbed::peer::{Encoding, fresh_muid};
 use hitgate_wire::Message;
 
 use crate::control::search;
-use crate::{MODES, assert_says, is_intercepted, lab, start};
+use crate::{LINK_MODES, MODES, assert_says, in_parallel, is_intercepted, lab, start, start_in};
 
 fn set_holds(lab: &Lab, set: &str, element: &str) -> bool {
     lab.gateway.run(&format!("nft list set inet hitgate {set}")).unwrap().contains(element)
@@ -32,68 +32,78 @@ fn an_address_at_its_limit_goes_direct_and_others_do_not() {
 
 #[test]
 fn a_full_daemon_is_passed_until_it_has_room() {
-    let lab = lab();
-    let _daemon = start(&lab, "links.max_total = 2");
-    let held = [2, 3].map(|host| lab.link(inside(host), outside(2), Encoding::Plain).unwrap());
-    assert!(eventually(LAB_TIMEOUT, || !set_holds(&lab, "leased_ports", "6346")));
-    assert!(!is_intercepted(&lab, inside(4), outside(2)));
-    drop(held);
-    assert!(eventually(LAB_TIMEOUT, || set_holds(&lab, "leased_ports", "6346")));
-    assert!(is_intercepted(&lab, inside(4), outside(2)));
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        let _daemon = start_in(&lab, mode, "links.max_total = 2");
+        let held = [2, 3].map(|host| lab.link(inside(host), outside(2), Encoding::Plain).unwrap());
+        assert!(eventually(LAB_TIMEOUT, || !set_holds(&lab, "leased_ports", "expires")));
+        assert!(!is_intercepted(&lab, inside(4), outside(2)));
+        drop(held);
+        assert!(eventually(LAB_TIMEOUT, || set_holds(&lab, "leased_ports", "expires")));
+        assert!(is_intercepted(&lab, inside(4), outside(2)));
+    });
 }
 
 #[test]
 fn a_handshake_that_never_ends_is_closed_and_an_idle_link_is_not() {
-    let lab = lab();
-    let daemon = start(&lab, "links.handshake_timeout = 2");
-    let mut idle = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
-    let (mut near, _far) = lab.connect(inside(2), outside(2)).unwrap();
-    near.write_all(b"GNUTELLA CONNECT/0.6\r\n").unwrap();
-    assert_eq!(near.read(&mut [0]).unwrap(), 0);
-    assert_eq!(failures(&daemon, "handshake_timeout"), 1);
-    idle.send_out(&[]).unwrap();
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        let daemon = start_in(&lab, mode, "links.handshake_timeout = 2");
+        let mut idle = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+        let (mut near, _far) = lab.connect(inside(2), outside(2)).unwrap();
+        near.write_all(b"GNUTELLA CONNECT/0.6\r\n").unwrap();
+        assert_eq!(near.read(&mut [0]).unwrap(), 0);
+        assert_eq!(failures(&daemon, "handshake_timeout"), 1);
+        idle.send_out(&[]).unwrap();
+    });
 }
 
 #[test]
 fn keep_alive_finds_a_neighbour_that_vanished() {
-    let lab = lab();
-    let daemon = start(&lab, "links.keepalive = 1");
-    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
-    link.send_out(&[]).and_then(|_| link.send_in(&[])).unwrap();
-    let black_hole = "table ip void { chain in { type filter hook input priority 0; policy drop; }; }";
-    lab.outside.run(&format!("nft '{black_hole}'")).unwrap();
-    assert!(link.inside.receiver.receive().is_err());
-    assert_eq!(failures(&daemon, "peer_vanished"), 1);
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        let daemon = start_in(&lab, mode, "links.keepalive = 1");
+        let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+        link.send_out(&[]).and_then(|_| link.send_in(&[])).unwrap();
+        let black_hole = "table ip void { chain in { type filter hook input priority 0; policy drop; }; }";
+        lab.outside.run(&format!("nft '{black_hole}'")).unwrap();
+        assert!(link.inside.receiver.receive().is_err());
+        assert_eq!(failures(&daemon, "peer_vanished"), 1);
+    });
 }
 
 #[test]
 fn a_query_that_the_neighbour_never_read_leaves_no_entry() {
-    let lab = lab();
-    let daemon = start(&lab, "cache.usable_after = 0");
-    let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
-    link.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
-    link.outside.sender.socket.peek(&mut [0]).unwrap();
-    // Closing on unread bytes sends a reset.
-    drop(link.outside);
-    assert!(eventually(LAB_TIMEOUT, || failures(&daemon, "peer_reset") == 1));
-    assert!(search(&mut lab.link(inside(3), outside(2), Encoding::Plain).unwrap(), "jazz"));
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        let daemon = start_in(&lab, mode, "cache.usable_after = 0");
+        let mut link = lab.link(inside(2), outside(2), Encoding::Plain).unwrap();
+        link.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
+        link.outside.sender.socket.peek(&mut [0]).unwrap();
+        // Closing on unread bytes sends a reset.
+        drop(link.outside);
+        assert!(eventually(LAB_TIMEOUT, || failures(&daemon, "peer_reset") == 1));
+        assert!(search(&mut lab.link(inside(3), outside(2), Encoding::Plain).unwrap(), "jazz"));
+    });
 }
 
 #[test]
 fn a_query_on_a_path_that_is_down_silences_no_other_link() {
-    let lab = lab();
-    let daemon = start(&lab, "cache.usable_after = 0");
-    let [mut dead, mut healthy] =
-        [2, 3].map(|host| lab.link(inside(host), outside(2), Encoding::Plain).unwrap());
-    let outage = format!(
-        "table ip outage {{ chain in {{ type filter hook input priority 0; ip saddr {} drop; }}; }}",
-        inside(2)
-    );
-    lab.outside.run(&format!("nft '{outage}'")).unwrap();
-    dead.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
-    assert!(eventually(LAB_TIMEOUT, || daemon.metrics().unwrap().sum("queries_total", &["miss"]) == 1));
-    assert!(search(&mut healthy, "jazz"));
-    // The healthy link's own query is acknowledged in the end, and its silence is then served.
-    assert!(eventually(LAB_TIMEOUT, || !search(&mut healthy, "jazz")));
-    assert_eq!(daemon.metrics().unwrap().sum("cache_discards_total", &["incomplete"]), 1);
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        let daemon = start_in(&lab, mode, "cache.usable_after = 0");
+        let [mut dead, mut healthy] =
+            [2, 3].map(|host| lab.link(inside(host), outside(2), Encoding::Plain).unwrap());
+        let outage = format!(
+            "table ip outage {{ chain in {{ type filter hook input priority 0; ip saddr {} drop; }}; }}",
+            inside(2)
+        );
+        lab.outside.run(&format!("nft '{outage}'")).unwrap();
+        dead.inside.sender.send([&Message::query(fresh_muid(), "jazz")]).unwrap();
+        assert!(eventually(LAB_TIMEOUT, || daemon.metrics().unwrap().sum("queries_total", &["miss"]) == 1));
+        assert!(search(&mut healthy, "jazz"));
+        // The healthy link's own query is acknowledged in the end, and its silence is then served.
+        assert!(eventually(LAB_TIMEOUT, || !search(&mut healthy, "jazz")));
+        assert_eq!(daemon.metrics().unwrap().sum("cache_discards_total", &["incomplete"]), 1);
+    });
 }

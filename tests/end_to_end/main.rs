@@ -15,7 +15,9 @@ mod memory;
 mod metrics;
 mod paper;
 mod replay;
+mod sites;
 mod start_up;
+mod takeover;
 mod tunnels;
 mod ultrapeers;
 mod wccp;
@@ -30,7 +32,9 @@ use hitgate_wire::Message;
 
 const WITHOUT_PRIVILEGE: &str =
     "setpriv --inh-caps -all --ambient-caps -all --bounding-set -net_admin,-net_raw";
-const MODES: [&str; 2] = ["tproxy", "redirect"];
+const MODES: [&str; 3] = ["tproxy", "redirect", "takeover"];
+/// The modes that come by a link's sockets in different ways.
+const LINK_MODES: [&str; 2] = ["tproxy", "takeover"];
 
 fn hitgate() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_hitgate"))
@@ -42,6 +46,20 @@ fn lab() -> Lab {
 
 fn start<'a>(lab: &'a Lab, settings: &str) -> Daemon<'a> {
     Daemon::start(lab, hitgate(), settings).unwrap()
+}
+
+fn start_in<'a>(lab: &'a Lab, mode: &str, settings: &str) -> Daemon<'a> {
+    let own = Daemon::merged(&format!("intercept.mode = '{mode}'"), settings).unwrap();
+    start(lab, &own)
+}
+
+/// Cases that mostly wait do that together.
+fn in_parallel<T: Send>(cases: impl IntoIterator<Item = T>, run: impl Fn(T) + Sync) {
+    std::thread::scope(|scope| {
+        for case in cases {
+            scope.spawn(|| run(case));
+        }
+    });
 }
 
 /// Whether a new link goes through the daemon, which shows in a second copy of a query being dropped.

@@ -61,19 +61,24 @@ fn start(side: &Namespace, mut settings: Settings, neighbors: &[&Servent]) -> Se
     servent
 }
 
-/// Plays `story` in both labs, and returns how many queries the daemon answered from an entry.
+/// Plays `story` in a twin and behind a daemon in each mode, and returns how many queries the daemon answered from an entry.
 fn beside_a_twin(ttr: Duration, story: fn(&Site<'_>)) -> u64 {
-    let (twin, lab) = (crate::lab(), crate::lab());
-    let daemon = crate::start(&lab, &format!("cache.usable_after = {}", USABLE_AFTER.as_secs()));
+    let (twin, labs) = (crate::lab(), crate::LINK_MODES.map(|mode| (mode, crate::lab())));
+    let settings = format!("cache.usable_after = {}", USABLE_AFTER.as_secs());
+    let daemons = labs.each_ref().map(|(mode, lab)| crate::start_in(lab, mode, &settings));
     thread::scope(|scope| {
-        for (name, lab) in [("twin", &twin), ("with the daemon", &lab)] {
+        for (name, lab) in labs.iter().map(|(mode, lab)| (*mode, lab)).chain([("twin", &twin)]) {
             let thread = thread::Builder::new().name(name.to_owned());
             thread.spawn_scoped(scope, move || story(&Site { lab, ttr })).unwrap();
         }
     });
-    let metrics = daemon.metrics().unwrap();
-    assert!(metrics.sum("queries_total", &["miss"]) > 0, "the daemon saw no query");
-    metrics.sum("queries_total", &["hit"])
+    let [diverted, taken_over] = daemons.map(|daemon| {
+        let metrics = daemon.metrics().unwrap();
+        assert!(metrics.sum("queries_total", &["miss"]) > 0, "the daemon saw no query");
+        metrics.sum("queries_total", &["hit"])
+    });
+    assert_eq!(diverted, taken_over);
+    diverted
 }
 
 #[track_caller]

@@ -34,7 +34,7 @@ pub struct PortRewriter {
 
 impl PortRewriter {
     pub fn new(rewrite: Rewrite, inside: Vec<IpNet>) -> Self {
-        Self { rewrite, inside, rewritten: RecentSet::new(), native_listeners: RecentSet::new() }
+        Self { rewrite, inside, rewritten: RecentSet::default(), native_listeners: RecentSet::default() }
     }
 
     /// The port for a hit that goes inside, if it changes. `query_hops` is `None` for a query that is not known.
@@ -118,19 +118,21 @@ fn is_private(address: Ipv4Addr) -> bool {
 }
 
 /// A set of fixed size and without a lock, in which a newcomer may push out any one other.
-struct RecentSet {
+pub struct RecentSet {
     slots: Box<[AtomicU64]>,
     hasher: RandomState,
+}
+
+impl Default for RecentSet {
+    fn default() -> Self {
+        Self { slots: (0..Self::SLOTS).map(|_| AtomicU64::new(0)).collect(), hasher: RandomState::new() }
+    }
 }
 
 impl RecentSet {
     const SLOTS: usize = 1 << 15;
 
-    fn new() -> Self {
-        Self { slots: (0..Self::SLOTS).map(|_| AtomicU64::new(0)).collect(), hasher: RandomState::new() }
-    }
-
-    fn insert(&self, item: impl Hash) {
+    pub fn insert(&self, item: impl Hash) {
         let digest = self.hasher.hash_one(item);
         self.slots[digest as usize % Self::SLOTS].store(digest, Relaxed);
     }
@@ -140,7 +142,7 @@ impl RecentSet {
         let _ = self.slots[digest as usize % Self::SLOTS].compare_exchange(digest, 0, Relaxed, Relaxed);
     }
 
-    fn contains(&self, item: impl Hash) -> bool {
+    pub fn contains(&self, item: impl Hash) -> bool {
         let digest = self.hasher.hash_one(item);
         self.slots[digest as usize % Self::SLOTS].load(Relaxed) == digest
     }

@@ -4,13 +4,37 @@ mod preflight;
 
 use super::{SettingsFile, print, tell};
 use crate::cluster::Cluster;
+use crate::net;
 
-pub(super) fn run(settings: &SettingsFile) -> anyhow::Result<()> {
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    settings: SettingsFile,
+    /// Also exit with 1 if something on this machine would stop interception
+    #[arg(long)]
+    strict: bool,
+}
+
+pub(super) fn run(Arguments { settings, strict }: &Arguments) -> anyhow::Result<()> {
     let config = settings.load()?;
     config.wccp_password()?;
     Cluster::check(&config.active_cluster(), &config.cluster_credentials()?)?;
-    for warning in preflight::warnings(&config) {
-        tell(&format!("warning: {warning}"));
+    let mut findings = preflight::findings(&config);
+    findings.extend(tokio::runtime::Runtime::new()?.block_on(net::site::inspect(&config.intercept)));
+    for finding in &findings {
+        tell(&format!("warning: {}", finding.text));
+    }
+    if config.intercept.mode == net::Mode::Redirect {
+        tell(
+            "note: with mode = \"redirect\" all servents have the gateway's address. Real neighbours ban an address \
+             that dials often, and servents may advertise it as their own; prefer \"takeover\" or \"tproxy\"",
+        );
+    }
+    tell(
+        "note: hitgate's rules turn connection tracking on for all of this machine's traffic; see net.netfilter.nf_conntrack_max",
+    );
+    if *strict && findings.iter().any(|finding| finding.stops_interception) {
+        anyhow::bail!("{} is valid, but this machine is not ready for it", settings.config.display());
     }
     let intercept = &config.intercept;
     print(&format!(

@@ -1,8 +1,9 @@
 //! Looks for what on this machine would stop traffic or keep the daemon from starting. It changes nothing.
 
-use std::fs;
 use std::net::{SocketAddr, TcpListener};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::{fs, io};
 
 use hitgate_core::downloads;
 use rustix::fs::{Access, access};
@@ -11,12 +12,13 @@ use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::config::Config;
 use crate::net;
+use crate::net::site::Finding;
 use crate::sys::kernel;
 
-/// Each names its cure.
-pub(crate) fn warnings(config: &Config) -> Vec<String> {
-    let checks = [privileges, programs, forwarding, source_checks, ports, open_files, folders];
-    checks.into_iter().flat_map(|check| check(config)).collect()
+pub(super) fn findings(config: &Config) -> Vec<Finding> {
+    let checks = [privileges, programs, kernel_version, forwarding, ports, folders];
+    let obstacles = checks.into_iter().flat_map(|check| check(config)).map(Finding::obstacle);
+    obstacles.chain(open_files(config).into_iter().map(Finding::caution)).collect()
 }
 
 fn privileges(config: &Config) -> Vec<String> {
@@ -53,39 +55,29 @@ fn forwarding(config: &Config) -> Vec<String> {
     .collect()
 }
 
-/// With `src_valid_mark`, the way back is looked up with the mark, which leads to this machine itself.
-fn source_checks(config: &Config) -> Vec<String> {
-    let devices = fs::read_dir("/proc/sys/net/ipv4/conf")
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|device| device.file_name().to_string_lossy().into_owned());
-    let setting = |device: &str, name| {
-        sysctl(&format!("net/ipv4/conf/{device}/{name}"))
-            .max(sysctl(&format!("net/ipv4/conf/all/{name}")))
-            .unwrap_or(0)
+fn kernel_version(config: &Config) -> Vec<String> {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let version: Vec<u32> = release.split(['.', '-']).map_while(|part| part.parse().ok()).take(2).collect();
+    let is_too_old =
+        config.intercept.mode == net::Mode::Takeover && version.len() == 2 && version < vec![5, 16];
+    let warning = || {
+        format!(r#"takeover needs Linux 5.16 or later, and this is {}; set mode = "tproxy""#, release.trim())
     };
-    let mut devices: Vec<_> =
-        devices.filter(|device| !["all", "default", "lo"].contains(&device.as_str())).collect();
-    devices.sort();
-    let listing = |is_wrong: &dyn Fn(&str) -> bool| {
-        Some(devices.iter().filter(|device| is_wrong(device)).cloned().collect::<Vec<_>>().join(", "))
-            .filter(|list| !list.is_empty())
-    };
-    let marked = listing(&|device| config.intercept.mode == net::Mode::Tproxy && setting(device, "src_valid_mark") == 1).map(|devices| {
-        format!("src_valid_mark is on for {devices}, so the kernel drops diverted packets; turn it off with sysctl, or set mode = \"redirect\"")
-    });
-    let strict = listing(&|device| setting(device, "rp_filter") == 1).map(|devices| {
-        format!("rp_filter is strict on {devices}, which drops packets that come by another way than their replies go; run: sysctl -w net.ipv4.conf.all.rp_filter=2")
-    });
-    marked.into_iter().chain(strict).collect()
+    is_too_old.then(warning).into_iter().collect()
 }
 
 fn ports(config: &Config) -> Vec<String> {
+    let is_running = match UnixStream::connect(&config.admin.control_socket) {
+        Ok(_) => true,
+        Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
+    };
     let listeners =
         config.intercept.listen_addresses().map(|address| (address, "`listen_port` under [intercept]"));
     let problem = |(address, setting): (SocketAddr, &str)| {
         let error = TcpListener::bind(address).err()?;
+        if is_running && error.kind() == io::ErrorKind::AddrInUse {
+            return None;
+        }
         Some(format!(
             "cannot listen on {address}: {error}; unless hitgate is running already, change {setting}"
         ))

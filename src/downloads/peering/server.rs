@@ -9,17 +9,18 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
-use tracing::{debug, warn};
+use tokio::time::timeout;
+use tracing::debug;
 
 use super::member::{MemberClient, Scope};
 use super::metrics::PeerRefusal;
 use super::protocol::{self, PeerRequest};
-use super::session::{HANDSHAKE_TIMEOUT, tune};
+use super::session::{HANDSHAKE_TIMEOUT, KEEPALIVE};
 use super::{Origins, PeerCache};
 use crate::downloads::buffered_conn::{BufferedConn, ByteCounters};
 use crate::downloads::responder::Responder;
 use crate::downloads::{Downloads, OriginConn, share_of_open_files};
+use crate::sys::tcp;
 
 /// After this the member dials the source itself, and for longer.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -46,26 +47,18 @@ impl PeerServer {
         let most_unproven = share_of_open_files().min(256);
         let mut unproven: VecDeque<JoinHandle<()>> = VecDeque::new();
         loop {
-            match listener.accept().await {
-                Ok((socket, caller)) => {
-                    unproven.retain(|handshake| !handshake.is_finished());
-                    // The oldest goes, so that strangers who say nothing cannot keep a member out.
-                    if unproven.len() >= most_unproven
-                        && let Some(oldest) = unproven.pop_front()
-                    {
-                        oldest.abort();
-                        self.peers.metrics.refusals[PeerRefusal::Unproven].inc();
-                        // Waiting for the aborted task makes sure that its socket is closed.
-                        let _ = oldest.await;
-                    }
-                    unproven.push_back(tokio::spawn(self.clone().authenticate(socket, caller)));
-                }
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    warn!("cannot accept a connection from another gateway: {error}");
-                    sleep(Duration::from_secs(1)).await;
-                }
+            let (socket, caller) = tcp::accept(&listener).await;
+            unproven.retain(|handshake| !handshake.is_finished());
+            // The oldest goes, so that strangers who say nothing cannot keep a member out.
+            if unproven.len() >= most_unproven
+                && let Some(oldest) = unproven.pop_front()
+            {
+                oldest.abort();
+                self.peers.metrics.refusals[PeerRefusal::Unproven].inc();
+                // Waiting for the aborted task makes sure that its socket is closed.
+                let _ = oldest.await;
             }
+            unproven.push_back(tokio::spawn(self.clone().authenticate(socket, caller)));
         }
     }
 
@@ -74,7 +67,7 @@ impl PeerServer {
             return;
         };
         let proven = async {
-            tune(&socket)?;
+            tcp::tune(&socket, KEEPALIVE)?;
             let mut peer = BufferedConn::new(socket, &[], metrics.byte_counters());
             protocol::receive(&mut peer, &member_list.secret, member_list.own).await.map(|()| peer)
         };
@@ -124,7 +117,7 @@ impl PeerServer {
                     return Err(io::ErrorKind::PermissionDenied.into());
                 }
                 let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(source)).await??;
-                tune(&socket)?;
+                tcp::tune(&socket, KEEPALIVE)?;
                 Ok((BufferedConn::new(socket, &[], byte_counters), source))
             }) as _
         };

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use hitgate_wire::Sha1;
-use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
@@ -19,10 +18,11 @@ use super::protocol::{self, PeerRequest};
 use crate::downloads::body::Check;
 use crate::downloads::buffered_conn::BufferedConn;
 use crate::downloads::store::StoreWriter;
+use crate::sys::tcp;
 
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 const PROBE_AFTER: Duration = Duration::from_secs(2);
-const KEEPALIVE: Duration = Duration::from_secs(15);
+pub(super) const KEEPALIVE: Duration = Duration::from_secs(30);
 /// Servents give a source about a minute.
 const SOURCE_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -70,19 +70,13 @@ impl RunReader {
 }
 
 /// Keep-alive frees what a machine held that has lost its power.
-pub(super) fn tune(socket: &TcpStream) -> io::Result<()> {
-    socket.set_nodelay(true)?;
-    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE).with_retries(3);
-    SockRef::from(socket).set_tcp_keepalive(&keepalive)
-}
-
 impl PeerCache {
     /// A connection on which both sides have proved the secret.
     pub(super) async fn call(&self, member: SocketAddr) -> io::Result<BufferedConn> {
         let member_list = self.last_member_list().ok_or(io::ErrorKind::NotConnected)?;
         let called = async {
             let socket = TcpStream::connect(member).await?;
-            tune(&socket)?;
+            tcp::tune(&socket, KEEPALIVE)?;
             let mut peer = BufferedConn::new(socket, &[], self.metrics.byte_counters());
             protocol::introduce(&mut peer, &member_list.secret, member).await.map(|()| peer)
         };

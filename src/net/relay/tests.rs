@@ -39,10 +39,11 @@ struct TestLink {
 async fn search_on_new_link(ctx: &Arc<NetContext>, muid: Muid) -> TestLink {
     let ((mut near, inside), (mut far, outside)) = (socket_pair().await, socket_pair().await);
     let ends = PerSide { inside: ([10, 1, 0, 2], 40_000).into(), outside: ([198, 18, 0, 2], 6346).into() };
+    let setup = LinkSetup { ends, dialler: Side::Inside, treatment: Treatment::Cache };
     let ((trigger, triggered), ctx) = (oneshot::channel(), ctx.clone());
     let task = tokio::spawn(async move {
         tokio::select! {
-            () = relay(&ctx, PerSide { inside, outside }, ends, Bytes::new()) => {}
+            () = relay(&ctx, PerSide { inside, outside }, setup, Bytes::new()) => {}
             _ = triggered => panic!("a fault in the link's task"),
         }
     });
@@ -60,7 +61,7 @@ async fn a_panic_leaves_no_registration_and_no_half_filled_entry() {
     let gateway = CoreSettings::default().gateway(Concurrency::One, &registry);
     let local =
         LocalCaches { bus: LinkBus::new(gateway.clone()), gateway, downloads: None, clock: Clock::start() };
-    let ctx = NetContext::new(Default::default(), Default::default(), local, None, &registry);
+    let ctx = NetContext::new(Default::default(), Default::default(), local, None, &registry).unwrap();
 
     let first = search_on_new_link(&ctx, Muid([1; 16])).await;
     assert_eq!(ctx.bus.link_stats().len(), 1);

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
+use std::net::TcpStream;
 
 use anyhow::{Context, Result, ensure};
 use hitgate_wire::{Frame, Message};
@@ -35,8 +36,17 @@ struct Link {
 
 impl Load {
     pub(super) fn open(lab: &Lab, links: usize, encoding: Encoding) -> Result<Self> {
+        Self::over(links, encoding, |number| proxy::connect(lab, number))
+    }
+
+    /// `connect` gives the inside and the outside end of the link with a number.
+    pub(super) fn over(
+        links: usize,
+        encoding: Encoding,
+        connect: impl Fn(usize) -> Result<(TcpStream, TcpStream)>,
+    ) -> Result<Self> {
         let link = |number| {
-            let (near, far) = proxy::connect(lab, number)?;
+            let (near, far) = connect(number)?;
             Ok(Link {
                 pair: Pair::shake_hands(near, far, encoding)?,
                 asked: FxHashSet::default(),

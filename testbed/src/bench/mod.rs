@@ -14,6 +14,7 @@ mod relay;
 mod replay;
 mod stalls;
 mod store;
+mod takeover;
 mod tunnel;
 
 use std::path::Path;
@@ -35,6 +36,13 @@ const BENCHMARKS: &[Benchmark] = &[
     ("relay_cpu", QUICK, "64 links, one query a write, all misses", relay::single_misses),
     ("paper_cpu", QUICK, "The same with the paper's share of repeats", relay::paper_mix),
     ("batch_cpu", QUICK, "200 queries a write, all misses", relay::batches),
+    ("takeover_cpu", QUICK, "As relay_cpu, on links that were taken over in mid-stream", takeover::cpu),
+    (
+        "bystander_rate",
+        QUICK,
+        "New connections that are not Gnutella, with takeover on",
+        takeover::bystanders,
+    ),
     ("latency_p99", QUICK, "Delay added at ten times the paper's rate", latency::run),
     ("tunnel_rate", QUICK, "Bulk bytes that cannot be read", tunnel::run),
     ("download_rate", QUICK, "Hits on stored files, small and large", downloads::hits),

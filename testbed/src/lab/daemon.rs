@@ -86,7 +86,7 @@ impl<'a> Daemon<'a> {
     }
 
     /// Each key of `own` takes the place of the `usual` one.
-    pub(crate) fn merged(usual: &str, own: &str) -> Result<String> {
+    pub fn merged(usual: &str, own: &str) -> Result<String> {
         let mut tables: BTreeMap<String, toml::Table> = toml::from_str(usual)?;
         for (name, keys) in toml::from_str::<BTreeMap<String, toml::Table>>(own)? {
             tables.entry(name).or_default().extend(keys);

@@ -136,7 +136,10 @@ impl Lab {
 
     /// The inside and the outside end of a new connection to Gnutella's port.
     pub fn connect(&self, from: IpAddr, to: IpAddr) -> Result<(TcpStream, TcpStream)> {
-        let address = SocketAddr::new(to, GNUTELLA_PORT);
+        self.connect_to(from, SocketAddr::new(to, GNUTELLA_PORT))
+    }
+
+    pub fn connect_to(&self, from: IpAddr, address: SocketAddr) -> Result<(TcpStream, TcpStream)> {
         let listener = self.listener(address)?;
         let near = self.dial(from, address)?;
         Ok((near, tuned(listener.accept().context("the connection did not arrive outside")?.0)?))

@@ -23,17 +23,21 @@ pub(super) enum Fault {
     NoDescriptors,
     FullDisk,
     ClockJump,
+    NoRoutingRule,
+    NoRoutingTable,
     Freeze,
     HostilePeers,
     Kill,
 }
 
 impl Fault {
-    pub(super) const SURVIVED: [Self; 6] = [
+    pub(super) const SURVIVED: [Self; 8] = [
         Self::PacketLoss,
         Self::NoDescriptors,
         Self::FullDisk,
         Self::ClockJump,
+        Self::NoRoutingRule,
+        Self::NoRoutingTable,
         Self::Freeze,
         Self::HostilePeers,
     ];
@@ -44,6 +48,8 @@ impl Fault {
             Self::NoDescriptors => "No descriptors",
             Self::FullDisk => "Full disk",
             Self::ClockJump => "Clock jumps",
+            Self::NoRoutingRule => "Routing rule deleted",
+            Self::NoRoutingTable => "Routing table flushed",
             Self::Freeze => "SIGSTOP",
             Self::HostilePeers => "Hostile peers",
             Self::Kill => "kill -9",
@@ -60,12 +66,13 @@ pub(super) struct Gateway<'a> {
 }
 
 impl<'a> Gateway<'a> {
-    pub(super) fn start(lab: &'a Lab, hitgate: &Path) -> Result<Self> {
+    pub(super) fn start(lab: &'a Lab, hitgate: &Path, mode: &str) -> Result<Self> {
         let (disk, launcher) = (Disk::mount(lab)?, launcher(lab, hitgate)?);
         let settings = format!(
             "cache = {{ max_memory = '512KiB', usable_after = '500ms', lifetime = '2m' }}
              consistency = {{ min_ttr = '5s', max_ttr = '20s' }}
              downloads = {{ mode = 'store', dir = '{}', max_size = '8MiB' }}
+             intercept.mode = '{mode}'
              links = {{ keepalive = '20s', max_memory = '24MiB' }}",
             disk.path.join("store").display()
         );
@@ -79,6 +86,10 @@ impl<'a> Gateway<'a> {
             Fault::NoDescriptors => load.shortages.during(|| self.use_up_descriptors(span)),
             Fault::FullDisk => self.fill_disk(span, load),
             Fault::ClockJump => self.jump_clock(span),
+            Fault::NoRoutingRule => self.damage_routing("ip rule del lookup 6346", "routing rule is gone"),
+            Fault::NoRoutingTable => {
+                self.damage_routing("ip route flush table 6346", "routing table is empty")
+            }
             Fault::Freeze => self.freeze(span),
             Fault::HostilePeers => self.suffer_misuse(),
             Fault::Kill => load.deaths.during(|| self.kill(span / 4)),
@@ -169,6 +180,16 @@ impl<'a> Gateway<'a> {
                 misuse.run(self.lab, 0.01)?;
             }
         }
+        Ok(())
+    }
+
+    /// As a network manager does. Open links must only pause.
+    fn damage_routing(&self, command: &str, complaint: &str) -> Result<()> {
+        let logged = self.daemon.log().len();
+        self.lab.gateway.run(command)?;
+        let is_repaired =
+            || self.daemon.log()[logged..].contains(&format!("{complaint}; the routing has been installed"));
+        ensure!(eventually(STALL_TIMEOUT, is_repaired), "the daemon did not repair its routing");
         Ok(())
     }
 

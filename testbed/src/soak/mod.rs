@@ -34,16 +34,19 @@ pub struct Arguments {
     /// Fixes the load and the faults, but not how they fall together
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// How the daemon intercepts
+    #[arg(long, default_value = "tproxy", value_parser = ["tproxy", "takeover"])]
+    mode: String,
 }
 
-pub fn run(hitgate: &Path, &Arguments { length, seed }: &Arguments) -> Result<()> {
+pub fn run(hitgate: &Path, &Arguments { length, seed, ref mode }: &Arguments) -> Result<()> {
     let (lab, mut random) = (Lab::new()?, ChaCha8Rng::seed_from_u64(seed));
     // With small buffers, a reader that stalls is soon felt by the daemon.
     for namespace in [&lab.inside, &lab.gateway, &lab.outside] {
         namespace
             .run("for way in r w; do echo 4096 32768 131072 > /proc/sys/net/ipv4/tcp_${way}mem; done")?;
     }
-    let gateway = Gateway::start(&lab, hitgate)?;
+    let gateway = Gateway::start(&lab, hitgate, mode)?;
     links::listen(&lab)?;
     let library = Library::share(&lab, &mut random)?;
     let load = Load::new(&lab, &library);
@@ -74,7 +77,11 @@ impl Soak<'_> {
             ("Entries evicted", metrics.sum("cache_evictions_total", &[])),
             ("Downloads from the store", metrics.sum("download_requests_total", &["hit"])),
             ("Files evicted", metrics.sum("store_evictions_total", &[])),
-            ("Tunnels", metrics.sum("links_total", &["tls"])),
+            // Takeover leaves TLS alone.
+            (
+                "Tunnels, or connections taken over",
+                metrics.sum("links_total", &["tls"]) + metrics.sum("takeovers_total", &["taken"]),
+            ),
         ];
         println!("\n{}", readings.table());
         at_rest.and(readings.judge())?;

@@ -61,6 +61,19 @@ pub(super) fn assert_act_as_one([a, b]: &[Site<'_>; 2], texts: &[&str]) {
 }
 
 #[test]
+fn the_manuals_acl_is_enough() {
+    let acl = include_str!("../../../docs/cluster.md")
+        .lines()
+        .find(|line| line.starts_with("user hitgate"))
+        .unwrap();
+    let lab = lab();
+    let users = format!("{}\nuser default off\n", acl.replace("PASSWORD", PASSWORD));
+    let _server = RedisServer::start(&lab, 6379, &users).unwrap();
+    let settings = format!("cluster.url = 'redis://hitgate:{PASSWORD}@{HOST}/2'\ncluster.interest = 1");
+    assert_act_as_one(&sites(&lab.branches().unwrap(), &settings), &["jazz"]);
+}
+
+#[test]
 fn one_server_and_a_wrong_password() {
     let lab = lab();
     let ((server, _, gateways), [first, second, third]) = (secured(&lab), lab.branches().unwrap());

@@ -6,6 +6,7 @@ mod homes;
 mod relaying;
 mod sharing;
 mod sources;
+mod taken_over;
 mod upstream;
 
 use std::net::SocketAddr;
@@ -16,6 +17,9 @@ use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::{lab, start};
+
+/// A diverted connection reaches its source only if the daemon has a request for it.
+const CONNECTIONS_PER_CLIENT: u64 = 0;
 
 fn content(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];

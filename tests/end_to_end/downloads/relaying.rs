@@ -109,7 +109,7 @@ fn a_miss_at_a_source_that_is_gone_is_a_reset() {
 }
 
 #[test]
-fn rewritten_ports_work_with_the_daemon_and_after_its_death() {
+fn rewritten_ports_work_with_the_daemon_and_after_its_death_or_stop() {
     for mode in MODES {
         let (lab, files) = (lab(), [1, 2].map(|seed| content(seed, 9999)));
         let origin = source(&lab, 2, &[&files[0], &files[1]]);
@@ -118,5 +118,12 @@ fn rewritten_ports_work_with_the_daemon_and_after_its_death() {
         drop(daemon);
         assert_downloads(&lab, 2, &files[1]);
         assert_eq!(origin.requests().len(), 2);
+
+        let mut daemon = start(&lab, &format!("intercept.mode = '{mode}'\n{}", lab.store_settings()));
+        daemon.process.stop().unwrap();
+        assert_downloads(&lab, 2, &files[1]);
+        let remove =
+            format!("{} rules --remove -c {}", crate::hitgate().display(), daemon.settings_file.display());
+        assert_eq!(lab.gateway.run(&format!("{remove}; nft list ruleset")).unwrap(), "");
     }
 }

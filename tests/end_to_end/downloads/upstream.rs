@@ -28,7 +28,10 @@ fn squid_serves_the_second_download_and_is_passed_when_it_cannot_help() {
     }
     assert_downloads(&lab, 2, &file);
     assert!(client(&lab, 2).get(&path, Some(5000..6000)).unwrap() == file[5000..6000]);
-    assert_eq!((origin.connections(), origin.requests().len(), requests(&daemon, "upstream")), (1, 2, 5));
+    assert_eq!(
+        (origin.connections(), origin.requests().len(), requests(&daemon, "upstream")),
+        (1 + 3 * CONNECTIONS_PER_CLIENT, 2, 5)
+    );
     assert_eq!(origin.requests()[0].header("Host"), Some("198.18.0.2:6346"));
     assert_eq!(
         downloader.ask("/get/1/queued", None).unwrap().0.header("X-Queue"),
@@ -65,7 +68,7 @@ fn squid_provokes_no_retry_after_and_no_request_is_repeated_after_one() {
     assert!(downloader.get(&path, Some(500_000..501_000)).unwrap() == file[500_000..501_000]);
     assert_eq!(origin.requests().len(), 1);
     assert_eq!(downloader.ask(&path, Some(1000..2000)).unwrap().0.header("Retry-After"), Some("600"));
-    assert_eq!((origin.connections(), origin.requests().len()), (1, 2));
+    assert_eq!((origin.connections(), origin.requests().len()), (1 + CONNECTIONS_PER_CLIENT, 2));
 }
 
 #[test]

@@ -148,6 +148,12 @@ impl Digester {
         self
     }
 
+    /// For links that are only observed. No neighbour or query starts with these bytes.
+    pub(super) fn for_observers(mut self) -> Self {
+        self.0.write(b"\0\x02\x02seen\0");
+        self
+    }
+
     /// For the keys of leaves' queries. No query starts with these bytes, as `entry` writes every speed as 0.
     pub(super) fn for_leaves(mut self) -> Self {
         self.0.write(b"\0\x01\x01leaf\0");

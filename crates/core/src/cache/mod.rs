@@ -117,6 +117,16 @@ impl Neighbor {
     }
 }
 
+/// Why a link's entries are kept apart.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Isolation {
+    /// The neighbour dialled. Anyone at its address could dial from its port or announce its `Listen-IP`, so its only
+    /// identity is the connection itself.
+    pub(crate) is_inbound: bool,
+    /// Its queries go out unchanged, so its entries are not what the cache's own queries would have found.
+    pub(crate) is_observed: bool,
+}
+
 impl Cache {
     pub fn new(
         settings: Settings,
@@ -167,11 +177,33 @@ impl Cache {
         roles: PerSide<Option<Role>>,
         neighbor: Neighbor,
     ) -> Option<Arc<Upstream>> {
+        self.open_isolated_link(link, asking, roles, neighbor, Isolation::default())
+    }
+
+    /// As [`open_link`](Self::open_link), for a link that must not share its entries with all others to its neighbour.
+    pub(crate) fn open_isolated_link(
+        &self,
+        link: LinkId,
+        asking: Side,
+        roles: PerSide<Option<Role>>,
+        neighbor: Neighbor,
+        isolation: Isolation,
+    ) -> Option<Arc<Upstream>> {
         let settings = self.settings.load();
         if asking == Side::Outside && !settings.answer_outside {
             return None;
         }
-        let link = Arc::new(Upstream::new(link, asking, roles, neighbor, self.digester, settings.scope));
+        let is_private = isolation.is_inbound && asking == Side::Inside && settings.scope != Scope::Gateway;
+        let root = if is_private {
+            Digester::new(Secret::random())
+        } else if isolation.is_observed {
+            self.digester.for_observers()
+        } else {
+            self.digester
+        };
+        let mut link = Upstream::new(link, asking, roles, neighbor, root, settings.scope);
+        link.is_private = is_private;
+        let link = Arc::new(link);
         self.open_links.lock().push(Arc::downgrade(&link));
         Some(link)
     }

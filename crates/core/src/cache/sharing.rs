@@ -85,7 +85,7 @@ impl Cache {
     ) -> Option<R> {
         let (settings, mut in_band) = (self.settings.load(), Vec::new());
         let query = Query::parse(frame.payload)
-            .filter(|_| link.asking == Side::Inside && frame.ttl.0 <= HIGHEST_TTL)?;
+            .filter(|_| link.asking == Side::Inside && !link.is_private && frame.ttl.0 <= HIGHEST_TTL)?;
         if settings.skip_free_riders && link.is_last_hop_to_free_rider(now, frame.ttl) {
             return None;
         }

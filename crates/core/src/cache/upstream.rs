@@ -37,6 +37,8 @@ pub struct Upstream {
     pub(super) route: NeighborHash,
     /// Whether its entries belong to the whole gateway.
     pub(super) shares_entries: bool,
+    /// Whether its entries belong to this link alone, and so to no cluster.
+    pub(super) is_private: bool,
     /// The digester of its entries' keys.
     pub(super) scope: Digester,
     pub(super) hints: Mutex<Hints>,
@@ -90,6 +92,7 @@ impl Upstream {
             route: digester.route(),
             neighbor,
             shares_entries,
+            is_private: false,
             scope,
             hints: Mutex::default(),
             waiters_by_leader: Mutex::default(),

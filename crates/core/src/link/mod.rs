@@ -39,7 +39,7 @@ use self::deferred::DeferredQueries;
 use self::handshake::{Handshake, HandshakeOutcome};
 use self::recv_buffer::RecvBuffer;
 use self::send_buffer::SendBuffer;
-use crate::cache::{LinkEvent, LinkId, Neighbor, Upstream};
+use crate::cache::{Isolation, LinkEvent, LinkId, Neighbor, Upstream};
 use crate::consistency::{CountedLink, RateLimiter};
 use crate::gateway::{Direction, Gateway, InvalidationOutcome, LinkKind};
 use crate::side::{PerSide, Side};
@@ -49,6 +49,7 @@ pub struct Link {
     gateway: Arc<Gateway>,
     id: LinkId,
     ends: PerSide<SocketAddr>,
+    isolation: Isolation,
     /// By the side that asks. There are none until the handshake has named the roles.
     upstreams: PerSide<Option<Arc<Upstream>>>,
     roles: PerSide<Option<Role>>,
@@ -100,6 +101,7 @@ impl Link {
             ends,
             upstreams: PerSide::default(),
             roles: PerSide::default(),
+            isolation: Isolation { is_inbound: dialler == Side::Outside, is_observed: false },
             counted: None,
             purge_limiters: PerSide::default(),
             gateway,
@@ -120,6 +122,14 @@ impl Link {
     /// Passes every byte as it is. Another link reads a copy of them, and is the one that is counted.
     pub fn only_tunnel(&mut self) {
         self.phase = Phase::Open(LinkKind::Other);
+    }
+
+    /// Reads a copy of a link that passes unchanged. It writes nothing, and its entries serve no link but such copies.
+    pub fn only_observe(&mut self) {
+        self.isolation.is_observed = true;
+        for to in Side::BOTH {
+            self.discard_output(to);
+        }
     }
 
     /// Skips the handshake of a link that is known to carry plain frames.
@@ -308,8 +318,13 @@ impl Link {
             // An inside servent dials each link from another port.
             Side::Outside => SocketAddr::new(self.ends.inside.ip(), 0),
         };
-        self.upstreams[asking] =
-            self.gateway.cache.open_link(self.id, asking, self.roles, Neighbor(answering));
+        self.upstreams[asking] = self.gateway.cache.open_isolated_link(
+            self.id,
+            asking,
+            self.roles,
+            Neighbor(answering),
+            self.isolation,
+        );
     }
 
     /// No hit from `from` has been passed on since that time, so the searches that were still open are incomplete.

@@ -1,0 +1,165 @@
+//! Remembers TCP handshakes until their first payload, and works out the state that each end is then in. No I/O.
+
+use std::hash::RandomState;
+use std::num::NonZero;
+
+use bytes::Bytes;
+use lru::LruCache;
+
+use super::packet::{Options, Segment};
+use crate::net::rules::Flow;
+use crate::net::sockets::Marking;
+
+/// The oldest handshake is forgotten past this many, and its connection is left alone. They take about 7 MiB.
+pub(super) const CAPACITY: NonZero<usize> = NonZero::new(32_768).unwrap();
+/// Linux takes no smaller MSS from a program.
+const MIN_SEGMENT: u16 = 88;
+
+pub(super) struct Handshakes(LruCache<Flow, Handshake, RandomState>);
+
+struct Handshake {
+    syn: Syn,
+    syn_ack: Option<Syn>,
+}
+
+#[derive(Clone, Copy)]
+struct Syn {
+    /// The sequence number of the first payload byte.
+    first_byte: u32,
+    window: u16,
+    options: Options,
+    marking: Marking,
+}
+
+/// A connection whose first payload was dropped, so that the daemon may take it over.
+pub(super) struct Offer {
+    /// From the dialler to the answerer.
+    pub(super) flow: Flow,
+    pub(super) payload: Bytes,
+    /// For the socket that plays the answerer, and has received the payload.
+    pub(super) toward_dialler: SocketState,
+    /// For the socket that plays the dialler, and has sent nothing yet.
+    pub(super) toward_answerer: SocketState,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct SocketState {
+    pub(super) send_next: u32,
+    pub(super) receive_next: u32,
+    pub(super) send_window: u32,
+    pub(super) receive_window: u32,
+    pub(super) send_scale: u8,
+    pub(super) receive_scale: u8,
+    pub(super) max_segment: u16,
+    pub(super) uses_sack: bool,
+    /// The latest timestamp that the peer has seen.
+    pub(super) clock: Option<u32>,
+    pub(super) marking: Marking,
+}
+
+impl Handshakes {
+    pub(super) fn new() -> Self {
+        Self(LruCache::unbounded_with_hasher(RandomState::new()))
+    }
+
+    /// Takes the logged segments in their order. Only a first payload whose whole handshake is known gives an offer.
+    pub(super) fn on_segment(&mut self, segment: &Segment<'_>) -> Option<Offer> {
+        let Segment { flow, marking, tcp, .. } = segment;
+        let options = Options::parse(tcp.options())?;
+        if !tcp.syn() {
+            return self.0.pop(flow)?.offer(segment, options);
+        }
+        let syn = Syn {
+            first_byte: tcp.sequence_number().wrapping_add(1),
+            window: tcp.window_size(),
+            options,
+            marking: *marking,
+        };
+        if tcp.ack() {
+            let handshake = self.0.peek_mut(&flow.reversed())?;
+            handshake.syn_ack = (tcp.acknowledgment_number() == handshake.syn.first_byte).then_some(syn);
+            return None;
+        }
+        match self.0.get_mut(flow) {
+            // A retransmitted SYN may offer less than the first, and the SYN-ACK shows what was agreed.
+            Some(known) if known.syn.first_byte == syn.first_byte => {}
+            _ => {
+                self.0.put(*flow, Handshake { syn, syn_ack: None });
+                if self.0.len() > CAPACITY.get() {
+                    self.0.pop_lru();
+                }
+            }
+        }
+        None
+    }
+}
+
+impl Handshake {
+    fn offer(self, segment: &Segment<'_>, options: Options) -> Option<Offer> {
+        let (dialler, answerer, tcp) = (self.syn, self.syn_ack?, &segment.tcp);
+        let is_plain = segment.is_whole
+            && tcp.ack()
+            && !(tcp.fin() || tcp.rst() || tcp.urg())
+            && !tcp.payload().is_empty();
+        let is_first =
+            (tcp.sequence_number(), tcp.acknowledgment_number()) == (dialler.first_byte, answerer.first_byte);
+        let agreed_timestamps = dialler.options.timestamps.and(answerer.options.timestamps);
+        if !is_plain
+            || !is_first
+            || answerer.options.has_unsupported
+            || options.has_unsupported
+            || agreed_timestamps.is_some() != options.timestamps.is_some()
+        {
+            return None;
+        }
+        let (dialler_scale, answerer_scale) =
+            dialler.options.window_scale.zip(answerer.options.window_scale).unwrap_or((0, 0));
+        // The window in a SYN is never scaled.
+        let (dialler_window, answerer_window) =
+            (u32::from(tcp.window_size()) << dialler_scale, u32::from(answerer.window));
+        let default_segment = if segment.flow.to.is_ipv4() { 536 } else { 1220 };
+        let max_segment = |syn: Syn| {
+            Some(syn.options.max_segment.unwrap_or(default_segment)).filter(|&len| len >= MIN_SEGMENT)
+        };
+        let uses_sack = dialler.options.permits_sack && answerer.options.permits_sack;
+        let len = tcp.payload().len() as u32;
+        // The answerer may have sent its SYN-ACK again since the one that the dialler echoes.
+        let answerer_clock = options
+            .timestamps
+            .zip(agreed_timestamps)
+            .map(|(payload, syn_ack)| later(payload.echoed, syn_ack.own));
+        Some(Offer {
+            flow: segment.flow,
+            payload: Bytes::copy_from_slice(tcp.payload()),
+            toward_dialler: SocketState {
+                send_next: answerer.first_byte,
+                receive_next: dialler.first_byte.wrapping_add(len),
+                send_window: dialler_window,
+                receive_window: answerer_window.saturating_sub(len),
+                send_scale: dialler_scale,
+                receive_scale: answerer_scale,
+                max_segment: max_segment(dialler)?,
+                uses_sack,
+                clock: answerer_clock,
+                marking: answerer.marking,
+            },
+            toward_answerer: SocketState {
+                send_next: dialler.first_byte,
+                receive_next: answerer.first_byte,
+                send_window: answerer_window,
+                receive_window: dialler_window,
+                send_scale: answerer_scale,
+                receive_scale: dialler_scale,
+                max_segment: max_segment(answerer)?,
+                uses_sack,
+                clock: options.timestamps.map(|timestamps| timestamps.own),
+                marking: segment.marking,
+            },
+        })
+    }
+}
+
+/// Timestamps wrap around.
+fn later(one: u32, other: u32) -> u32 {
+    if one.wrapping_sub(other) < 1 << 31 { one } else { other }
+}

@@ -1,0 +1,118 @@
+//! Netfilter's netlink messages: a header, and attributes that may nest.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use rustix::io::Errno;
+use rustix::net::{
+    AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink, recv, send, socket_with,
+};
+
+pub(crate) const ACK: u16 = libc::NLM_F_ACK as u16;
+pub(crate) const DUMP: u16 = libc::NLM_F_DUMP as u16;
+pub(crate) const NESTED: u16 = libc::NLA_F_NESTED as u16;
+/// The headers of netlink and of netfilter together.
+const HEADERS_LEN: usize = 20;
+
+pub(crate) struct Request {
+    pub(crate) kind: u16,
+    pub(crate) flags: u16,
+    pub(crate) family: u8,
+    /// The log group, for NFLOG.
+    pub(crate) resource: u16,
+    pub(crate) attributes: Vec<u8>,
+}
+
+pub(crate) struct Message<'a> {
+    pub(crate) kind: u16,
+    /// Netfilter's header, or the code of an error.
+    head: [u8; 4],
+    pub(crate) attributes: Attributes<'a>,
+}
+
+/// Iterates over the type and value of each attribute.
+#[derive(Clone, Copy)]
+pub(crate) struct Attributes<'a>(pub(crate) &'a [u8]);
+
+/// A socket that never blocks.
+pub(crate) fn open() -> io::Result<OwnedFd> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    Ok(socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, Some(netlink::NETFILTER))?)
+}
+
+impl Request {
+    /// Returns the replies, or the kernel's error. The kernel answers before `send` returns, so this never waits.
+    pub(crate) fn exchange(&self, socket: &OwnedFd) -> io::Result<Vec<u8>> {
+        send(socket, &self.to_vec(), SendFlags::empty())?;
+        let (mut replies, mut buffer) = (Vec::new(), [0; 8192]);
+        loop {
+            match recv(socket, &mut buffer, RecvFlags::empty()) {
+                Ok((len, _)) => replies.extend(&buffer[..len]),
+                Err(Errno::AGAIN) => break,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let is_error =
+            |message: &Message<'_>| message.kind == libc::NLMSG_ERROR as u16 && message.head != [0; 4];
+        if let Some(error) = messages(&replies).find(is_error) {
+            return Err(io::Error::from_raw_os_error(i32::from_ne_bytes(error.head).wrapping_neg()));
+        }
+        Ok(replies)
+    }
+
+    pub(crate) fn to_vec(&self) -> Vec<u8> {
+        let len = (HEADERS_LEN + self.attributes.len()) as u32;
+        let flags = self.flags | libc::NLM_F_REQUEST as u16;
+        let netlink =
+            [&len.to_ne_bytes()[..], &self.kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]].concat();
+        [&netlink[..], &[self.family, 0], &self.resource.to_be_bytes(), &self.attributes].concat()
+    }
+}
+
+pub(crate) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let len = 4 + value.len();
+    let mut bytes = [&(len as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
+    bytes.resize(len.next_multiple_of(4), 0);
+    bytes
+}
+
+/// The messages of one read, up to the first that is malformed.
+pub(crate) fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    std::iter::from_fn(move || {
+        let headers: &[u8; HEADERS_LEN] = bytes.first_chunk()?;
+        let len = u32::from_ne_bytes(*headers.first_chunk()?) as usize;
+        let attributes = Attributes(bytes.get(HEADERS_LEN..len)?);
+        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some(Message {
+            kind: u16::from_ne_bytes([headers[4], headers[5]]),
+            head: *headers.last_chunk()?,
+            attributes,
+        })
+    })
+}
+
+impl<'a> Attributes<'a> {
+    pub(crate) fn get(mut self, wanted: u16) -> Option<&'a [u8]> {
+        self.find(|&(kind, _)| kind == wanted).map(|(_, value)| value)
+    }
+
+    pub(crate) fn nested(self, wanted: u16) -> Option<Self> {
+        self.get(wanted).map(Self)
+    }
+
+    pub(crate) fn number(self, wanted: u16) -> Option<u64> {
+        Some(u64::from_be_bytes(self.get(wanted)?.try_into().ok()?))
+    }
+}
+
+impl<'a> Iterator for Attributes<'a> {
+    type Item = (u16, &'a [u8]);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let &[a, b, c, d] = self.0.first_chunk()?;
+        let len = usize::from(u16::from_ne_bytes([a, b]));
+        let value = self.0.get(4..len)?;
+        self.0 = self.0.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some((u16::from_ne_bytes([c, d]) & libc::NLA_TYPE_MASK as u16, value))
+    }
+}

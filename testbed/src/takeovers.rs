@@ -1,0 +1,257 @@
+//! Many links through `mode = "takeover"`, with random TCP options, greetings cut at random, packet loss and kills.
+//!
+//! Both ends of each link are in one hand, which checks every byte. A link may fail only if the daemon had a socket for
+//! it when it was killed, and even then no byte may be wrong.
+
+use std::collections::HashSet;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result, bail, ensure};
+use hitgate_wire::{Message, Muid};
+use parking_lot::Mutex;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use socket2::{Domain, Socket, Type};
+
+use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, Namespace, Signal, eventually};
+use crate::peer::Encoding;
+
+const WORKERS: u8 = 64;
+const SETTINGS: &str = "intercept.mode = 'takeover'";
+/// Several losses in a row make TCP wait long.
+const STALL_TIMEOUT: Duration = Duration::from_secs(120);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const VENDOR: u8 = 0x31;
+
+#[derive(clap::Parser)]
+pub struct Arguments {
+    /// Go on until so many links have been taken over
+    #[arg(long, default_value_t = 10_000)]
+    links: u64,
+    /// Fixes the options, the cuts and the bytes, but not which packets are lost
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+struct Run {
+    lab: Lab,
+    is_over: AtomicBool,
+    /// Both addresses of each socket that a daemon had when it was killed.
+    held_at_a_kill: Mutex<HashSet<(SocketAddr, SocketAddr)>>,
+    completed: AtomicU64,
+    cut_by_kills: AtomicU64,
+    slowest: Mutex<Duration>,
+}
+
+pub fn run(hitgate: &Path, &Arguments { links, seed }: &Arguments) -> Result<()> {
+    let (is_over, held_at_a_kill, completed, cut_by_kills, slowest) = Default::default();
+    let run = Run { lab: Lab::new()?, is_over, held_at_a_kill, completed, cut_by_kills, slowest };
+    // Half of the loss is on either side of the gateway, so each path loses 2%.
+    const LOSS: &str = "table inet loss { chain in { type filter hook prerouting priority -400; \
+                        iifname != lo meta l4proto tcp numgen random mod 100 < 1 drop; }; }";
+    for namespace in [&run.lab.inside, &run.lab.gateway, &run.lab.outside] {
+        namespace.run(&format!("nft '{LOSS}'"))?;
+    }
+    let (taken, kills) = thread::scope(|scope| {
+        let workers: Vec<_> = (0..WORKERS)
+            .map(|number| {
+                let (run, random) = (&run, ChaCha8Rng::seed_from_u64(seed << 8 | u64::from(number)));
+                scope.spawn(move || run.work(random).inspect_err(|_| run.is_over.store(true, Relaxed)))
+            })
+            .collect();
+        let counts = run.kill_daemons(hitgate, links);
+        run.is_over.store(true, Relaxed);
+        for worker in workers {
+            worker.join().expect("a worker does not panic")?;
+        }
+        counts
+    })?;
+    println!(
+        "{taken} links were taken over. Of all links, {} completed, and {} were held by a daemon at one of {kills} kills. \
+         No byte was wrong, and no other link failed. The slowest took {:.1?}.",
+        run.completed.into_inner(),
+        run.cut_by_kills.into_inner(),
+        run.slowest.into_inner(),
+    );
+    Ok(())
+}
+
+impl Run {
+    /// Returns the links that were taken over, and the kills.
+    fn kill_daemons(&self, hitgate: &Path, links: u64) -> Result<(u64, u64)> {
+        let (mut taken, mut kills) = (0, 0);
+        while taken < links && !self.is_over.load(Relaxed) {
+            let daemon = Daemon::start(&self.lab, hitgate, SETTINGS)?;
+            let count = || daemon.metrics().map_or(0, |metrics| metrics.sum("takeovers_total", &["taken"]));
+            let share = (links / 3).clamp(1, 500);
+            let has_its_share = eventually(STALL_TIMEOUT, || count() >= share || self.is_over.load(Relaxed));
+            ensure!(
+                has_its_share && !daemon.log().contains("panicked"),
+                "the daemon took too few links:\n{}",
+                daemon.log()
+            );
+            taken += count();
+            self.note_held(&daemon)?;
+            drop(daemon);
+            kills += 1;
+        }
+        Ok((taken, kills))
+    }
+
+    /// Freezes the daemon, so that its sockets stay as they are listed.
+    fn note_held(&self, daemon: &Daemon<'_>) -> Result<()> {
+        daemon.process.signal(Signal::STOP)?;
+        let is_frozen =
+            format!("! grep -h ^State /proc/{}/task/*/status | grep -qv stopped", daemon.process.id());
+        ensure!(
+            eventually(LAB_TIMEOUT, || self.lab.gateway.run(&is_frozen).is_ok()),
+            "the daemon did not freeze"
+        );
+        for line in self.lab.gateway.run("ss -Htn")?.lines() {
+            if let [own, peer] = line.split_whitespace().flat_map(str::parse).collect::<Vec<_>>()[..] {
+                self.held_at_a_kill.lock().extend([(own, peer), (peer, own)]);
+            }
+        }
+        Ok(())
+    }
+
+    fn work(&self, mut random: ChaCha8Rng) -> Result<()> {
+        while !self.is_over.load(Relaxed) {
+            let start = Instant::now();
+            let (listener, dialler) = self.connect(&mut random)?;
+            let link = Link { run: self, ends: (dialler.local_addr()?, dialler.peer_addr()?) };
+            match link.converse(&dialler, &listener, &mut random) {
+                Ok(()) => self.completed.fetch_add(1, Relaxed),
+                Err(error) if error.is::<io::Error>() && link.was_held() => {
+                    self.cut_by_kills.fetch_add(1, Relaxed)
+                }
+                Err(error) => return Err(error.context(format!("the link {:?} failed", link.ends))),
+            };
+            let mut slowest = self.slowest.lock();
+            *slowest = start.elapsed().max(*slowest);
+        }
+        Ok(())
+    }
+
+    /// A new listener, and a connection to it in either direction and family.
+    fn connect(&self, random: &mut ChaCha8Rng) -> Result<(Socket, TcpStream)> {
+        let host = random.random_range(2..250);
+        let (servent, neighbor) = if random.random() {
+            (lab::inside(host), lab::outside(host))
+        } else {
+            (lab::inside6(2), lab::outside6(2))
+        };
+        let mut ends = [(&self.lab.inside, servent), (&self.lab.outside, neighbor)];
+        if random.random() {
+            ends.reverse();
+        }
+        let [dialler, listener] =
+            ends.map(|(namespace, host)| socket_with_options(namespace, (host, 0).into(), random));
+        let (dialler, listener) = (dialler?, listener?);
+        listener.listen(1)?;
+        dialler.connect_timeout(&listener.local_addr()?, STALL_TIMEOUT).context("a dial failed")?;
+        Ok((listener, dialler.into()))
+    }
+}
+
+/// The options that only a sysctl sets are shared with the sockets that other workers make at the same moment.
+fn socket_with_options(
+    namespace: &Namespace,
+    address: SocketAddr,
+    random: &mut ChaCha8Rng,
+) -> Result<Socket> {
+    let socket = namespace.enter(|| {
+        for option in ["timestamps", "sack", "window_scaling", "ecn"] {
+            fs::write(
+                format!("/proc/sys/net/ipv4/tcp_{option}"),
+                if random.random_bool(0.7) { "1" } else { "0" },
+            )?;
+        }
+        Socket::new(Domain::for_address(address), Type::STREAM, None)
+    })??;
+    if random.random() {
+        socket.set_tcp_mss(random.random_range(200..1400))?;
+    }
+    if random.random() {
+        socket.set_recv_buffer_size(1 << random.random_range(15..22))?;
+    }
+    socket.set_tcp_nodelay(true)?;
+    socket.set_read_timeout(Some(POLL_INTERVAL))?;
+    socket.set_send_buffer_size(200_000)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+struct Link<'a> {
+    run: &'a Run,
+    ends: (SocketAddr, SocketAddr),
+}
+
+impl Link<'_> {
+    fn converse(&self, mut dialler: &TcpStream, listener: &Socket, random: &mut ChaCha8Rng) -> Result<()> {
+        let [greeting, reply, confirmation] = Encoding::Plain.handshake();
+        let mut rest = greeting.as_bytes();
+        while !rest.is_empty() {
+            let piece;
+            (piece, rest) = rest.split_at(random.random_range(1..2 * greeting.len()).min(rest.len()));
+            dialler.write_all(piece)?;
+            thread::sleep(Duration::from_micros(random.random_range(0..3) * random.random_range(0..2000)));
+        }
+        let answerer = &TcpStream::from(self.patiently(|| listener.accept())?.0);
+        self.expect(answerer, greeting.as_bytes())?;
+        self.carry(reply.as_bytes(), answerer, dialler)?;
+        self.carry(confirmation.as_bytes(), dialler, answerer)?;
+        let mut directions = [(dialler, answerer), (answerer, dialler)];
+        if random.random() {
+            directions.reverse();
+        }
+        for (from, to) in directions {
+            let mut payload = vec![0; random.random_range(0..8000)];
+            random.fill(&mut payload[..]);
+            self.carry(&Message::new(Muid(random.random()), VENDOR, payload).to_vec(), from, to)?;
+            from.shutdown(Shutdown::Write)?;
+            ensure!(self.patiently(|| { to }.read(&mut [0]))? == 0, "more arrived than was sent");
+        }
+        Ok(())
+    }
+
+    fn carry(&self, bytes: &[u8], mut from: &TcpStream, to: &TcpStream) -> Result<()> {
+        from.write_all(bytes)?;
+        self.expect(to, bytes)
+    }
+
+    fn expect(&self, mut socket: &TcpStream, mut sent: &[u8]) -> Result<()> {
+        let mut arrived = vec![0; sent.len()];
+        while !sent.is_empty() {
+            match self.patiently(|| socket.read(&mut arrived[..sent.len()]))? {
+                0 => bail!("a stream that was cut ended as if it were whole"),
+                len => sent = sent.strip_prefix(&arrived[..len]).context("a byte was wrong")?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The reset of a killed daemon may be lost, so a link that it held is not waited for.
+    fn patiently<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        let start = Instant::now();
+        loop {
+            match attempt() {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+                        && start.elapsed() < STALL_TIMEOUT
+                        && !self.was_held() => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn was_held(&self) -> bool {
+        self.run.held_at_a_kill.lock().contains(&self.ends)
+    }
+}

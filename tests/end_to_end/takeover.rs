@@ -1,0 +1,222 @@
+//! What only `mode = "takeover"` does: it finds Gnutella by its first bytes, and touches nothing else.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+
+use clap::Parser;
+use hitgate_testbed::http::{Downloader, Source};
+use hitgate_testbed::lab::{
+    Daemon, LAB_TIMEOUT, Lab, Signal, eventually, inside, inside6, outside, outside6,
+};
+use hitgate_testbed::peer::{Encoding, Pair, carry, fresh_muid};
+use hitgate_testbed::takeovers;
+use hitgate_wire::{Hit, Message};
+
+use crate::control::search;
+use crate::{hitgate, lab, start_in};
+
+const PORT: u16 = 53_258;
+
+fn start<'a>(lab: &'a Lab, settings: &str) -> Daemon<'a> {
+    start_in(lab, "takeover", settings)
+}
+
+fn takeovers(daemon: &Daemon<'_>, outcome: &str) -> u64 {
+    daemon.metrics().unwrap().sum("takeovers_total", &[outcome])
+}
+
+fn link(lab: &Lab, from: IpAddr, to: IpAddr) -> Pair {
+    let (near, far) = lab.connect_to(from, (to, PORT).into()).unwrap();
+    Pair::shake_hands(near, far, Encoding::Deflate).unwrap()
+}
+
+/// A link that a neighbour dialled, at `dialled` as it sees the servent.
+fn inbound_link(lab: &Lab, servent: SocketAddr, dialled: SocketAddr) -> Pair {
+    let listener = lab.inside.enter(|| TcpListener::bind(servent)).unwrap().unwrap();
+    let far = lab.outside.enter(|| TcpStream::connect(dialled)).unwrap().unwrap();
+    let near = listener.accept().unwrap().0;
+    for end in [&near, &far] {
+        end.set_read_timeout(Some(LAB_TIMEOUT)).unwrap();
+    }
+    let Pair { inside, outside } = Pair::shake_hands(far, near, Encoding::Plain).unwrap();
+    Pair { inside: outside, outside: inside }
+}
+
+#[test]
+fn a_link_on_any_port_keeps_its_address_and_port_and_leaves_nothing_in_the_rules() {
+    let lab = lab();
+    let daemon = start(&lab, "");
+    let links = [(inside(2), outside(2)), (inside6(2), outside6(2))].map(|(from, to)| {
+        let mut link = link(&lab, from, to);
+        let own = link.inside.sender.socket.local_addr().unwrap();
+        assert_eq!(link.outside.sender.socket.peer_addr().unwrap(), own);
+        assert!(search(&mut link, "jazz") && !search(&mut link, "jazz"));
+        link
+    });
+    drop(daemon);
+    let is_clean =
+        || lab.gateway.run("nft list ruleset; ss -Htn").is_ok_and(|state| !state.contains(&PORT.to_string()));
+    assert!(eventually(LAB_TIMEOUT, is_clean));
+    drop(links);
+}
+
+#[test]
+fn links_in_both_directions_are_cached_behind_nat_and_a_firewall() {
+    let lab = lab();
+    lab.gateway
+        .run(&format!(
+            "nft 'table inet site {{
+                chain in {{ type nat hook prerouting priority dstnat; iifname wan tcp dport 7000 dnat ip to 10.1.0.2:{PORT}
+                    iifname wan tcp dport 7000 dnat ip6 to [fd00:1::2]:{PORT}; }}
+                chain out {{ type nat hook postrouting priority srcnat; oifname wan masquerade random; }}
+                chain through {{ type filter hook forward priority 0; policy drop
+                    ct state established accept; ct status dnat accept; iifname lan accept; }}
+                chain own {{ type filter hook input priority 0; policy drop; ct state invalid drop
+                    ct state established accept; iifname {{ lo, lan }} accept; meta l4proto icmpv6 accept; }}
+            }}'"
+        ))
+        .unwrap();
+    let daemon = start(&lab, "");
+    for (servent, neighbor, gateway) in
+        [(inside(2), outside(2), outside(1)), (inside6(2), outside6(2), outside6(1))]
+    {
+        for mut link in [
+            link(&lab, servent, neighbor),
+            inbound_link(&lab, (servent, PORT).into(), (gateway, 7000).into()),
+        ] {
+            assert!(search(&mut link, "jazz") && !search(&mut link, "jazz"));
+        }
+    }
+    assert!(takeovers(&daemon, "taken") == 4 && daemon.is_healthy());
+}
+
+#[test]
+fn a_neighbour_that_dials_in_shares_its_entries_with_no_one() {
+    let lab = lab();
+    let _daemon = start(&lab, "");
+    let servent = SocketAddr::new(inside(2), PORT);
+    let mut first = inbound_link(&lab, servent, servent);
+    assert!(search(&mut first, "jazz") && !search(&mut first, "jazz"));
+    assert!(search(&mut inbound_link(&lab, servent, servent), "jazz"));
+    // Anyone at an address may dial from the port that a servent there listens on.
+    let claimed = first.outside.sender.socket.local_addr().unwrap();
+    rustix::net::sockopt::set_socket_reuseaddr(&first.outside.sender.socket, true).unwrap();
+    let (near, far) = lab.connect_to(inside(3), claimed).unwrap();
+    assert!(search(&mut Pair::shake_hands(near, far, Encoding::Plain).unwrap(), "jazz"));
+}
+
+#[test]
+fn other_connections_never_enter_the_daemon_and_outlive_it() {
+    let lab = lab();
+    let daemon = start(&lab, &lab.store_settings());
+    assert!(lab.dial(inside(2), (outside(3), PORT).into()).is_err());
+    let greeting = b"GNUTELLA CONNECT/0.6\r\n\r\n";
+    let pairs =
+        [(&b"\x16\x03\x01"[..], true), (b"GET /get/a HTTP/1.1\r\n\r\n", true), (b"220 mail\r\n", false)].map(
+            |(opening, from_dialler)| {
+                let (near, far) = lab.connect_to(inside(2), (outside(2), PORT).into()).unwrap();
+                if from_dialler { carry(opening, &near, &far) } else { carry(opening, &far, &near) }.unwrap();
+                carry(greeting, &near, &far).unwrap();
+                (near, far)
+            },
+        );
+    assert_eq!(daemon.metrics().unwrap().sum("takeovers_total", &[]), 0);
+    drop(daemon);
+    for (near, far) in pairs {
+        carry(b"there", &near, &far).and_then(|()| carry(b"and back", &far, &near)).unwrap();
+    }
+}
+
+#[test]
+fn a_daemon_that_wakes_late_leaves_a_link_alone_that_cost_one_retransmission() {
+    let lab = lab();
+    let daemon = start(&lab, "");
+    daemon.process.signal(Signal::STOP).unwrap();
+    assert!(eventually(LAB_TIMEOUT, || lab
+        .gateway
+        .run(&format!("grep -q '^State:.T' /proc/{}/status", daemon.process.id()))
+        .is_ok()));
+    let mut link = link(&lab, inside(2), outside(2));
+    let retransmitted = lab.inside.run("ss -Htin").unwrap();
+    assert!(retransmitted.contains("retrans:0/1 "), "{retransmitted}");
+    daemon.process.signal(Signal::CONT).unwrap();
+    assert!(eventually(LAB_TIMEOUT, || takeovers(&daemon, "too_late") == 1));
+    let passed = || daemon.metrics().unwrap().sum("traffic_bytes_total", &["not_intercepted"]);
+    assert!(eventually(LAB_TIMEOUT, || search(&mut link, "jazz") && passed() > 0));
+}
+
+#[test]
+fn a_name_is_cached_only_from_a_source_that_a_hit_has_named() {
+    let lab = lab();
+    let daemon = start(&lab, &lab.store_settings());
+    let address = SocketAddr::new(outside(3), PORT);
+    let source = Source::start(&lab, address).unwrap();
+    source.share("/get/1/a", &b"music"[..]);
+    let get = |downloader: &mut Downloader| assert_eq!(downloader.get("/get/1/a", None).unwrap(), b"music");
+    let connect = || Downloader::connect(&lab, inside(2), address).unwrap();
+    get(&mut connect());
+    assert_eq!(takeovers(&daemon, "unknown_source"), 1);
+    // A request by hash gets the connection taken over, which makes the server no better known.
+    let mut taken = connect();
+    assert!(taken.get(&format!("/uri-res/N2R?urn:sha1:{}", "A".repeat(32)), None).is_err());
+    get(&mut taken);
+    get(&mut taken);
+    assert_eq!(source.requests().len(), 4);
+
+    let (mut link, query) = (link(&lab, inside(2), outside(2)), Message::query(fresh_muid(), "a"));
+    link.send_out(std::slice::from_ref(&query)).unwrap();
+    link.send_in(&[
+        query.answered_by(&Hit { source: address.to_string().parse().unwrap(), ..Hit::listing(["a"]) })
+    ])
+    .unwrap();
+    assert!(eventually(LAB_TIMEOUT, || {
+        get(&mut connect());
+        daemon.metrics().unwrap().sum("download_requests_total", &["hit"]) > 0
+    }));
+}
+
+#[test]
+fn gnutellas_udp_is_counted_and_passes_unchanged() {
+    let lab = lab();
+    let daemon = start(&lab, "");
+    let servent = lab.inside.enter(|| UdpSocket::bind((inside(2), PORT))).unwrap().unwrap();
+    let source = lab.outside.enter(|| UdpSocket::bind((outside(2), PORT))).unwrap().unwrap();
+    let announcement = Message::new(fresh_muid(), 0x31, b"LIME\x0C\0\x03\0\x05\x01".to_vec()).to_vec();
+    let wrapped = [b"GTA\x02\0\x01\x01\x01", &announcement[..]].concat();
+    servent.set_read_timeout(Some(LAB_TIMEOUT)).unwrap();
+    for payload in [&[0; 40][..], &announcement, &wrapped] {
+        source.send_to(payload, (inside(2), PORT)).unwrap();
+        let mut arrived = [0; 100];
+        let len = servent.recv(&mut arrived).unwrap();
+        assert_eq!(&arrived[..len], payload);
+    }
+    let counted = || daemon.metrics().unwrap().sum("traffic_bytes_total", &["udp"]) as usize;
+    assert!(eventually(LAB_TIMEOUT, || counted() == announcement.len() + wrapped.len()), "{}", counted());
+}
+
+#[test]
+fn the_same_ports_serve_again_after_a_link_has_ended() {
+    let lab = lab();
+    lab.inside.run("echo 40000 40000 > /proc/sys/net/ipv4/ip_local_port_range").unwrap();
+    let _daemon = start(&lab, "");
+    let address = SocketAddr::new(outside(2), PORT);
+    let listener = lab.listener(address).unwrap();
+    for opening in [&b"GNUTELLA CONNECT/0.6\r\n\r\n"[..], b"something else", b"GNUTELLA CONNECT/0.6\r\n\r\n"]
+    {
+        let mut dialled = None;
+        assert!(eventually(LAB_TIMEOUT, || {
+            dialled = lab.dial(inside(2), address).ok();
+            dialled.is_some()
+        }));
+        let (mut near, mut far) = (dialled.unwrap(), listener.accept().unwrap().0);
+        carry(opening, &near, &far).unwrap();
+        far.write_all(b"goodbye").unwrap();
+        drop(far);
+        assert_eq!(near.read_to_end(&mut Vec::new()).unwrap(), 7);
+    }
+}
+
+#[test]
+fn links_survive_loss_odd_options_and_the_deaths_of_daemons_that_do_not_hold_them() {
+    takeovers::run(hitgate(), &takeovers::Arguments::parse_from(["takeovers", "--links", "400"])).unwrap();
+}
