@@ -13,14 +13,23 @@ pub mod wire {
 
 pub mod simulation {
     use std::fs::File;
+    use std::net::SocketAddr;
     use std::path::Path;
+    use std::time::Duration;
 
     pub use hitgate_core::consistency::TtrRule;
     use hitgate_core::gateway::CoreSettings;
     pub use hitgate_core::side::Side;
     pub use hitgate_core::sim::{VirtualGateway, faster};
-    use hitgate_replay::Capture;
-    pub use hitgate_replay::CapturedMessage as Sighted;
+    use hitgate_replay::{Capture, CapturedMessage};
+    use hitgate_wire::Message;
+
+    pub struct Sighted {
+        pub at: Duration,
+        pub servent: SocketAddr,
+        pub neighbor: SocketAddr,
+        pub message: Option<(Side, Message)>,
+    }
 
     pub fn read_messages(
         path: &Path,
@@ -30,7 +39,9 @@ pub mod simulation {
         hitgate_replay::read_messages(
             Capture::open(File::open(path)?)?,
             &CoreSettings::from_toml(settings)?,
-            visit,
+            &mut |CapturedMessage { at, servent, neighbor, message, .. }| {
+                visit(Sighted { at, servent, neighbor, message })
+            },
         )
     }
 }

@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, ensure};
 use flate2::write::{ZlibDecoder, ZlibEncoder};
-use hitgate_wire::{Frame, Message, Muid};
+use hitgate_core::side::PerSide;
+use hitgate_wire::{Frame, Message, Muid, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
@@ -160,9 +161,24 @@ pub struct Pair {
 
 impl Pair {
     pub fn shake_hands(near: TcpStream, far: TcpStream, encoding: Encoding) -> Result<Self> {
-        for (step, (from, to)) in
-            encoding.handshake().iter().zip([(&near, &far), (&far, &near), (&near, &far)])
-        {
+        Self::shake_hands_as(near, far, encoding, PerSide::default())
+    }
+
+    /// The same between servents that name these roles.
+    pub fn shake_hands_as(
+        near: TcpStream,
+        far: TcpStream,
+        encoding: Encoding,
+        roles: PerSide<Option<Role>>,
+    ) -> Result<Self> {
+        let mut steps = encoding.handshake();
+        for (step, role) in steps.iter_mut().zip([roles.inside, roles.outside]) {
+            if let Some(role) = role {
+                let header = format!("X-Ultrapeer: {}\r\n", role == Role::Ultrapeer);
+                step.insert_str(step.len() - "\r\n".len(), &header);
+            }
+        }
+        for (step, (from, to)) in steps.iter().zip([(&near, &far), (&far, &near), (&near, &far)]) {
             carry(step.as_bytes(), from, to)?;
         }
         Ok(Self { inside: End::new(near, encoding)?, outside: End::new(far, encoding)? })

@@ -12,7 +12,7 @@ use hitgate_core::link::{Hooks, Link, Observer};
 use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
 use hitgate_core::uplink::SavingMeter;
-use hitgate_wire::{Frame, Invalidation};
+use hitgate_wire::{Frame, Invalidation, Role};
 
 use super::context::Context;
 use super::run::Run;
@@ -137,7 +137,7 @@ impl LinkGroup {
 
     pub(super) fn close(self, ctx: &mut Context) {
         for RunLink { run, link, .. } in [self.reader].into_iter().chain(self.others.into_iter().flatten()) {
-            ctx.runs[run].recorder.note_message(ctx.now, self.ends, None);
+            ctx.runs[run].recorder.note_message(ctx.now, self.ends, PerSide::default(), None);
             ctx.queue_events(run, link.close(ctx.now));
         }
     }
@@ -253,9 +253,9 @@ impl Hooks for RunHooks<'_, '_> {
 }
 
 impl Observer for RunHooks<'_, '_> {
-    fn on_message(&mut self, from: Side, message: &Frame<'_>) {
+    fn on_message(&mut self, roles: PerSide<Option<Role>>, from: Side, message: &Frame<'_>) {
         self.savings[from].note_frame(message);
-        self.run.recorder.note_message(self.now, self.ends, Some((from, message)));
+        self.run.recorder.note_message(self.now, self.ends, roles, Some((from, message)));
         if let Some(tap) = &mut self.tap {
             tap.servents.learn_from(message);
             if let Some(frames) = &mut tap.frames {

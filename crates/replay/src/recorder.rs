@@ -8,7 +8,7 @@ use hitgate_core::recall::RecallTracker;
 use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
 use hitgate_core::timeline::Timeline;
-use hitgate_wire::{Frame, Message, Muid, Query};
+use hitgate_wire::{Frame, Message, Muid, Query, Role};
 use lru::LruCache;
 
 use super::searches::Searches;
@@ -43,6 +43,8 @@ pub struct CapturedMessage {
     pub at: Duration,
     pub servent: SocketAddr,
     pub neighbor: SocketAddr,
+    /// As the handshake named them. They are not given at the end of a link.
+    pub roles: PerSide<Option<Role>>,
     pub message: Option<(Side, Message)>,
 }
 
@@ -66,6 +68,7 @@ impl Recorder {
         &mut self,
         now: Time,
         ends: PerSide<SocketAddr>,
+        roles: PerSide<Option<Role>>,
         message: Option<(Side, &Frame<'_>)>,
     ) {
         if let (Some(study), Some((from, message))) = (&mut self.study, message) {
@@ -76,6 +79,7 @@ impl Recorder {
                 at: now.since(Time::START),
                 servent: ends.inside,
                 neighbor: ends.outside,
+                roles,
                 message: message.map(|(from, &frame)| (from, frame.into())),
             });
         }

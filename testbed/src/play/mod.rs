@@ -109,7 +109,10 @@ impl<'a> Player<'a> {
         })
     }
 
-    fn play(&mut self, CapturedMessage { at, servent, neighbor, message }: CapturedMessage) -> Result<()> {
+    fn play(
+        &mut self,
+        CapturedMessage { at, servent, neighbor, roles, message }: CapturedMessage,
+    ) -> Result<()> {
         let due = at.div_f64(self.speed);
         thread::sleep(due.saturating_sub(self.start.elapsed()));
         self.lag = self.lag.max(self.start.elapsed().saturating_sub(due));
@@ -129,7 +132,7 @@ impl<'a> Player<'a> {
                 let near = self.lab.dial(near, (far, lab::GNUTELLA_PORT).into())?;
                 let far = listener.accept()?.0;
                 far.set_nodelay(true)?;
-                new.insert(PlayedLink::new(Pair::shake_hands(near, far, Encoding::Plain)?)?)
+                new.insert(PlayedLink::new(Pair::shake_hands_as(near, far, Encoding::Plain, roles)?)?)
             }
         };
         link.send(from, message)

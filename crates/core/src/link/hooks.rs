@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use hitgate_wire::{Frame, Invalidation};
+use hitgate_wire::{Frame, Invalidation, Role};
 
 use crate::cache::{QueryDecision, Upstream};
-use crate::side::Side;
+use crate::side::{PerSide, Side};
 use crate::time::Time;
 
 /// Is told what a link does, and changes nothing.
 pub trait Observer {
-    /// Any message, before anything is done with it.
-    fn on_message(&mut self, _from: Side, _message: &Frame<'_>) {}
+    /// Any message of a link whose ends have these roles, before anything is done with it.
+    fn on_message(&mut self, _roles: PerSide<Option<Role>>, _from: Side, _message: &Frame<'_>) {}
 
     /// The cache has decided on a query from inside.
     fn on_decision(&mut self, _query: &Frame<'_>, _decision: &QueryDecision) {}

@@ -64,7 +64,7 @@ impl Link {
     fn handle(&mut self, now: Time, from: Side, frame: &Frame<'_>, hooks: &mut impl Hooks) -> Action {
         let kind = frame.kind();
         self.gateway.metrics.messages[Direction::away_from(from)][kind].inc();
-        hooks.on_message(from, frame);
+        hooks.on_message(self.roles, from, frame);
         match (kind, from) {
             (Kind::Query, Side::Inside) if self.defer_query(now, frame, hooks) => Action::Drop,
             (Kind::Query, _) => self.handle_query(now, from, frame, hooks),

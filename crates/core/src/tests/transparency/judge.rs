@@ -383,7 +383,8 @@ impl Hooks for LinkObserver<'_> {
 }
 
 impl Observer for LinkObserver<'_> {
-    fn on_message(&mut self, from: Side, message: &Frame<'_>) {
+    fn on_message(&mut self, roles: PerSide<Option<Role>>, from: Side, message: &Frame<'_>) {
+        assert_eq!(roles, self.judge.links[&self.link].0.roles);
         let stream = self.judge.stream(self.link, from);
         let said = stream.unread.pop_front().expect("it was sent");
         assert_eq!(said.message.frame(), *message);
