@@ -65,7 +65,7 @@ impl Cluster {
                 self.local.mark_names_stale();
                 if warnings.is_due() || was_connected {
                     warn!(
-                        "going on alone, without the engine at {}: {}",
+                        "going on alone, without Redis or Valkey at {}: {}",
                         self.redis.url,
                         with_advice(&error)
                     );

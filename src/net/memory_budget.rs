@@ -21,6 +21,8 @@ pub(super) const CONNECTION_BYTES: usize = 16 << 10;
 pub(super) const DOWNLOAD_BYTES: usize = 128 << 10;
 /// Buffers that differ by less than this count as equal.
 const BUFFER_CLASS: usize = 32 << 10;
+/// Links that buffer nothing go on while the budget is overdrawn by no more than this.
+const QUIET_LINKS_OVERDRAFT: usize = 2 << 20;
 
 #[derive(Default)]
 pub(super) struct MemoryBudget {
@@ -134,7 +136,8 @@ impl Share {
 
     /// Whether the link should let others run before it takes more, because links that must end have yet to do so.
     pub(super) fn must_wait(&self) -> bool {
-        self.budget.excess() > 0
+        let allowed = if self.reported.buffers == 0 { QUIET_LINKS_OVERDRAFT } else { 0 };
+        self.budget.excess() > allowed
             && self.budget.accounts.lock().values().any(|account| account.must_end.load(Relaxed))
     }
 

@@ -110,7 +110,7 @@ fn a_gateway_starts_without_its_engine_and_may_be_told_to_serve_alone() {
     assert!(eventually(LAB_TIMEOUT, || a
         .daemon
         .log()
-        .contains("going on alone, without the engine at 198.18.0.200:6379")));
+        .contains("going on alone, without Redis or Valkey at 198.18.0.200:6379")));
     let _engine = RedisServer::start(&lab, 6379, "").unwrap();
     a.await_count("cluster_members", &[], 1).unwrap();
 }
