@@ -188,7 +188,12 @@ fn departures(lab: &Lab, count: usize) -> Result<Vec<TcpStream>> {
     let mut neighbors = Vec::new();
     for _ in 0..count {
         neighbors.push(link(lab, Encoding::Plain)?.outside.sender.socket);
-        let mut servent = lab.dial(inside(HOST), (hole, GNUTELLA_PORT).into())?;
+        // With takeover a dead neighbour looks dead, and the dial never reaches the daemon.
+        let Ok(mut servent) =
+            lab.dial_within(Duration::from_secs(3), inside(HOST), (hole, GNUTELLA_PORT).into())
+        else {
+            continue;
+        };
         servent.write_all(Encoding::Plain.handshake()[0].as_bytes())?;
         SockRef::from(&servent).set_linger(Some(Duration::ZERO))?;
     }

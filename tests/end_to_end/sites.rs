@@ -6,7 +6,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, Lab, eventually, inside, inside6, outside, outside6};
-use hitgate_testbed::peer::{Encoding, Pair, carry};
+use hitgate_testbed::peer::{Encoding, Pair, carry, fresh_muid};
+use hitgate_wire::Message;
 use rustix::net::sockopt;
 
 use crate::control::{ctl_json, edit, search};
@@ -202,6 +203,30 @@ fn the_sites_mark_and_the_servents_dscp_reach_the_uplink() {
         for (servent, neighbor) in families() {
             assert!(is_intercepted(&lab, servent, neighbor), "{mode}");
         }
+    });
+}
+
+#[test]
+fn links_survive_a_narrow_path_and_beside_a_router_even_without_icmp() {
+    const BESIDE_A_ROUTER: &str = "wccp = { routers = '10.1.1.9', forwarding = 'l2', returning = 'l2' }";
+    in_parallel([("tproxy", ""), ("takeover", ""), ("tproxy", BESIDE_A_ROUTER)], |(mode, wccp)| {
+        let lab = lab();
+        let [site, far_site] = lab.branches().unwrap();
+        site_chain(&site, "nat hook postrouting priority srcnat; oifname wan masquerade");
+        lab.outside.run("ip link set branch2 mtu 600").unwrap();
+        if !wccp.is_empty() {
+            site.gateway.run("nft 'table ip deaf { chain in { type filter hook prerouting priority -400; ip protocol icmp drop; }; }'").unwrap();
+        }
+        let daemon = start_in(&site, mode, &format!("intercept.inside = '10.1.1.0/24'\n{wccp}"));
+        let neighbor = SocketAddr::from(([10, 1, 2, 2], 6346));
+        let listener = far_site.inside.enter(|| std::net::TcpListener::bind(neighbor)).unwrap().unwrap();
+        let near = site.dial([10, 1, 1, 2].into(), neighbor).unwrap();
+        let far = listener.accept().unwrap().0;
+        far.set_read_timeout(Some(LAB_TIMEOUT)).unwrap();
+        let mut link = Pair::shake_hands(near, far, Encoding::Plain).unwrap();
+        let large = [Message::new(fresh_muid(), 0x31, vec![7; 20_000])];
+        assert_eq!(link.send_out(&large).unwrap(), large);
+        assert_eq!(daemon.metrics().unwrap().sum("links_total", &["gnutella"]), 1);
     });
 }
 

@@ -38,6 +38,10 @@ fn a_kernel_that_refuses_the_rules_gets_its_modules_named() {
     let done = fails(&lab(), refusing_nft);
     assert_says(&done.stderr, "modprobe -a nft_tproxy");
     assert_says(&done.stderr, "Could not process rule");
+
+    let done =
+        fails(&lab(), &format!("sed -i '1i intercept.mode = \"takeover\"' failing.toml; {refusing_nft}"));
+    assert_says(&done.stderr, r#"set mode = "tproxy""#);
 }
 
 #[test]

@@ -195,6 +195,23 @@ fn gnutellas_udp_is_counted_and_passes_unchanged() {
 }
 
 #[test]
+fn it_needs_only_cap_net_admin() {
+    let lab = lab();
+    let launcher = lab.path("launcher");
+    let only = "-all,+net_admin";
+    let script = format!(
+        "#!/bin/sh\nexec setpriv --bounding-set {only} --inh-caps {only} --ambient-caps {only} '{}' \"$@\"",
+        hitgate().display()
+    );
+    // Another test's child could inherit a descriptor that is open for writing, and the script could then not be run.
+    lab.gateway
+        .run(&format!("cat > '{0}' <<'END'\n{script}\nEND\nchmod +x '{0}'", launcher.display()))
+        .unwrap();
+    let _daemon = Daemon::start(&lab, &launcher, "intercept.mode = 'takeover'").unwrap();
+    assert!(crate::is_intercepted(&lab, inside(2), outside(2)));
+}
+
+#[test]
 fn the_same_ports_serve_again_after_a_link_has_ended() {
     let lab = lab();
     lab.inside.run("echo 40000 40000 > /proc/sys/net/ipv4/ip_local_port_range").unwrap();

@@ -102,7 +102,6 @@ fn watch(table: &mut Table<'_>) {
         "ended",
         "# One half of the link has closed. Its late packets must not reach the other, whose byte count differs.
          tcp flags & (syn | ack) == syn accept
-         tcp flags & (fin | rst) != 0 drop
          reject with tcp reset",
     );
     table.chain(

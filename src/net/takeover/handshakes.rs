@@ -1,7 +1,6 @@
 //! Remembers TCP handshakes until their first payload, and works out the state that each end is then in. No I/O.
 
 use std::hash::RandomState;
-use std::num::NonZero;
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -11,7 +10,7 @@ use crate::net::rules::Flow;
 use crate::net::sockets::Marking;
 
 /// The oldest handshake is forgotten past this many, and its connection is left alone. They take about 7 MiB.
-pub(super) const CAPACITY: NonZero<usize> = NonZero::new(32_768).unwrap();
+const CAPACITY: usize = 32_768;
 /// Linux takes no smaller MSS from a program.
 const MIN_SEGMENT: u16 = 88;
 
@@ -85,7 +84,7 @@ impl Handshakes {
             Some(known) if known.syn.first_byte == syn.first_byte => {}
             _ => {
                 self.0.put(*flow, Handshake { syn, syn_ack: None });
-                if self.0.len() > CAPACITY.get() {
+                if self.0.len() > CAPACITY {
                     self.0.pop_lru();
                 }
             }
@@ -162,4 +161,62 @@ impl Handshake {
 /// Timestamps wrap around.
 fn later(one: u32, other: u32) -> u32 {
     if one.wrapping_sub(other) < 1 << 31 { one } else { other }
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::{TcpHeader, TcpSlice};
+
+    use super::*;
+
+    const MULTIPATH: &[u8] = &[30, 4, 1, 0];
+
+    fn feed(handshakes: &mut Handshakes, flow: Flow, header: TcpHeader, payload: &[u8]) -> Option<Offer> {
+        let bytes = [&header.to_bytes()[..], payload].concat();
+        let tcp = TcpSlice::from_slice(&bytes).unwrap();
+        handshakes.on_segment(&Segment { flow, marking: Marking::default(), tcp, is_whole: true })
+    }
+
+    fn flow(number: u32) -> Flow {
+        Flow { from: (number.to_be_bytes(), 40_000).into(), to: ([198, 18, 0, 2], 6346).into() }
+    }
+
+    fn header(sequence_number: u32, acknowledged: Option<u32>) -> TcpHeader {
+        let (ack, acknowledgment_number) = (acknowledged.is_some(), acknowledged.unwrap_or(0));
+        TcpHeader { ack, acknowledgment_number, ..TcpHeader::new(0, 0, sequence_number, 500) }
+    }
+
+    fn open(handshakes: &mut Handshakes, flow: Flow, agreed_options: &[u8]) {
+        let mut syn_ack = TcpHeader { syn: true, ..header(70, Some(11)) };
+        syn_ack.set_options_raw(agreed_options).unwrap();
+        feed(handshakes, flow, TcpHeader { syn: true, ..header(10, None) }, b"");
+        feed(handshakes, flow.reversed(), syn_ack, b"");
+    }
+
+    #[test]
+    fn only_the_first_bytes_of_a_plain_connection_are_offered() {
+        for (options, payload_header, is_offered) in [
+            (&[][..], header(11, Some(71)), true),
+            (&[], header(12, Some(71)), false),
+            (&[], header(11, Some(72)), false),
+            (&[], TcpHeader { fin: true, ..header(11, Some(71)) }, false),
+            (MULTIPATH, header(11, Some(71)), false),
+        ] {
+            let mut handshakes = Handshakes::new();
+            open(&mut handshakes, flow(1), options);
+            assert_eq!(feed(&mut handshakes, flow(1), payload_header, b"GNUTELLA").is_some(), is_offered);
+        }
+    }
+
+    #[test]
+    fn the_oldest_handshake_makes_way_for_a_new_one() {
+        let mut handshakes = Handshakes::new();
+        for number in 0..=CAPACITY as u32 {
+            open(&mut handshakes, flow(number), &[]);
+        }
+        assert_eq!(handshakes.0.len(), CAPACITY);
+        let is_offered =
+            [0, 1].map(|number| feed(&mut handshakes, flow(number), header(11, Some(71)), b"G").is_some());
+        assert_eq!(is_offered, [false, true]);
+    }
 }

@@ -126,10 +126,14 @@ impl Lab {
     }
 
     pub fn dial(&self, from: IpAddr, to: SocketAddr) -> Result<TcpStream> {
+        self.dial_within(LAB_TIMEOUT, from, to)
+    }
+
+    pub fn dial_within(&self, timeout: Duration, from: IpAddr, to: SocketAddr) -> Result<TcpStream> {
         let socket = self.inside.enter(|| Socket::new(Domain::for_address(to), Type::STREAM, None))??;
         socket.bind(&SocketAddr::new(from, 0).into())?;
         socket
-            .connect_timeout(&to.into(), LAB_TIMEOUT)
+            .connect_timeout(&to.into(), timeout)
             .with_context(|| format!("cannot connect from {from} to {to}"))?;
         tuned(socket.into())
     }
