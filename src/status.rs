@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::time::SystemTime;
 
 use hitgate_core::recall::Recall;
 use hitgate_core::timeline::{Count, Timeline};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use crate::cluster;
 
@@ -16,7 +17,17 @@ type ByName = BTreeMap<&'static str, u64>;
 pub(crate) struct Status {
     pub(crate) version: &'static str,
     pub(crate) uptime_seconds: u64,
+    #[serde(serialize_with = "rfc3339")]
+    pub(crate) time: SystemTime,
+    pub(crate) intercept_mode: &'static str,
+    pub(crate) cache_mode: &'static str,
+    /// Single ports and ranges.
+    pub(crate) ports: Vec<String>,
     pub(crate) is_intercepting: bool,
+    pub(crate) uplink_saved_bytes: ByName,
+    pub(crate) week: Vec<SavedOnDay>,
+    pub(crate) traffic_bytes: ByName,
+    pub(crate) reasons: ByName,
     pub(crate) hit_ratio: f64,
     pub(crate) queries: ByName,
     pub(crate) query_bytes: ByName,
@@ -30,7 +41,17 @@ pub(crate) struct Status {
     pub(crate) store: Option<Usage>,
     pub(crate) routers: Vec<hitgate_wccp::group::Status>,
     pub(crate) cluster: Option<cluster::Status>,
+    #[serde(serialize_with = "rfc3339")]
+    pub(crate) timeline_from: SystemTime,
     pub(crate) timeline: Timeline,
+}
+
+#[derive(Serialize)]
+pub(crate) struct SavedOnDay {
+    /// The start of the day in UTC, or of the daemon.
+    #[serde(serialize_with = "rfc3339")]
+    pub(crate) from: SystemTime,
+    pub(crate) saved_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -58,14 +79,69 @@ pub(crate) struct LinkRow {
     pub(crate) neighbor: SocketAddr,
     pub(crate) kind: &'static str,
     pub(crate) age_seconds: u64,
-    pub(crate) total: Count,
-    pub(crate) recent: Count,
+    pub(crate) total: Activity,
+    pub(crate) recent: Activity,
 }
 
 #[derive(Serialize)]
 pub(crate) struct NeighborRow {
     pub(crate) neighbor: SocketAddr,
     pub(crate) links: u64,
-    pub(crate) total: Count,
-    pub(crate) recent: Count,
+    pub(crate) total: Activity,
+    pub(crate) recent: Activity,
+}
+
+/// What has passed on one link, or on several.
+#[derive(Clone, Copy, Default, Serialize)]
+pub(crate) struct Activity {
+    #[serde(flatten)]
+    pub(crate) count: Count,
+    /// TCP payload on the inside, in both directions.
+    pub(crate) bytes: u64,
+    pub(crate) saved_bytes: u64,
+}
+
+impl Activity {
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self {
+            count: self.count.plus(other.count),
+            bytes: self.bytes + other.bytes,
+            saved_bytes: self.saved_bytes + other.saved_bytes,
+        }
+    }
+
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        Self {
+            count: self.count.since(earlier.count),
+            bytes: self.bytes.saturating_sub(earlier.bytes),
+            saved_bytes: self.saved_bytes.saturating_sub(earlier.saved_bytes),
+        }
+    }
+}
+
+/// One entry, as `ctl lookup` shows it.
+#[derive(Serialize)]
+pub(crate) struct EntryRow {
+    pub(crate) neighbor: Option<SocketAddr>,
+    pub(crate) ttl: u8,
+    pub(crate) is_for_leaves: bool,
+    pub(crate) state: &'static str,
+    pub(crate) results: usize,
+    pub(crate) age_seconds: u64,
+    pub(crate) expires_in_seconds: u64,
+}
+
+/// One file, as `ctl store list` shows it.
+#[derive(Serialize)]
+pub(crate) struct FileRow {
+    pub(crate) hash: Option<String>,
+    pub(crate) size: u64,
+    pub(crate) stored_bytes: u64,
+    pub(crate) served_bytes: u64,
+    pub(crate) is_verified: bool,
+    pub(crate) sources: Vec<SocketAddr>,
+}
+
+fn rfc3339<S: Serializer>(at: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&humantime::format_rfc3339_seconds(*at))
 }

@@ -98,3 +98,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "The cluster's engine is out of reach, so this gateway works alone. See the log."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'hitgate_steps_aside_total', values: 0 0 1x30}
+      - {series: 'hitgate_reloads_total{result="applied"}', values: 0+1x32}
+      - {series: 'hitgate_reloads_total{result="refused"}', values: 0 0 1x30}
+    alert_rule_test:
+      - {alertname: HitgateSteppingAside, eval_time: 1m}
+      - alertname: HitgateSteppingAside
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "hitgate has begun to let new connections go direct. The log says why."}
+      - {alertname: HitgateSteppingAside, eval_time: 20m}
+      - {alertname: HitgateReloadRefused, eval_time: 1m}
+      - alertname: HitgateReloadRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {result: refused, severity: warning}
+            exp_annotations: {summary: "A reload was refused, so the old settings stay and a restart may fail. Run hitgate check."}

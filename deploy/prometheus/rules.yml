@@ -5,11 +5,14 @@ groups:
         expr: |
           sum by (instance) (rate(hitgate_queries_total{outcome=~"hit|coalesced|duplicate"}[5m]))
             / sum by (instance) (rate(hitgate_queries_total[5m]))
+      # Frames before compression. The next rule has the bytes on the wire.
       - record: instance:hitgate_saved_bytes:rate5m
         expr: |
           sum by (instance) (rate(hitgate_query_bytes_total{side="inside"}[5m]) + rate(hitgate_hit_bytes_total{side="inside"}[5m]))
             - sum by (instance) (rate(hitgate_query_bytes_total{side="outside"}[5m]) + rate(hitgate_hit_bytes_total{side="outside"}[5m]))
             + sum by (instance) (rate(hitgate_download_bytes_total{outcome=~"hit|revalidated|shared"}[5m]))
+      - record: instance:hitgate_uplink_saved_bytes:rate5m
+        expr: sum by (instance) (rate(hitgate_uplink_saved_bytes_total[5m]))
 
   - name: hitgate-alerts
     rules:
@@ -23,6 +26,14 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations: {summary: "The kernel rules are not active. See the log."}
+      - alert: HitgateSteppingAside
+        expr: increase(hitgate_steps_aside_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "hitgate has begun to let new connections go direct. The log says why."}
+      - alert: HitgateReloadRefused
+        expr: increase(hitgate_reloads_total{result="refused"}[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A reload was refused, so the old settings stay and a restart may fail. Run hitgate check."}
       - alert: HitgateShortOfMemory
         expr: |
           sum by (instance) (rate(hitgate_cache_evictions_total[15m]))

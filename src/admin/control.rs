@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -20,11 +21,11 @@ use tokio::time::{interval, timeout};
 use tracing::{info, warn};
 
 use super::clients::serve_each;
-use super::protocol::{ControlCommand, ControlReply, ControlRequest, PurgeArguments};
+use super::protocol::{ControlCommand, ControlReply, ControlRequest, PurgeArguments, StoreCommand};
 use super::top::PreviousTotals;
 use super::{AdminState, Settings};
 use crate::local::Purged;
-use crate::report::live;
+use crate::report::{self, live};
 
 const MAX_REQUEST_LEN: u64 = 64 << 10;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -113,14 +114,28 @@ impl ControlClient {
 
 impl AdminState {
     async fn execute(&self, command: ControlCommand, client: &mut ControlClient) -> io::Result<()> {
-        let Purged { entries, downloads } = match command {
+        let (what, Purged { entries, downloads }) = match command {
             ControlCommand::Status => {
                 let status = self.status();
-                return client.show(&status, || live::status_table(&status)).await;
+                return client.show(&status, || report::status_table(&status)).await;
             }
             ControlCommand::Top { count } => return self.watch_top(count, client).await,
-            ControlCommand::Tail { show_searches, count } => {
-                return self.watch_decisions(show_searches, count, client).await;
+            ControlCommand::Tail { servent, show_searches, count } => {
+                return self.watch_decisions(servent, show_searches, count, client).await;
+            }
+            ControlCommand::Lookup { text } => {
+                let entries = block_in_place(|| self.entries_for(&text));
+                return client.show(json!({ "entries": entries }), || live::entries_table(&entries)).await;
+            }
+            ControlCommand::Store(StoreCommand::List) => {
+                let Some(files) = block_in_place(|| self.stored_files()) else {
+                    return client
+                        .send(ControlReply::Failure(
+                            "this daemon has no store; see `mode` under [downloads]".to_owned(),
+                        ))
+                        .await;
+                };
+                return client.show(json!({ "files": files }), || live::files_table(&files)).await;
             }
             ControlCommand::Reload => {
                 return match block_in_place(|| self.reload()) {
@@ -130,20 +145,28 @@ impl AdminState {
                     Err(problem) => client.send(ControlReply::Failure(problem)).await,
                 };
             }
-            ControlCommand::Purge(purge) => match (purge.filter(), &self.ctx.cluster) {
-                (None, _) => Purged::default(),
-                (Some(filter), Some(cluster)) => block_in_place(|| cluster.purge(filter)),
-                (Some(filter), None) => block_in_place(|| self.local.purge(filter)),
-            },
+            ControlCommand::Purge(purge) => {
+                let Some(filter) = purge.filter() else {
+                    return client
+                        .send(ControlReply::Failure("the request names nothing to purge".to_owned()))
+                        .await;
+                };
+                let purged = block_in_place(|| match &self.ctx.cluster {
+                    Some(cluster) => cluster.purge(filter),
+                    None => self.local.purge(filter),
+                });
+                (describe(filter), purged)
+            }
             ControlCommand::Invalidate { name, origin, version } => {
                 let notice = Invalidation { origin: ServentId(origin), version, name: name.as_bytes() };
-                match &self.ctx.cluster {
+                let purged = match &self.ctx.cluster {
                     Some(cluster) => cluster.invalidate(&notice),
                     None => self.local.invalidate(&notice),
-                }
+                };
+                (format!("versions before {version} of the file {name:?}"), purged)
             }
         };
-        info!(entries, downloads, "purged by an operator");
+        info!(entries, downloads, "purged by an operator: {what}");
         let is_cut_off = self.ctx.cluster.as_ref().map(|cluster| cluster.status().is_cut_off);
         let mut fields = json!({ "entries": entries, "downloads": downloads });
         if let Some(is_cut_off) = is_cut_off {
@@ -167,13 +190,21 @@ impl AdminState {
 
     async fn watch_decisions(
         &self,
+        servent: Option<(IpAddr, Option<u16>)>,
         show_searches: bool,
         count: Option<u64>,
         client: &mut ControlClient,
     ) -> io::Result<()> {
         let mut watcher = self.ctx.decisions.watch();
-        for _ in 0..count.unwrap_or(u64::MAX) {
+        let is_wanted = |from: SocketAddr| {
+            servent.is_none_or(|(address, port)| {
+                from.ip() == address && port.is_none_or(|port| from.port() == port)
+            })
+        };
+        let mut shown = 0;
+        while shown < count.unwrap_or(u64::MAX) {
             match watcher.receiver.recv().await {
+                Ok(decision) if !is_wanted(decision.servent) => continue,
                 Ok(mut decision) => {
                     if !show_searches {
                         decision.text = None;
@@ -192,6 +223,7 @@ impl AdminState {
                 }
                 Err(RecvError::Closed) => break,
             }
+            shown += 1;
         }
         Ok(())
     }
@@ -208,5 +240,19 @@ impl PurgeArguments {
             .or(neighbor)
             .or(self.hash.map(|hash| PurgeFilter::Hash(Sha1(hash))))
             .or(self.all.then_some(PurgeFilter::All))
+    }
+}
+
+/// For the log, which must not hold what anyone searched for.
+fn describe(filter: PurgeFilter<'_>) -> String {
+    match filter {
+        PurgeFilter::All => "everything".to_owned(),
+        PurgeFilter::Search(_) => "a search".to_owned(),
+        PurgeFilter::Neighbor(address, None) => format!("the neighbour {address}"),
+        PurgeFilter::Neighbor(address, Some(port)) => {
+            format!("the neighbour {}", SocketAddr::new(address, port))
+        }
+        PurgeFilter::File(name) => format!("the file {:?}", String::from_utf8_lossy(name)),
+        PurgeFilter::Hash(hash) => hash.to_string(),
     }
 }

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 
 use super::clients::serve_each;
 use super::{AdminState, Settings};
-use crate::report::live;
+use crate::report;
 
 /// Each connection serves one request, so this bounds how long a stuck client holds its place.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -66,7 +66,7 @@ impl AdminState {
                 Ok(text) => (StatusCode::OK, METRICS, text),
                 Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN, format!("{error}\n")),
             },
-            "/" => match live::status_page(&self.status()) {
+            "/" => match report::status_page(&self.status()) {
                 Ok(page) => (StatusCode::OK, "text/html; charset=utf-8", page),
                 Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN, format!("{error}\n")),
             },
@@ -89,7 +89,7 @@ impl AdminState {
     }
 
     fn exposition(&self) -> prometheus::Result<String> {
-        self.ctx.measure();
+        self.measure();
         TextEncoder::new().encode_to_string(&self.registry.inner().gather())
     }
 }

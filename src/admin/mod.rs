@@ -2,32 +2,34 @@
 
 mod clients;
 mod control;
+mod history;
 mod http;
+mod listings;
+mod metrics;
 mod protocol;
 mod status;
 mod top;
 
-use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Instant, SystemTime};
 
 pub(crate) use control::ControlSocket;
 use hitgate_core::metrics::Registry;
 use hitgate_core::settings::de;
-use hitgate_core::timeline::{Count, Timeline};
+use hitgate_core::timeline::Count;
 use parking_lot::Mutex;
 pub(crate) use protocol::{ControlCommand, ControlReply, ControlRequest};
 use serde::Deserialize;
 use tokio::sync::watch;
 
+use self::history::{History, Totals};
+use self::metrics::{Metrics, ReloadResult};
 use crate::local::LocalCaches;
 use crate::net::NetContext;
 
 pub(crate) const DEFAULT_CONTROL_SOCKET: &str = "/run/hitgate/control.sock";
-const TIMELINE_STEP: Duration = Duration::from_secs(60);
-const TIMELINE_STEPS: usize = 60;
 
 /// The table `[admin]`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -55,8 +57,8 @@ pub(crate) struct AdminState {
     routers: Option<watch::Receiver<Vec<hitgate_wccp::group::Status>>>,
     reload: Reload,
     started: Instant,
-    /// The totals at the start of each of the last minutes.
-    history: Mutex<VecDeque<Count>>,
+    history: Mutex<History>,
+    metrics: Metrics,
 }
 
 impl AdminState {
@@ -67,42 +69,55 @@ impl AdminState {
         routers: Option<watch::Receiver<Vec<hitgate_wccp::group::Status>>>,
         reload: Reload,
     ) -> Self {
-        Self {
+        let admin = Self {
+            metrics: Metrics::new(&registry),
             registry,
             ctx,
             local,
             routers,
             reload,
             started: Instant::now(),
-            history: Mutex::new([Count::default()].into()),
-        }
+            history: Mutex::new(History::new(SystemTime::now())),
+        };
+        admin.publish_modes();
+        admin
     }
 
     pub(crate) fn reload(&self) -> Result<Vec<String>, String> {
-        (self.reload)()
+        let reloaded = (self.reload)();
+        self.metrics.reloads[if reloaded.is_ok() { ReloadResult::Applied } else { ReloadResult::Refused }]
+            .inc();
+        self.publish_modes();
+        reloaded
     }
 
     pub(crate) async fn keep_history(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(TIMELINE_STEP).await;
-            let mut history = self.history.lock();
-            if history.len() == TIMELINE_STEPS {
-                history.pop_front();
-            }
-            history.push_back(self.totals());
+            tokio::time::sleep(history::STEP).await;
+            self.measure();
+            self.history.lock().add(self.totals());
         }
     }
 
-    fn last_hour(&self) -> Timeline {
-        let marks: Vec<Count> = self.history.lock().iter().copied().chain([self.totals()]).collect();
-        Timeline {
-            step_seconds: TIMELINE_STEP.as_secs(),
-            steps: marks.windows(2).map(|pair| pair[1].since(pair[0])).collect(),
+    fn publish_modes(&self) {
+        self.metrics
+            .set_modes(self.ctx.intercepted().mode.into(), self.ctx.gateway.cache.settings().mode.into());
+    }
+
+    /// Brings the metrics up to date that are not counted as things happen.
+    fn measure(&self) {
+        self.ctx.measure();
+        if let Some(downloads) = &self.ctx.downloads {
+            self.metrics.add_downloads(&downloads.metrics, &self.ctx.gateway.metrics);
         }
     }
 
-    fn totals(&self) -> Count {
-        let metrics = self.ctx.gateway.cache.metrics();
-        Count { saved: metrics.stopped(), queries: metrics.queries.total() }
+    fn totals(&self) -> Totals {
+        let (gateway, cache) = (&self.ctx.gateway.metrics, self.ctx.gateway.cache.metrics());
+        Totals {
+            at: SystemTime::now(),
+            queries: Count { saved: cache.stopped(), queries: cache.queries.total() },
+            saved_bytes: gateway.uplink_saved_bytes.total(),
+        }
     }
 }

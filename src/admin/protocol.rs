@@ -2,8 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use hitgate_wire::Sha1;
 use serde::{Deserialize, Serialize};
+
+use crate::downloads::parse_hash;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ControlRequest {
@@ -31,8 +32,12 @@ pub(crate) enum ControlCommand {
         #[arg(long, short = 'n')]
         count: Option<u64>,
     },
-    /// Watch each decision as it is made, with its reason
+    /// Watch each decision as it is made, with its reason and an answer's results and age
     Tail {
+        /// Show only the decisions for this servent
+        #[arg(long, value_name = "ADDRESS[:PORT]", value_parser = address)]
+        #[serde(default)]
+        servent: Option<(IpAddr, Option<u16>)>,
         /// Also show search text and download paths, which are private
         #[arg(long)]
         show_searches: bool,
@@ -40,6 +45,11 @@ pub(crate) enum ControlCommand {
         #[arg(long, short = 'n')]
         count: Option<u64>,
     },
+    /// Show the entries for a search, whatever its letter case, spacing or word order
+    Lookup { text: String },
+    /// Look into the store of downloads
+    #[command(subcommand)]
+    Store(StoreCommand),
     /// Drop entries and stored downloads
     Purge(PurgeArguments),
     /// Act as if an INVALIDATION had come; none is sent to any servent
@@ -57,6 +67,13 @@ pub(crate) enum ControlCommand {
     Reload,
 }
 
+#[derive(Clone, Serialize, Deserialize, clap::Subcommand)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum StoreCommand {
+    /// List the stored files, the most served first
+    List,
+}
+
 #[derive(Clone, Serialize, Deserialize, clap::Args)]
 #[group(required = true, multiple = false)]
 pub(crate) struct PurgeArguments {
@@ -64,7 +81,7 @@ pub(crate) struct PurgeArguments {
     #[arg(long, value_name = "TEXT")]
     pub(super) search: Option<String>,
     /// The entries of this neighbour
-    #[arg(long, visible_alias = "neighbour", value_name = "ADDRESS[:PORT]", value_parser = neighbor)]
+    #[arg(long, visible_alias = "neighbour", value_name = "ADDRESS[:PORT]", value_parser = address)]
     pub(super) neighbor: Option<(IpAddr, Option<u16>)>,
     /// The entries that list this file name, and the downloads stored under it
     #[arg(long, value_name = "NAME")]
@@ -82,21 +99,13 @@ fn servent_id(text: &str) -> Result<[u8; 16], &'static str> {
     bytes.ok().and_then(|bytes| bytes.try_into().ok()).ok_or("expected 32 hex digits")
 }
 
-fn neighbor(text: &str) -> Result<(IpAddr, Option<u16>), &'static str> {
+fn address(text: &str) -> Result<(IpAddr, Option<u16>), &'static str> {
     let with_port = text.trim().parse().map(|address: SocketAddr| (address.ip(), Some(address.port())));
     with_port
         .or_else(|_| text.trim().parse().map(|address| (address, None)))
         .or(Err("expected an address such as 198.51.100.7, with or without a port"))
 }
 
-/// Also takes what `sha1sum` prints.
 fn hash(text: &str) -> Result<[u8; 20], &'static str> {
-    let from_urn = [text, &format!("urn:sha1:{}", text.trim())]
-        .into_iter()
-        .find_map(|urn| Sha1::from_urn(urn.as_bytes()));
-    let from_hex = || data_encoding::HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).ok()?.try_into().ok();
-    from_urn
-        .map(|hash| hash.0)
-        .or_else(from_hex)
-        .ok_or("expected urn:sha1: and 32 letters and digits, or 40 hex digits")
+    parse_hash(text).map(|hash| hash.0)
 }

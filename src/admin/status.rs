@@ -6,11 +6,21 @@ use crate::status::{Status, Usage};
 impl AdminState {
     pub(super) fn status(&self) -> Status {
         let (ctx, gateway) = (&self.ctx, &self.ctx.gateway);
-        ctx.measure();
+        self.measure();
+        let (now, history, intercepted) = (self.totals(), self.history.lock(), ctx.intercepted());
+        let (timeline_from, timeline) = history.last_hour(now);
         let (cache, downloads) = (gateway.cache.metrics(), ctx.downloads.as_ref());
         Status {
             version: env!("CARGO_PKG_VERSION"),
             uptime_seconds: self.started.elapsed().as_secs(),
+            time: now.at,
+            intercept_mode: intercepted.mode.into(),
+            cache_mode: gateway.cache.settings().mode.into(),
+            ports: intercepted.ports.spelled().map(|ports| ports.replace('"', "")).collect(),
+            uplink_saved_bytes: gateway.metrics.uplink_saved_bytes.by_name(),
+            week: history.last_week(now),
+            traffic_bytes: gateway.metrics.traffic_bytes.by_name(),
+            reasons: cache.reasons.by_name(),
             is_intercepting: ctx.health.is_intercepting(),
             hit_ratio: cache.hit_ratio(),
             queries: cache.queries.by_name(),
@@ -30,7 +40,8 @@ impl AdminState {
                 .map(|[items, bytes, max_bytes]| Usage { items, bytes, max_bytes }),
             routers: self.routers.as_ref().map(|routers| routers.borrow().clone()).unwrap_or_default(),
             cluster: ctx.cluster.as_ref().map(|cluster| cluster.status()),
-            timeline: self.last_hour(),
+            timeline_from,
+            timeline,
         }
     }
 }

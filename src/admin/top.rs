@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use hitgate_core::timeline::Count;
 
 use super::AdminState;
-use crate::status::{LinkRow, NeighborRow, Top};
+use crate::status::{Activity, LinkRow, NeighborRow, Top};
 
 /// The longest list that is shown.
 const ROWS: usize = 100;
@@ -17,7 +17,7 @@ const ROWS: usize = 100;
 #[derive(Default)]
 pub(super) struct PreviousTotals {
     all: Count,
-    links: HashMap<(SocketAddr, SocketAddr), Count>,
+    links: HashMap<(SocketAddr, SocketAddr), Activity>,
 }
 
 impl AdminState {
@@ -26,7 +26,11 @@ impl AdminState {
         let (mut links, mut neighbors) = (Vec::new(), HashMap::new());
         for stats in self.ctx.bus.link_stats() {
             let (servent, neighbor) = (stats.ends.inside, stats.ends.outside);
-            let total = Count { saved: stats.saved.load(Relaxed), queries: stats.queries.load(Relaxed) };
+            let total = Activity {
+                count: Count { saved: stats.saved.load(Relaxed), queries: stats.queries.load(Relaxed) },
+                bytes: stats.bytes.load(Relaxed),
+                saved_bytes: stats.saved_bytes.load(Relaxed),
+            };
             let recent = total.since(before.links.get(&(servent, neighbor)).copied().unwrap_or_default());
             let kind = stats.kind.get().map_or("handshake", Into::into);
             links.push(LinkRow {
@@ -41,18 +45,18 @@ impl AdminState {
             let sum = neighbors.entry(neighbor).or_insert(NeighborRow {
                 neighbor,
                 links: 0,
-                total: Count::default(),
-                recent: Count::default(),
+                total: Activity::default(),
+                recent: Activity::default(),
             });
             (sum.links, sum.total, sum.recent) =
                 (sum.links + 1, sum.total.plus(total), sum.recent.plus(recent));
         }
         let mut neighbors: Vec<_> = neighbors.into_values().collect();
-        links.sort_by_key(|row| (Reverse((row.recent.queries, row.total.queries)), row.servent));
-        neighbors.sort_by_key(|row| (Reverse((row.recent.queries, row.total.queries)), row.neighbor));
+        links.sort_by_key(|row| (Reverse((row.recent.bytes, row.total.bytes)), row.servent));
+        neighbors.sort_by_key(|row| (Reverse((row.recent.bytes, row.total.bytes)), row.neighbor));
         links.truncate(ROWS);
         neighbors.truncate(ROWS);
-        last.all = self.totals();
+        last.all = self.totals().queries;
         Top {
             open_links: self.ctx.open_links(),
             total: last.all,

@@ -5,6 +5,7 @@ pub(crate) mod fuzzing;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr};
@@ -15,6 +16,7 @@ use hitgate_core::rewrite::Rewrite;
 use hitgate_core::settings::InvalidSetting;
 use hitgate_core::{cache, consistency, downloads};
 use hitgate_wccp as wccp;
+use hitgate_wire::Sha1;
 use serde::Deserialize;
 use toml::de::DeTable;
 
@@ -92,6 +94,16 @@ impl Config {
             consistency: self.consistency.clone(),
             downloads: self.downloads.clone(),
         }
+    }
+
+    pub(crate) fn denied_hashes(&self) -> Result<HashSet<Sha1>, Error> {
+        let path = &self.downloads.deny_file;
+        if path.as_os_str().is_empty() {
+            return Ok(HashSet::new());
+        }
+        read(path)
+            .and_then(|text| crate::downloads::parse_deny_list(&text).map_err(Problem::Overall))
+            .map_err(|problem| Error { path: path.clone(), problem })
     }
 
     pub(crate) fn wccp_password(&self) -> Result<Option<wccp::Password>, Error> {

@@ -39,6 +39,7 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
         config.core().gateway_with(Concurrency::Many, saved.as_ref().map(state::Saved::secret), &registry);
     let applied_up_to = state::position(&config.cache.state_dir);
     let (cluster_settings, credentials) = (config.active_cluster(), config.cluster_credentials()?);
+    let denied = config.denied_hashes()?;
     let mut downloads = Downloads::open(
         &config.core().active_downloads(),
         gateway.cache.policy.clone(),
@@ -46,6 +47,9 @@ pub(crate) async fn run(mut config: Config, path: &Path, text: &str, links: &Han
         &registry,
     )
     .await?;
+    if let Some(downloads) = &downloads {
+        downloads.deny(denied);
+    }
     let (member_list, member_updates) = watch::channel(None);
     if let Some(downloads) = downloads.as_mut().filter(|_| cluster_settings.url.is_some()) {
         let membership = Membership { listen: cluster_settings.listen, member_list: member_updates };

@@ -43,7 +43,9 @@ impl Reloader {
     /// Returns the changed settings that need a restart.
     pub(super) fn reload(&self) -> Result<Vec<String>, String> {
         let started_with = self.started_with.lock();
-        let (config, text) = Config::load_with_text(&self.path, Purpose::Intercept).map_err(|error| {
+        let loaded = Config::load_with_text(&self.path, Purpose::Intercept)
+            .and_then(|(config, text)| Ok((config.denied_hashes()?, config, text)));
+        let (denied, config, text) = loaded.map_err(|error| {
             warn!("the old settings stay: {error}");
             format!("the old settings stay: {error}")
         })?;
@@ -61,6 +63,10 @@ impl Reloader {
             waiting.extend(config.cluster.url.is_some().then(|| "cluster.url".to_owned()));
             waiting.sort();
             waiting.dedup();
+        }
+        waiting.retain(|setting| setting != "downloads.deny_file");
+        if let Some(downloads) = &self.context.downloads {
+            downloads.deny(denied);
         }
         self.context.gateway.cache.reload(config.cache, config.consistency);
         *self.drain.lock() = config.links.drain;

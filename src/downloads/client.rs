@@ -56,6 +56,8 @@ impl Client for ServentClient<'_> {
     fn record(&self, source: SocketAddr, request: &Request, outcome: Outcome, reason: &'static str) {
         self.metrics.requests[outcome].inc();
         self.decisions.tell(|| Decision {
+            results: None,
+            age_seconds: None,
             at: SystemTime::now(),
             kind: "download",
             servent: self.address,

@@ -5,6 +5,7 @@
 mod body;
 mod buffered_conn;
 mod client;
+mod deny;
 mod origin_conn;
 mod peering;
 mod pieces;
@@ -17,16 +18,17 @@ pub(crate) mod store;
 mod transfer;
 mod upstream;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use buffered_conn::{BufferedConn, ByteCounters};
+pub(crate) use deny::{parse_deny_list, parse_hash};
 use hitgate_core::cache::PurgeFilter;
 use hitgate_core::consistency::{Policy, Poll};
-use hitgate_core::downloads::catalog::Catalog;
+use hitgate_core::downloads::catalog::{Catalog, Record};
 use hitgate_core::downloads::{Metrics, Mode, Settings};
 use hitgate_core::metrics::Registry;
 use hitgate_core::rewrite::PortRewriter;
@@ -35,6 +37,7 @@ pub(crate) use origin_conn::OriginConn;
 pub(crate) use peering::{MemberList, Membership, Origins};
 use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
+use tracing::info;
 
 use self::client::ServentClient;
 use self::peering::{PeerCache, PeerMetrics, PeerServer};
@@ -179,6 +182,19 @@ impl Downloads {
             peers.note_purge(None);
         }
         self.store().map_or(0, |store| store.purge_matching(filter))
+    }
+
+    /// Drops the files with these hashes, and keeps them out until the next call.
+    pub(crate) fn deny(&self, hashes: HashSet<Sha1>) {
+        let files = self.store().map_or(0, |store| store.deny(hashes));
+        if files > 0 {
+            info!(files, "dropped from the store, as deny_file lists them");
+        }
+    }
+
+    /// `None` without a store. The store is locked meanwhile.
+    pub(crate) fn for_each_file(&self, visit: impl FnMut(&Record)) -> Option<()> {
+        self.store().map(|store| store.for_each_file(visit))
     }
 
     /// The files that a purge of `filter` drops here, and that other gateways know by their hash alone.

@@ -136,7 +136,8 @@ impl<'a> Responder<'a> {
         };
         // A place in the source's queue, or a slot there, is worth more than a second copy costs.
         let has_place = self.source.peer.is_some() && self.asked_of_source == Some(resource);
-        if let Some(peers) = self.downloads.peers.as_ref().filter(|_| !has_place) {
+        let is_denied = || matches!(resource, Resource::Hash(hash) if store.is_denied(hash));
+        if let Some(peers) = self.downloads.peers.as_ref().filter(|_| !has_place && !is_denied()) {
             // The future is boxed, so that it does not enlarge that of every request.
             fetch = match Box::pin(self.ask_members(peers, download, fetch, stale.is_some())).await? {
                 ControlFlow::Break(next) => return Ok(Handled::Answered(next)),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use hitgate_core::cache;
-use hitgate_core::gateway::Gateway;
+use hitgate_core::gateway::{Gateway, Intercepted};
 use hitgate_core::metrics::Registry;
 use hitgate_core::recall::{Recall, RecallTracker};
 use hitgate_core::rewrite::RecentSet;
@@ -133,6 +133,11 @@ impl NetContext {
         if self.intercept.load().mode == Mode::Takeover {
             self.gateway.cache.watch_datagrams(self.clock.now());
         }
+    }
+
+    /// What the daemon is handed now.
+    pub(crate) fn intercepted(&self) -> Intercepted {
+        self.intercept.load().intercepted()
     }
 
     pub(crate) fn open_links(&self) -> usize {

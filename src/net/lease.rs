@@ -229,6 +229,7 @@ impl Lease {
         if self.saturation.is_full && !before.is_full {
             let limit = if self.ctx.admission.memory.is_nearly_full() { "max_memory" } else { "max_total" };
             warn!("{limit} is reached; further links go direct");
+            self.ctx.health.note_step_aside();
         }
         let is_new = |address: &&IpAddr| !before.addresses.contains(address);
         for address in self.saturation.addresses.iter().filter(is_new) {

@@ -6,6 +6,7 @@ mod context;
 mod departure;
 mod dial_log;
 mod lease;
+mod link_meter;
 mod memory_budget;
 mod metrics;
 mod observer;

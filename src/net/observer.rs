@@ -8,16 +8,19 @@ use std::time::SystemTime;
 use hitgate_core::cache::{Neighbor, QueryDecision, Upstream};
 use hitgate_core::link::{Hooks, Observer};
 use hitgate_core::recall::RecallTracker;
+use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
-use hitgate_wire::{Frame, Hit, Invalidation, Query};
+use hitgate_wire::{Frame, Hit, Invalidation, Query, Role};
 
 use super::NetContext;
+use super::link_meter::LinkMeter;
 use crate::runtime::LinkStats;
 use crate::runtime::decisions::{Decision, excerpt};
 
 pub(super) struct LinkObserver<'a> {
     pub(super) ctx: &'a NetContext,
     pub(super) stats: Arc<LinkStats>,
+    pub(super) meter: LinkMeter,
     pub(super) is_observed: bool,
 }
 
@@ -44,18 +47,27 @@ impl Hooks for LinkObserver<'_> {
 
     fn filter_hit(&mut self, hit: &Frame<'_>) -> bool {
         self.note_source(hit);
-        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_captured(neighbor, hit))
-            != Some(true)
+        let would_not_have_come =
+            self.with_recall_tracker(|tracker, neighbor| tracker.note_captured(neighbor, hit)) == Some(true);
+        if would_not_have_come {
+            self.meter.savings.outside.note_saved(hit);
+        }
+        !would_not_have_come
     }
 }
 
 impl Observer for LinkObserver<'_> {
+    fn on_message(&mut self, _: PerSide<Option<Role>>, from: Side, message: &Frame<'_>) {
+        self.meter.savings[from].note_frame(message);
+    }
+
     fn on_decision(&mut self, query: &Frame<'_>, decision: &QueryDecision) {
         let reason = decision.reason;
         let (outcome, LinkStats { ends, queries, saved, .. }) = (reason.outcome(), &*self.stats);
         queries.fetch_add(1, Relaxed);
         if outcome.stops_at_gateway() {
             saved.fetch_add(1, Relaxed);
+            self.meter.savings.inside.note_saved(query);
         }
         self.with_recall_tracker(|recall_tracker, neighbor| {
             recall_tracker.note_outcome(self.ctx.clock.now(), neighbor, query.muid, outcome)
@@ -67,17 +79,26 @@ impl Observer for LinkObserver<'_> {
             neighbor: ends.outside,
             outcome: outcome.into(),
             reason: reason.into(),
+            results: decision.results(),
+            age_seconds: decision.entry_age.map(|age| age.as_secs()),
             text: Query::parse(query.payload).and_then(|query| excerpt(&query.subject())),
         });
     }
 
     fn on_resend(&mut self, query: &Frame<'_>) {
+        self.meter.savings.inside.note_resent(query);
         self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.close(neighbor, query.muid));
     }
 
     fn on_served_hit(&mut self, hit: &Frame<'_>) {
         self.note_source(hit);
-        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.note_served(neighbor, hit));
+        let is_observing =
+            self.with_recall_tracker(|tracker, neighbor| tracker.note_served(neighbor, hit)).is_some();
+        // While observing, this hit is sent to no one, and the real ones are measured instead.
+        if !is_observing {
+            self.meter.savings.outside.note_frame(hit);
+            self.meter.savings.outside.note_saved(hit);
+        }
     }
 
     fn on_invalidation(&mut self, notice: &Invalidation<'_>) {

@@ -27,6 +27,7 @@ use tracing::debug;
 
 use super::NetContext;
 use super::departure::ErrorCheck;
+use super::link_meter::LinkMeter;
 use super::memory_budget::Share;
 use super::metrics::Failure;
 use super::observer::LinkObserver;
@@ -120,6 +121,8 @@ impl Drop for Relay<'_> {
         let (ctx, stats) = (self.ctx, self.observer.stats.clone());
         ctx.bus.unregister(self.id);
         self.check_acknowledgements(ctx.clock.now());
+        let kind = stats.kind.get().copied().unwrap_or(LinkKind::Refused);
+        self.observer.meter.count_as(kind, &stats, &ctx.gateway.metrics);
         debug!(kind = stats.kind.get().map(<&str>::from), "closed");
         // `close` takes the link by value, so an unused one is left in its place.
         let unused = Link::new(ctx.gateway.clone(), self.id, stats.ends, Side::Inside);
@@ -155,7 +158,12 @@ impl<'a> Relay<'a> {
             id,
             link,
             shadow,
-            observer: LinkObserver { ctx, stats, is_observed: treatment == Treatment::Observe },
+            observer: LinkObserver {
+                ctx,
+                stats,
+                meter: LinkMeter::default(),
+                is_observed: treatment == Treatment::Observe,
+            },
             sockets,
             event_channel,
             is_bulky: PerSide::default(),
@@ -250,6 +258,10 @@ impl<'a> Relay<'a> {
         for to in Side::BOTH {
             progressed |= !self.shut_down[to] && self.write(cx, to).is_ready();
         }
+        if progressed {
+            let reader = self.shadow.as_deref().unwrap_or(&self.link);
+            self.observer.meter.settle(&self.link, reader, &self.observer.stats, &self.ctx.gateway.metrics);
+        }
         self.link.note_stall(now);
         self.schedule_ack_check(cx, now);
         progressed
@@ -321,6 +333,10 @@ impl<'a> Relay<'a> {
             ready!(self.sockets[from].poll_read_ready(cx))?;
             if let Some(Moved { written, rest }) = splice::forward(&self.sockets[from], &self.sockets[to])? {
                 self.is_bulky[from] = *written.as_ref().unwrap_or(&0) >= BULK_READ;
+                self.observer.meter.note_bytes(from, *written.as_ref().unwrap_or(&0));
+                if from == Side::Inside {
+                    self.observer.meter.note_bytes(from, rest.len());
+                }
                 self.link.receive(now, from, rest);
                 match written {
                     Ok(len) => self.link.note_passed_by(from, len),
@@ -353,7 +369,12 @@ impl<'a> Relay<'a> {
             }
         }
         match bytes {
-            Some(bytes) => self.link.receive(now, from, bytes),
+            Some(bytes) => {
+                if from == Side::Inside {
+                    self.observer.meter.note_bytes(from, bytes.len());
+                }
+                self.link.receive(now, from, bytes);
+            }
             None => self.link.receive_end(from),
         }
     }
@@ -372,7 +393,12 @@ impl<'a> Relay<'a> {
             return Poll::Ready(());
         }
         match ready!(poll_write(socket, cx, self.link.output(to))) {
-            Ok(len) => self.link.wrote(to, len),
+            Ok(len) => {
+                if to == Side::Inside {
+                    self.observer.meter.note_bytes(Side::Outside, len);
+                }
+                self.link.wrote(to, len);
+            }
             // What this side sent before it failed is still to be read.
             Err(error) => self.socket_failed(to, error),
         }

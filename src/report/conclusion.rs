@@ -84,10 +84,8 @@ impl Conclusion {
     fn judge_cache(&mut self, result: &ReplayResult) {
         let own = &result.own;
         if queries(own) < ENOUGH_TO_JUDGE {
-            return self.sentences.push(format!(
-                "There are too few queries to judge the cache ({}, where {ENOUGH_TO_JUDGE} is the least), so capture for longer.",
-                queries(own)
-            ));
+            let cure = if result.coverage.read_bytes > 0 { " Capture for longer." } else { "" };
+            return self.sentences.push(format!("There are too few queries to judge the cache: {}, where {ENOUGH_TO_JUDGE} is the least.{cure}", queries(own)));
         }
         let Some(thrifty) = result.variant(Variant::Profile("thrifty")) else {
             return self

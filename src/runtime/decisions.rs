@@ -27,6 +27,11 @@ pub(crate) struct Decision {
     pub(crate) neighbor: SocketAddr,
     pub(crate) outcome: &'static str,
     pub(crate) reason: &'static str,
+    /// For a query that an entry answers: the results that it got at once, and the entry's age.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) results: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) age_seconds: Option<u64>,
     /// A peer's private text.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) text: Option<String>,

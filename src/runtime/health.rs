@@ -5,13 +5,14 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use hitgate_core::metrics::Registry;
-use prometheus::IntGauge;
+use prometheus::{IntCounter, IntGauge};
 
 /// Clones share one state.
 #[derive(Clone)]
 pub(crate) struct Health {
     is_intercepting: Arc<AtomicBool>,
     gauge: IntGauge,
+    steps_aside: IntCounter,
 }
 
 impl Health {
@@ -20,7 +21,11 @@ impl Health {
             "hitgate_intercepting",
             "1 while the kernel rules are in place and their lease is renewed.",
         );
-        Self { is_intercepting: Arc::default(), gauge }
+        let steps_aside = registry.counter(
+            "hitgate_steps_aside_total",
+            "Times that the daemon began to let new connections go direct.",
+        );
+        Self { is_intercepting: Arc::default(), gauge, steps_aside }
     }
 
     pub(crate) fn is_intercepting(&self) -> bool {
@@ -28,7 +33,14 @@ impl Health {
     }
 
     pub(crate) fn set_intercepting(&self, is_intercepting: bool) {
-        self.is_intercepting.store(is_intercepting, Relaxed);
+        if self.is_intercepting.swap(is_intercepting, Relaxed) && !is_intercepting {
+            self.note_step_aside();
+        }
         self.gauge.set(is_intercepting.into());
+    }
+
+    /// A gauge would not show a spell that is shorter than the time between two scrapes.
+    pub(crate) fn note_step_aside(&self) {
+        self.steps_aside.inc();
     }
 }

@@ -34,6 +34,10 @@ pub(crate) struct LinkStats {
     pub(crate) kind: OnceLock<LinkKind>,
     pub(crate) queries: AtomicU64,
     pub(crate) saved: AtomicU64,
+    /// TCP payload on the inside, in both directions.
+    pub(crate) bytes: AtomicU64,
+    /// The part of `bytes` that did not cross the uplink.
+    pub(crate) saved_bytes: AtomicU64,
 }
 
 impl LinkStats {
@@ -44,6 +48,8 @@ impl LinkStats {
             kind: OnceLock::new(),
             queries: AtomicU64::new(0),
             saved: AtomicU64::new(0),
+            bytes: AtomicU64::new(0),
+            saved_bytes: AtomicU64::new(0),
         })
     }
 }

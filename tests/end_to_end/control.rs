@@ -48,10 +48,13 @@ fn status_top_and_the_page_show_the_traffic_and_only_top_names_a_servent() {
     assert_eq!(fs::metadata(lab.path("hitgate.sock")).unwrap().permissions().mode() & 0o777, 0o660);
     assert_eq!(ctl_json(&daemon, &["status"])["hit_ratio"], 0.5);
     assert_says(stdout_of(&mut ctl(&daemon, &["status"])), "50.0%  of 4 queries in the last hour");
-    assert_eq!(
-        ctl_json(&daemon, &["top", "-n1"])["neighbors"][0]["total"],
-        json!({ "queries": 4, "saved": 2 })
-    );
+    let total = &ctl_json(&daemon, &["top", "-n1"])["neighbors"][0]["total"];
+    let metrics = daemon.metrics().unwrap();
+    let [bytes, saved_bytes] =
+        [metrics.sum("wire_bytes_total", &["inside"]), metrics.sum("uplink_saved_bytes_total", &[])];
+    assert_eq!(total, &json!({ "queries": 4, "saved": 2, "bytes": bytes, "saved_bytes": saved_bytes }));
+    assert_eq!(saved_bytes, bytes - metrics.sum("wire_bytes_total", &["outside"]));
+    assert_says(stdout_of(&mut ctl(&daemon, &["status"])), "`no_entry`, at 50.0% of all queries");
     assert_says(stdout_of(&mut ctl(&daemon, &["top", "-n1"])), "10.1.0.2:");
 
     let page = daemon.get("/").unwrap();
@@ -60,8 +63,13 @@ fn status_top_and_the_page_show_the_traffic_and_only_top_names_a_servent() {
     let facts = "[[...document.querySelectorAll('dt')].map(name => name.textContent), document.querySelectorAll('.value')[1].textContent, \
         document.querySelectorAll('rect.bar').length, document.querySelectorAll('[src], [href], script').length, \
         document.documentElement.scrollWidth <= document.documentElement.clientWidth]";
-    let expected =
-        json!([["Traffic saved", "Hit ratio", "Links", "Cache memory", "Store"], "50.0%", 1, 0, true]);
+    let expected = json!([
+        ["Saved on the uplink", "Hit ratio", "Not read", "Links", "Cache memory", "Store"],
+        "50.0%",
+        1,
+        0,
+        true
+    ]);
     assert_eq!(browser::evaluate(&lab.path("page.html"), 360, facts), expected);
 }
 
@@ -114,6 +122,9 @@ fn purges_and_invalidations_reach_entries_and_downloads() {
             json!({ "entries": entries, "downloads": downloads }),
             "{order:?}"
         );
+    }
+    for what in ["a search", "the neighbour 198.18.0.2", "the file \"a\"", &urn, "everything"] {
+        assert_says(daemon.log(), &format!("purged by an operator: {what}"));
     }
     assert!(search(&mut link, "a"));
     assert_eq!(output(&mut ctl(&daemon, &["purge"])).status.code(), Some(2));
@@ -246,4 +257,75 @@ fn an_observing_daemon_changes_no_byte_and_counts_what_it_would_have_saved() {
     let (near, far) = lab.connect(inside(2), outside(2)).unwrap();
     Pair::shake_hands(near.try_clone().unwrap(), far.try_clone().unwrap(), Encoding::Plain).unwrap();
     (0..2).for_each(|_| hitgate_testbed::peer::carry(&[0xFF; 99], &near, &far).unwrap());
+}
+
+#[test]
+fn tail_and_lookup_show_why_one_servent_finds_nothing() {
+    let lab = lab();
+    let daemon = start(&lab, "cache.usable_after = 0");
+    let mut links = [2, 3].map(|servent| lab.link(inside(servent), outside(2), Encoding::Plain).unwrap());
+    search(&mut links[0], "free jazz");
+    links[0].send_out(&[Message::query(fresh_muid(), "kazoo")]).unwrap();
+    for (text, reason, results) in [("free jazz", "usable_entry", 1), ("kazoo", "empty_entry", 0)] {
+        let arguments = ["tail", "--json", "-n1", "--servent", "10.1.0.3"];
+        let mut tail = ctl(&daemon, &arguments).stdout(Stdio::piped()).spawn().unwrap();
+        assert!(eventually(LAB_TIMEOUT, || {
+            for link in &mut links {
+                link.send_out(&[Message::query(fresh_muid(), text)]).unwrap();
+            }
+            tail.try_wait().unwrap().is_some()
+        }));
+        let shown: Value = serde_json::from_slice(&tail.wait_with_output().unwrap().stdout).unwrap();
+        assert_says(shown["servent"].to_string(), "10.1.0.3:");
+        assert!(shown["results"] == results && shown["age_seconds"].is_u64(), "{shown}");
+        assert!(shown["reason"] == reason || shown["reason"] == "query_in_flight", "{shown}");
+        assert!(eventually(LAB_TIMEOUT, || {
+            links[1].send_out(&[Message::query(fresh_muid(), text)]).unwrap();
+            daemon.metrics().unwrap().sum("query_reasons_total", &[reason]) > 0
+        }));
+    }
+    let entries = &ctl_json(&daemon, &["lookup", "Jazz  FREE"])["entries"];
+    assert_eq!(entries.as_array().unwrap().len(), 1);
+    let shown = ["neighbor", "state", "results", "ttl"].map(|field| entries[0][field].clone());
+    let ttl = Message::query(fresh_muid(), "").ttl.0;
+    assert_eq!(shown, [json!("198.18.0.2:6346"), json!("usable"), json!(1), json!(ttl)]);
+    assert_says(stdout_of(&mut ctl(&daemon, &["lookup", "tuba"])), "no entry");
+    assert_says(output(&mut ctl(&daemon, &["store", "list"])).stderr, "has no store");
+}
+
+#[test]
+fn a_denied_hash_leaves_the_store_at_a_reload_and_stays_out() {
+    let (lab, address) = (lab(), (outside(3), 6346).into());
+    let list = lab.path("denied");
+    fs::write(&list, "# none yet\n").unwrap();
+    let daemon = start(&lab, &format!("{}\ndownloads.deny_file = {list:?}", lab.store_settings()));
+    let source = Source::start(&lab, address).unwrap();
+    let files: [&[u8]; 2] = [b"kept", b"denied"];
+    let download_both = || {
+        for file in files {
+            source.share(&path_by_hash(file), file);
+            let mut downloader = Downloader::connect(&lab, inside(2), address).unwrap();
+            assert_eq!(downloader.get(&path_by_hash(file), None).unwrap(), file);
+        }
+    };
+    let stored = || ctl_json(&daemon, &["store", "list"])["files"].as_array().unwrap().clone();
+    download_both();
+    assert!(
+        eventually(LAB_TIMEOUT, || stored().iter().filter(|file| file["is_verified"] == true).count() == 2)
+    );
+
+    fs::write(&list, format!("\u{FEFF}{}\r\nnonsense\r\n", hash_of(files[1]))).unwrap();
+    assert_says(output(&mut ctl(&daemon, &["reload"])).stderr, "denied: line 2: expected urn:sha1:");
+    assert_eq!(stored().len(), 2);
+    fs::write(&list, format!("\u{FEFF}{}\r\n", hash_of(files[1]))).unwrap();
+    assert_eq!(ctl_json(&daemon, &["reload"]), json!({ "needs_restart": [] }));
+    download_both();
+    download_both();
+    assert_eq!(source.requests().len(), 4);
+    let [kept] = &stored()[..] else { panic!("{:?}", stored()) };
+    assert_eq!((&kept["hash"], &kept["stored_bytes"]), (&json!(hash_of(files[0]).to_string()), &json!(4)));
+    assert_says(stdout_of(&mut ctl(&daemon, &["store", "list"])), &hash_of(files[0]).to_string());
+    let reloads =
+        ["applied", "refused"].map(|result| daemon.metrics().unwrap().sum("reloads_total", &[result]));
+    assert_eq!(reloads, [1, 1]);
 }

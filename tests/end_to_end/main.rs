@@ -15,6 +15,7 @@ mod memory;
 mod metrics;
 mod paper;
 mod replay;
+mod savings;
 mod sites;
 mod start_up;
 mod takeover;

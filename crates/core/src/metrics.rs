@@ -68,6 +68,11 @@ impl Registry {
         self.register(GaugeVec::new(Opts::new(name, help), labels))
     }
 
+    /// A gauge that is 1 for the labels that it was last given. They must come from the build or the settings.
+    pub fn info(&self, name: &str, labels: &[&str], help: &str) -> IntGaugeVec {
+        self.register(IntGaugeVec::new(Opts::new(name, help), labels))
+    }
+
     pub fn adopt(&self, collector: impl Collector + 'static) {
         self.0.register(Box::new(collector)).expect(DECLARED_ONCE);
     }

@@ -18,6 +18,7 @@ pub(super) struct Arguments {
 pub(super) fn run(Arguments { settings, strict }: &Arguments) -> anyhow::Result<()> {
     let config = settings.load()?;
     config.wccp_password()?;
+    config.denied_hashes()?;
     Cluster::check(&config.active_cluster(), &config.cluster_credentials()?)?;
     let mut findings = preflight::findings(&config);
     findings.extend(tokio::runtime::Runtime::new()?.block_on(net::site::inspect(&config.intercept)));

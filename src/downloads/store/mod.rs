@@ -16,7 +16,7 @@ mod reader;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -29,10 +29,10 @@ use std::time::Duration;
 pub(super) use fetch::{Fetch, StoreWriter};
 use hitgate_core::cache::PurgeFilter;
 use hitgate_core::consistency::Finding;
-use hitgate_core::downloads::catalog::{CachedObject, Catalog, CatalogLookup, FileId, SourceKey};
+use hitgate_core::downloads::catalog::{CachedObject, Catalog, CatalogLookup, FileId, Record, SourceKey};
 use hitgate_core::downloads::http::{Content, Digest, RangeSpec, Resource};
 use hitgate_core::downloads::{Metrics, StoreMetrics};
-use hitgate_wire::Invalidation;
+use hitgate_wire::{Invalidation, Sha1};
 use parking_lot::Mutex;
 pub(super) use reader::StoreReader;
 use rustix::io::Errno;
@@ -171,6 +171,21 @@ impl Store {
         let purged = self.state.lock().catalog.remove_matching(filter);
         self.delete_removed_files();
         purged
+    }
+
+    /// Returns the number of files dropped.
+    pub(super) fn deny(&self, hashes: HashSet<Sha1>) -> usize {
+        let dropped = self.state.lock().catalog.deny(hashes);
+        self.delete_removed_files();
+        dropped
+    }
+
+    pub(super) fn is_denied(&self, hash: Sha1) -> bool {
+        self.state.lock().catalog.is_denied(hash)
+    }
+
+    pub(super) fn for_each_file(&self, visit: impl FnMut(&Record)) {
+        self.state.lock().catalog.records().for_each(visit);
     }
 
     /// Returns the number of names dropped.

@@ -35,12 +35,12 @@ pub enum Reason {
     EntryClosed,
     /// Its entry has answered this MUID already.
     AlreadyAnswered,
+    /// An entry is whole and fresh, and has no hit for it, so its answer is silence.
+    EmptyEntry,
     /// Its entry is whole and fresh.
     UsableEntry,
     /// An entry for a higher TTL is whole and fresh.
     EntryForHigherTtl,
-    /// An entry is whole and fresh, and has no hit for it, so its answer is silence.
-    EmptyEntry,
     /// Its entry is still being filled, and it joins that search.
     QueryInFlight,
     /// Its entry is still being filled, and it cannot join that search.

@@ -22,6 +22,7 @@ pub struct Settings {
     pub upstream: String,
     #[serde(deserialize_with = "de::duration")]
     pub hand_over: Duration,
+    pub deny_file: PathBuf,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr, strum::Display)]
@@ -41,6 +42,7 @@ impl Default for Settings {
             max_size: 10 << 30,
             upstream: "127.0.0.1:3128".into(),
             hand_over: Duration::from_secs(30),
+            deny_file: PathBuf::new(),
         }
     }
 }

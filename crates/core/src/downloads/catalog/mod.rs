@@ -11,7 +11,7 @@ mod space;
 mod tests;
 mod whole_files;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
@@ -49,6 +49,8 @@ pub struct Catalog {
     inherited_ttrs: LruCache<SourceKey, Duration>,
     /// What a source said of a name before then may have been purged unheard.
     names_stale_before: Time,
+    /// The hashes of files that are never stored.
+    denied: HashSet<Sha1>,
     metrics: StoreMetrics,
 }
 
@@ -112,6 +114,7 @@ impl Catalog {
             open_files: HashMap::new(),
             inherited_ttrs: LruCache::unbounded(),
             names_stale_before: Time::START,
+            denied: HashSet::new(),
             metrics: metrics.store.clone(),
         }
     }
@@ -123,6 +126,26 @@ impl Catalog {
             self.insert(record);
         }
         self.make_room();
+    }
+
+    /// From now on these hashes, and no others, are refused. Returns the number of stored files that this drops.
+    pub fn deny(&mut self, hashes: HashSet<Sha1>) -> usize {
+        self.denied = hashes;
+        let is_denied =
+            |record: &&Record| record.hash.or(record.checksum).is_some_and(|hash| self.is_denied(hash));
+        let files: Vec<_> = self.records().filter(is_denied).map(|record| record.id).collect();
+        for &file in &files {
+            self.remove(file);
+        }
+        files.len()
+    }
+
+    pub fn is_denied(&self, hash: Sha1) -> bool {
+        self.denied.contains(&hash)
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.files.values()
     }
 
     pub fn look_up(
@@ -196,6 +219,9 @@ impl Catalog {
     }
 
     pub fn note_checksum(&mut self, file: FileId, checksum: Sha1) {
+        if self.is_denied(checksum) {
+            return self.remove(file);
+        }
         self.change(file, |record| record.checksum = Some(checksum));
     }
 
@@ -262,8 +288,11 @@ impl Catalog {
         if is_marked_stale { Time::START } else { entry.fresh_until }
     }
 
-    /// `None` if the content cannot be the file that it claims to be.
+    /// `None` if the content is denied, or cannot be the file that it claims to be.
     fn file_for(&mut self, now: Time, content: &Content) -> Option<FileId> {
+        if content.hash.is_some_and(|hash| self.is_denied(hash)) {
+            return None;
+        }
         let is_vouched_for = |known: &Record| known.sources.iter().any(|entry| now < entry.fresh_until);
         let brought = Record::footprint_of(content.span.end - content.span.start);
         match content.hash.and_then(|hash| self.files.get(self.by_hash.get(&hash)?)) {

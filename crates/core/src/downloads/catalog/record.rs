@@ -125,6 +125,15 @@ impl Record {
         written.map(|(span, _)| span.clone()).chain(self.is_verified.then_some(0..self.size)).collect()
     }
 
+    pub fn stored_bytes(&self) -> u64 {
+        self.written_spans().iter().map(|span| span.end - span.start).sum()
+    }
+
+    /// The sources in whose name it is served.
+    pub fn source_addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.sources.iter().map(|entry| entry.key.source)
+    }
+
     /// The least length of its file on disk.
     pub fn len_on_disk(&self) -> u64 {
         if self.is_verified {
