@@ -29,6 +29,10 @@ impl Link {
             }
             let frames =
                 self.recv_buffers[from].peek_frames().inspect_err(|_| self.recv_buffers[from].clear())?;
+            if frames.is_empty() {
+                // A few bytes can inflate to a long frame, so each step toward one is a turn of its own.
+                break;
+            }
             // Frames that pass unchanged are queued as one slice, which is the last `passing` bytes of those handled.
             let (mut handled, mut passing) = (0, 0);
             while self.has_room_for(from)
