@@ -90,7 +90,11 @@ fn headlines(status: &Status) -> Vec<Headline> {
         headline(
             if is_observing(status) { "Would save (estimate)" } else { "Saved on the uplink" },
             bytes(saved),
-            format!("{} of Gnutella's bytes on the wire, since the start", share(saved, all)),
+            if all == 0 {
+                "no traffic yet".to_owned()
+            } else {
+                format!("{} of Gnutella's bytes on the wire, since the start", share(saved, all))
+            },
         ),
         headline(
             "Hit ratio",
@@ -159,7 +163,7 @@ fn week(status: &Status) -> Section {
         )
     });
     let title = if is_observing(status) { "Estimate by day, UTC" } else { "Saved by day, UTC" };
-    Section::new([title, "Bytes", "Share"], days.chain([(row("the last 7 days".to_owned(), whole), 0.0)]))
+    Section::new([title, "Bytes", "Share"], days.chain([(row("in all".to_owned(), whole), 0.0)]))
 }
 
 fn links(status: &Status) -> Section {

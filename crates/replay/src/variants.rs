@@ -22,13 +22,15 @@ pub(super) fn takeover(own: &CoreSettings) -> Option<CoreSettings> {
     (intercept != own.intercept).then(|| CoreSettings { intercept, ..own.clone() })
 }
 
-/// The paper's algorithm, the defaults, `thrifty` and the boldest settings, each with the user's own networks.
+/// The paper's algorithm, the defaults, the boldest settings and `thrifty`, each with the user's own networks.
+///
+/// A new profile goes last, as programs may read the JSON's list by position.
 pub(super) fn profiles(own: &CoreSettings) -> impl Iterator<Item = (Variant, CoreSettings)> {
     const PROFILES: [(&str, &str); 4] = [
         ("paper", include_str!("../profiles/paper.toml")),
         ("default", ""),
-        ("thrifty", THRIFTY),
         ("boldest", include_str!("../profiles/boldest.toml")),
+        ("thrifty", THRIFTY),
     ];
     PROFILES.into_iter().map(|(name, text)| {
         let CoreSettings { mut cache, consistency, .. } =
