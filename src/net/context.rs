@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use hitgate_core::cache;
 use hitgate_core::gateway::{Gateway, Intercepted};
 use hitgate_core::metrics::Registry;
-use hitgate_core::recall::{Recall, RecallTracker};
+use hitgate_core::recall::Recall;
 use hitgate_core::rewrite::RecentSet;
 use hitgate_core::settings::Ports;
 use ipnet::IpNet;
@@ -19,6 +19,7 @@ use tracing::{debug, warn};
 use super::admission::Admission;
 use super::dial_log::DialLog;
 use super::metrics::{Failure, Metrics, Observed};
+use super::recall::SharedRecall;
 use super::rules::TableReader;
 use super::{InterceptSettings, LinkSettings, Mode};
 use crate::cluster::Cluster;
@@ -47,7 +48,9 @@ pub(crate) struct NetContext {
     pub(super) links: ArcSwap<LinkSettings>,
     pub(super) admission: Arc<Admission>,
     /// Only links that are observed feed it.
-    pub(super) recall_tracker: Mutex<RecallTracker>,
+    pub(super) recall_tracker: SharedRecall,
+    /// What the metrics have been told of the recall so far.
+    measured_recall: Mutex<Recall>,
     pub(super) metrics: Metrics,
 }
 
@@ -62,7 +65,8 @@ impl NetContext {
         let metrics = Metrics::new(registry);
         let ctx = Self {
             admission: Admission::new(metrics.open_links.clone()),
-            recall_tracker: Mutex::default(),
+            recall_tracker: SharedRecall::new(),
+            measured_recall: Mutex::default(),
             awaiting_lease: Mutex::default(),
             table: TableReader::open()?,
             dials: Mutex::default(),
@@ -145,19 +149,17 @@ impl NetContext {
     }
 
     pub(crate) fn recall(&self) -> Option<Recall> {
-        self.is_observing().then(|| self.recall_tracker.lock().recall)
+        self.is_observing().then(|| self.recall_tracker.total())
     }
 
     /// Brings the metrics up to date that are not counted as things happen.
     pub(crate) fn measure(&self) {
         self.gateway.cache.measure();
         self.metrics.link_memory.set(self.link_memory() as i64);
-        let recall_tracker = self.recall_tracker.lock();
-        let Recall { captured, served, .. } = recall_tracker.recall;
-        for (kind, results) in [(Observed::Captured, captured), (Observed::Served, served)] {
-            let counter = &self.metrics.observed_results[kind];
-            counter.inc_by(results - counter.get());
-        }
+        let (mut measured, recall) = (self.measured_recall.lock(), self.recall_tracker.total());
+        self.metrics.observed_results[Observed::Captured].inc_by(recall.captured - measured.captured);
+        self.metrics.observed_results[Observed::Served].inc_by(recall.served - measured.served);
+        *measured = recall;
     }
 
     pub(super) fn fail(&self, failure: Failure) {

@@ -11,6 +11,7 @@ mod memory_budget;
 mod metrics;
 mod observer;
 mod packet_loss;
+mod recall;
 mod relay;
 mod rules;
 mod settings;

@@ -10,7 +10,7 @@ use hitgate_core::link::{Hooks, Observer};
 use hitgate_core::recall::RecallTracker;
 use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
-use hitgate_wire::{Frame, Hit, Invalidation, Query, Role};
+use hitgate_wire::{Frame, Hit, Invalidation, Muid, Query, Role};
 
 use super::NetContext;
 use super::link_meter::LinkMeter;
@@ -26,8 +26,13 @@ pub(super) struct LinkObserver<'a> {
 
 impl LinkObserver<'_> {
     /// Only on a link that is observed, where every query goes out and its real hits are there to compare.
-    fn with_recall_tracker<R>(&self, work: impl FnOnce(&mut RecallTracker, Neighbor) -> R) -> Option<R> {
-        self.is_observed.then(|| work(&mut self.ctx.recall_tracker.lock(), Neighbor(self.stats.ends.outside)))
+    fn with_recall_tracker<R>(
+        &self,
+        muid: Muid,
+        work: impl FnOnce(&mut RecallTracker, Neighbor) -> R,
+    ) -> Option<R> {
+        self.is_observed
+            .then(|| work(&mut self.ctx.recall_tracker.lock(muid), Neighbor(self.stats.ends.outside)))
     }
 
     fn note_source(&self, hit: &Frame<'_>) {
@@ -47,8 +52,9 @@ impl Hooks for LinkObserver<'_> {
 
     fn filter_hit(&mut self, hit: &Frame<'_>) -> bool {
         self.note_source(hit);
-        let would_not_have_come =
-            self.with_recall_tracker(|tracker, neighbor| tracker.note_captured(neighbor, hit)) == Some(true);
+        let would_not_have_come = self
+            .with_recall_tracker(hit.muid, |tracker, neighbor| tracker.note_captured(neighbor, hit))
+            == Some(true);
         if would_not_have_come {
             self.meter.savings.outside.note_saved(hit);
         }
@@ -69,7 +75,7 @@ impl Observer for LinkObserver<'_> {
             saved.fetch_add(1, Relaxed);
             self.meter.savings.inside.note_saved(query);
         }
-        self.with_recall_tracker(|recall_tracker, neighbor| {
+        self.with_recall_tracker(query.muid, |recall_tracker, neighbor| {
             recall_tracker.note_outcome(self.ctx.clock.now(), neighbor, query.muid, outcome)
         });
         self.ctx.decisions.tell(|| Decision {
@@ -87,13 +93,16 @@ impl Observer for LinkObserver<'_> {
 
     fn on_resend(&mut self, query: &Frame<'_>) {
         self.meter.savings.inside.note_resent(query);
-        self.with_recall_tracker(|recall_tracker, neighbor| recall_tracker.close(neighbor, query.muid));
+        self.with_recall_tracker(query.muid, |recall_tracker, neighbor| {
+            recall_tracker.close(neighbor, query.muid)
+        });
     }
 
     fn on_served_hit(&mut self, hit: &Frame<'_>) {
         self.note_source(hit);
-        let is_observing =
-            self.with_recall_tracker(|tracker, neighbor| tracker.note_served(neighbor, hit)).is_some();
+        let is_observing = self
+            .with_recall_tracker(hit.muid, |tracker, neighbor| tracker.note_served(neighbor, hit))
+            .is_some();
         // While observing, this hit is sent to no one, and the real ones are measured instead.
         if !is_observing {
             self.meter.savings.outside.note_frame(hit);

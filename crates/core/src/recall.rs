@@ -15,7 +15,8 @@ use crate::time::Time;
 
 /// No servent routes a hit later than this after its query.
 const HIT_TIMEOUT: Duration = Duration::from_secs(10 * 60);
-const MAX_BYTES: usize = 128 << 20;
+/// The memory of a tracker, unless it is given another limit.
+pub const MAX_BYTES: usize = 128 << 20;
 /// A query's place in two tables that may be half empty.
 const BYTES_EACH: usize = 72;
 
@@ -35,6 +36,7 @@ pub struct RecallTracker {
     /// When each query was kept back, oldest first. It includes those that have been closed since.
     asked: VecDeque<(Time, u64)>,
     states_bytes: usize,
+    max_bytes: usize,
     hasher: RandomState,
     pub recall: Recall,
     /// Queries that were forgotten early, to stay within the budget. Their later results are not counted.
@@ -59,18 +61,23 @@ impl ResultStates {
 
 impl Default for RecallTracker {
     fn default() -> Self {
+        Self::with_max_bytes(MAX_BYTES)
+    }
+}
+
+impl RecallTracker {
+    pub fn with_max_bytes(max_bytes: usize) -> Self {
         Self {
             open: HashMap::default(),
             asked: VecDeque::new(),
             states_bytes: 0,
+            max_bytes,
             hasher: RandomState::new(),
             recall: Recall::default(),
             untracked: 0,
         }
     }
-}
 
-impl RecallTracker {
     pub fn note_outcome(&mut self, now: Time, neighbor: Neighbor, muid: Muid, outcome: Outcome) {
         let key = self.key(neighbor, muid);
         match outcome {
@@ -148,7 +155,7 @@ impl RecallTracker {
     /// Forgets the oldest query while it `is_over`, or while the tracker is over its budget.
     fn forget_while(&mut self, is_over: impl Fn(Time) -> bool) {
         while let Some(&(asked_at, key)) = self.asked.front()
-            && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.states_bytes > MAX_BYTES)
+            && (is_over(asked_at) || self.asked.len() * BYTES_EACH + self.states_bytes > self.max_bytes)
         {
             if !is_over(asked_at) {
                 self.untracked += 1;
