@@ -9,8 +9,8 @@ use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use hitgate_wire::{Message, Muid};
@@ -28,6 +28,12 @@ const SETTINGS: &str = "intercept.mode = 'takeover'";
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const VENDOR: u8 = 0x31;
+/// A sysctl would do this for all sockets at once, and could change between a SYN and its retransmission.
+const STRIP_OPTIONS: &str = "table inet options { chain out { type filter hook output priority 0
+    tcp flags & (syn | ack) != syn accept
+    meta mark & 1 == 1 reset tcp option timestamp
+    meta mark & 2 == 2 reset tcp option sack-perm
+    meta mark & 4 == 4 reset tcp option window; }; }";
 
 #[derive(clap::Parser)]
 pub struct Arguments {
@@ -58,6 +64,8 @@ pub fn run(hitgate: &Path, &Arguments { links, seed }: &Arguments) -> Result<()>
     for namespace in [&run.lab.inside, &run.lab.gateway, &run.lab.outside] {
         namespace.run(&format!("nft '{LOSS}'"))?;
     }
+    run.lab.inside.run(&format!("nft '{STRIP_OPTIONS}'; echo 1 > /proc/sys/net/ipv4/tcp_ecn"))?;
+    run.lab.outside.run(&format!("nft '{STRIP_OPTIONS}'"))?;
     let (taken, kills) = thread::scope(|scope| {
         let workers: Vec<_> = (0..WORKERS)
             .map(|number| {
@@ -160,21 +168,14 @@ impl Run {
     }
 }
 
-/// The options that only a sysctl sets are shared with the sockets that other workers make at the same moment.
+/// The socket's mark tells the rules in `STRIP_OPTIONS` what to take out of its SYN.
 fn socket_with_options(
     namespace: &Namespace,
     address: SocketAddr,
     random: &mut ChaCha8Rng,
 ) -> Result<Socket> {
-    let socket = namespace.enter(|| {
-        for option in ["timestamps", "sack", "window_scaling", "ecn"] {
-            fs::write(
-                format!("/proc/sys/net/ipv4/tcp_{option}"),
-                if random.random_bool(0.7) { "1" } else { "0" },
-            )?;
-        }
-        Socket::new(Domain::for_address(address), Type::STREAM, None)
-    })??;
+    let socket = namespace.enter(|| Socket::new(Domain::for_address(address), Type::STREAM, None))??;
+    socket.set_mark(random.random_range(0..8) & random.random_range(0..8))?;
     if random.random() {
         socket.set_tcp_mss(random.random_range(200..1400))?;
     }

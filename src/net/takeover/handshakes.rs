@@ -19,6 +19,7 @@ pub(super) struct Handshakes(LruCache<Flow, Handshake, RandomState>);
 struct Handshake {
     syn: Syn,
     syn_ack: Option<Syn>,
+    is_ambiguous: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -80,10 +81,13 @@ impl Handshakes {
             return None;
         }
         match self.0.get_mut(flow) {
-            // A retransmitted SYN may offer less than the first, and the SYN-ACK shows what was agreed.
-            Some(known) if known.syn.first_byte == syn.first_byte => {}
+            Some(known) if known.syn.first_byte == syn.first_byte => {
+                // If a retransmission has other options, there is no telling which of the two was answered.
+                let without_clock = |options: Options| Options { timestamps: None, ..options };
+                known.is_ambiguous |= without_clock(known.syn.options) != without_clock(options);
+            }
             _ => {
-                self.0.put(*flow, Handshake { syn, syn_ack: None });
+                self.0.put(*flow, Handshake { syn, syn_ack: None, is_ambiguous: false });
                 if self.0.len() > CAPACITY {
                     self.0.pop_lru();
                 }
@@ -105,6 +109,7 @@ impl Handshake {
         let agreed_timestamps = dialler.options.timestamps.and(answerer.options.timestamps);
         if !is_plain
             || !is_first
+            || self.is_ambiguous
             || answerer.options.has_unsupported
             || options.has_unsupported
             || agreed_timestamps.is_some() != options.timestamps.is_some()
@@ -205,6 +210,18 @@ mod tests {
             let mut handshakes = Handshakes::new();
             open(&mut handshakes, flow(1), options);
             assert_eq!(feed(&mut handshakes, flow(1), payload_header, b"GNUTELLA").is_some(), is_offered);
+        }
+    }
+
+    #[test]
+    fn a_syn_that_is_sent_again_with_other_options_spoils_the_offer() {
+        for (options, is_offered) in [(&[][..], true), (&[3, 3, 7, 0], false)] {
+            let (mut handshakes, mut again) =
+                (Handshakes::new(), TcpHeader { syn: true, ..header(10, None) });
+            open(&mut handshakes, flow(1), &[]);
+            again.set_options_raw(options).unwrap();
+            feed(&mut handshakes, flow(1), again, b"");
+            assert_eq!(feed(&mut handshakes, flow(1), header(11, Some(71)), b"G").is_some(), is_offered);
         }
     }
 
