@@ -1,7 +1,7 @@
 //! hitgate, a transparent caching gateway for Gnutella: the daemon and its commands.
 //!
 //! This crate has all that needs tokio or the kernel. The rules that it carries out are in `crates/`, and
-//! `docs/architecture.md` is the map. Its interface is the `hitgate` command.
+//! `docs/background/architecture.md` is the map. Its interface is the `hitgate` command.
 
 mod admin;
 mod cli;

@@ -129,7 +129,7 @@ fn tokio_is_not_under_the_crates_without_io() {
 
 #[test]
 fn the_maps_of_the_code_name_only_files_that_exist() {
-    for page in ["docs/architecture.md", "CONTRIBUTING.md"] {
+    for page in ["docs/background/architecture.md", "docs/background/papers.md", "CONTRIBUTING.md"] {
         let text = fs::read_to_string(root().join(page)).unwrap().replace("```", "");
         let is_path = |span: &&str| span.contains('/') && !span.contains(' ');
         let paths: Vec<&str> = text.split('`').skip(1).step_by(2).filter(is_path).collect();
@@ -142,7 +142,7 @@ fn the_maps_of_the_code_name_only_files_that_exist() {
 
 #[test]
 fn the_manual_has_the_reasons_of_the_rule_in_their_order() {
-    let manual = fs::read_to_string(root().join("docs/cache.md")).unwrap();
+    let manual = fs::read_to_string(root().join("docs/reference/cache.md")).unwrap();
     let rows = manual.lines().filter_map(|line| {
         let [_, _, reason, outcome, ..] = line.split('|').map(str::trim).collect::<Vec<_>>()[..] else {
             return None;

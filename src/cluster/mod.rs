@@ -1,4 +1,4 @@
-//! Several gateways as one cache, through Redis or Valkey. `docs/cluster.md` states the rules.
+//! Several gateways as one cache, through Redis or Valkey. `docs/reference/cluster.md` states the rules.
 //!
 //! Four tasks do the talking: `membership` holds the lease and follows the purge log, `lookups` asks for what is
 //! missing here, `publishing` shares what is whole, and `subscriptions` takes what is sent. A link waits for none

@@ -1,4 +1,4 @@
-//! A purge as the shared log holds it. `docs/cluster.md` has the format.
+//! A purge as the shared log holds it. `docs/reference/formats.md` has the format.
 
 use std::fmt;
 use std::net::Ipv6Addr;

@@ -1,4 +1,4 @@
-//! An entry as Redis or Valkey holds it, and its key there. `docs/cluster.md` has the format.
+//! An entry as Redis or Valkey holds it, and its key there. `docs/reference/formats.md` has the format.
 
 use std::time::Duration;
 

@@ -31,7 +31,7 @@ fn settings(input: &[u8]) -> Option<()> {
 
 /// Each table of the manual's example, which has every setting.
 fn settings_files() -> Vec<Vec<u8>> {
-    let example = include_str!("../../docs/settings.md").split("```").nth(1).unwrap();
+    let example = include_str!("../../docs/reference/settings.md").split("```").nth(1).unwrap();
     let bare = |line: &str| line.split('#').next().unwrap_or_default().trim().to_owned() + "\n";
     let tables = example.trim_start_matches("toml").split("\n\n");
     tables.map(|table| table.lines().map(bare).collect::<String>().into_bytes()).collect()

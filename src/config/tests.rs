@@ -143,7 +143,7 @@ fn an_endless_file_is_refused() {
 
 #[test]
 fn the_example_in_the_manual_shows_the_defaults() {
-    let manual = include_str!("../../docs/settings.md");
+    let manual = include_str!("../../docs/reference/settings.md");
     let example = manual.split("```toml\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
     let mut config = load(example).unwrap();
     config.intercept.inside.clear();
@@ -152,7 +152,7 @@ fn the_example_in_the_manual_shows_the_defaults() {
 
 #[test]
 fn the_manual_shows_every_key() {
-    let manual = include_str!("../../docs/settings.md");
+    let manual = include_str!("../../docs/reference/settings.md");
     let example: toml::Table =
         manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap().parse().unwrap();
     let known = |prefix: &str| {

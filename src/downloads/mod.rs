@@ -1,6 +1,6 @@
 //! The HTTP side: downloads are served from the store, or through an attached cache.
 //!
-//! The destination is always the address that the servent dialled. `docs/downloads.md` states the rules.
+//! The destination is always the address that the servent dialled. `docs/reference/downloads.md` states the rules.
 
 mod body;
 mod buffered_conn;

@@ -1,4 +1,4 @@
-//! The report for programs. Fields are only ever added; `docs/replay.md` lists them.
+//! The report for programs. Fields are only ever added; `docs/reference/replay.md` lists them.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,5 @@
-//! Drives `hitgate-wccp`: the socket to the routers, the GRE tunnel, and the routes back. `docs/wccp.md` tells how to deploy it.
+//! Drives `hitgate-wccp`: the socket to the routers, the GRE tunnel, and the routes back. `docs/guides/wccp.md` tells
+//! how to deploy it.
 
 mod driver;
 mod metrics;

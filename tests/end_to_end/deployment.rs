@@ -2,7 +2,9 @@
 
 use std::fs::{self, File};
 use std::os::unix::net::UnixDatagram;
+use std::path::Path;
 use std::process::Command;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use hitgate_testbed::lab::{INSIDE_NETWORKS, LAB_TIMEOUT, eventually, inside, outside};
@@ -11,6 +13,17 @@ use serde_json::Value;
 
 use crate::control::search;
 use crate::{assert_says, hitgate, lab, output, start, stdout_of};
+
+/// Writes the Debian package of the tests' build. It is made once, since every build of it goes to the same path.
+pub(crate) fn write_package(to: &Path) {
+    static PACKAGE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let path = stdout_of(Command::new("deploy/build-deb").arg(hitgate()));
+        let package = fs::read(path.trim()).unwrap();
+        fs::remove_file(path.trim()).unwrap();
+        package
+    });
+    fs::write(to, &*PACKAGE).unwrap();
+}
 
 #[test]
 fn the_rules_pass_their_own_cases() {
@@ -76,16 +89,16 @@ fn a_real_prometheus_answers_every_query_of_the_dashboard_and_the_rules() {
 
 #[test]
 fn the_package_holds_all_its_parts_and_its_unit_is_sound_and_hardened() {
-    let package = stdout_of(Command::new("deploy/build-deb").arg(hitgate()));
     let root = tempfile::tempdir().unwrap();
-    stdout_of(Command::new("dpkg-deb").args(["-x", package.trim()]).arg(root.path()));
-    fs::remove_file(package.trim()).unwrap();
+    let package = root.path().join("hitgate.deb");
+    write_package(&package);
+    stdout_of(Command::new("dpkg-deb").arg("-x").arg(&package).arg(root.path()));
     for part in [
         "man/man1/hitgate-ctl-purge.1.gz",
         "bash-completion/completions/hitgate",
         "hitgate/nftables/tproxy.nft",
         "hitgate/valkey/sentinel.conf",
-        "doc/hitgate/settings.md",
+        "doc/hitgate/reference/settings.md",
     ] {
         assert!(fs::metadata(root.path().join("usr/share").join(part)).unwrap().len() > 200, "{part}");
     }

@@ -11,6 +11,7 @@ mod downloads;
 mod fail_open;
 mod interception;
 mod limits;
+mod manual;
 mod memory;
 mod metrics;
 mod paper;

@@ -9,10 +9,10 @@ use crate::{assert_says, is_intercepted, lab, start};
 
 const MIB: u64 = 1 << 20;
 
-/// The formula in `docs/limits.md`. Half of its 16 MiB is the idle program, which is larger in a test build.
+/// The formula in `docs/reference/limits.md`. Half of its 16 MiB is the idle program, which is larger in a test build.
 fn bound(idle: u64, cache: u64, links: u64) -> u64 {
     assert_says(
-        include_str!("../../docs/limits.md"),
+        include_str!("../../docs/reference/limits.md"),
         "16 MiB + 1.25 × [cache] max_memory + [links] max_memory",
     );
     idle + 8 * MIB + cache * 5 / 4 + links

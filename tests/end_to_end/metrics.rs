@@ -39,14 +39,20 @@ fn promtool_finds_nothing_and_every_series_exists_from_the_start() {
 #[test]
 fn the_manual_lists_every_metric_and_label_value_and_no_other_metric() {
     let lab = lab();
-    let (metrics, manual) =
-        (start(&lab, WITH_A_ROUTER).get("/metrics").unwrap(), include_str!("../../docs/metrics.md"));
+    let (metrics, manual) = (
+        start(&lab, WITH_A_ROUTER).get("/metrics").unwrap(),
+        include_str!("../../docs/reference/metrics.md"),
+    );
     let declared = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE hitgate_")?.split(' ').next());
     let listed = manual.lines().filter_map(|line| line.strip_prefix("| `hitgate_")?.split(['{', '`']).next());
     assert_eq!(declared.collect::<BTreeSet<_>>(), listed.collect());
     for one in series(&metrics).into_iter().filter(|one| !one.contains("le=") && !one.contains("build_info"))
     {
-        let page = if one.contains("query_reasons") { include_str!("../../docs/cache.md") } else { manual };
+        let page = if one.contains("query_reasons") {
+            include_str!("../../docs/reference/cache.md")
+        } else {
+            manual
+        };
         for value in one.split('"').skip(1).step_by(2) {
             assert_says(page, &format!("`{value}`"));
         }

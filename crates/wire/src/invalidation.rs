@@ -1,4 +1,4 @@
-//! File versions on the wire, as `docs/consistency.md` fixes them.
+//! File versions on the wire, as `docs/reference/formats.md` fixes them.
 
 use bytes::BufMut;
 use nom::Parser;

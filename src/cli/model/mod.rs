@@ -63,7 +63,7 @@ pub(super) struct Arguments {
     json: bool,
 }
 
-/// Fields are only ever added; `docs/cluster-experiments.md` lists them.
+/// Fields are only ever added; `docs/background/cluster-experiments.md` lists them.
 #[derive(Serialize)]
 struct Estimate {
     #[serde(flatten)]

@@ -1,4 +1,4 @@
-//! What gateways say to each other. `docs/downloads.md` has the steps.
+//! What gateways say to each other. `docs/reference/formats.md` has the steps.
 //!
 //! The caller proves the secret first, so a stranger who calls learns nothing that depends on it.
 

@@ -1,4 +1,4 @@
-//! hitgate's nftables table and policy routing. `docs/interception.md` explains them.
+//! hitgate's nftables table and policy routing. `docs/reference/interception.md` explains them.
 
 mod divert;
 mod query;

@@ -1,4 +1,5 @@
-//! What each setting of the cache saves and what it costs users, in a simulated network. `docs/tuning.md` has the method.
+//! What each setting of the cache saves and what it costs users, in a simulated network. `docs/background/tuning.md`
+//! has the method.
 
 mod border;
 mod encoding;

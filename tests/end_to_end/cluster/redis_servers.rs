@@ -62,7 +62,7 @@ pub(super) fn assert_act_as_one([a, b]: &[Site<'_>; 2], texts: &[&str]) {
 
 #[test]
 fn the_manuals_acl_is_enough() {
-    let acl = include_str!("../../../docs/cluster.md")
+    let acl = include_str!("../../../docs/guides/cluster.md")
         .lines()
         .find(|line| line.starts_with("user hitgate"))
         .unwrap();

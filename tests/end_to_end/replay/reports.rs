@@ -27,9 +27,9 @@ fn the_manual_lists_every_json_field() {
         value.as_array().into_iter().flatten().for_each(check);
         for (key, inner) in value.as_object().into_iter().flatten() {
             let manual = concat!(
-                include_str!("../../../docs/replay.md"),
-                include_str!("../../../docs/metrics.md"),
-                include_str!("../../../docs/cache.md")
+                include_str!("../../../docs/reference/replay.md"),
+                include_str!("../../../docs/reference/metrics.md"),
+                include_str!("../../../docs/reference/cache.md")
             );
             assert_says(manual, &format!("{key}`"));
             check(inner);

@@ -6,7 +6,7 @@ use super::Reason;
 use crate::consistency::Finding;
 use crate::metrics::{Counters, Registry, Series};
 
-/// What became of a query from inside. `docs/cache.md` has the rules.
+/// What became of a query from inside. `docs/reference/cache.md` has the rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Outcome {

@@ -1,7 +1,7 @@
 //! The query cache: what to do with a query, a hit and an INVALIDATION.
 //!
-//! An entry is whole or absent, and all tables together stay within one memory budget. `docs/cache.md` states the
-//! rules, and `query.rs` is the place to start reading.
+//! An entry is whole or absent, and all tables together stay within one memory budget. `docs/reference/cache.md`
+//! states the rules, and `query.rs` is the place to start reading.
 //!
 //! A link calls [`Cache::open_link`] after its handshake, then `on_query`, `on_hit` and their like for each message,
 //! and `close_link` at its end. Each returns the events that it causes for other links.

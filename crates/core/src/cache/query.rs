@@ -1,4 +1,4 @@
-//! What becomes of a query. [`Cache::decide`] is the rule, in the order of the table in `docs/cache.md`.
+//! What becomes of a query. [`Cache::decide`] is the rule, in the order of the table in `docs/reference/cache.md`.
 
 use std::sync::Arc;
 use std::time::Duration;

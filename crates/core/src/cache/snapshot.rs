@@ -1,4 +1,4 @@
-//! The usable entries as a stream of bytes. `docs/operating.md` has the format.
+//! The usable entries as a stream of bytes. `docs/reference/formats.md` has the format.
 //!
 //! Keys are stored as digests, with their secret. So how `digest.rs` makes them is part of the format too.
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::consistency::Finding;
 use crate::metrics::{Counters, Registry};
 
-/// What became of a request. `docs/downloads.md` has the rules.
+/// What became of a request. `docs/reference/downloads.md` has the rules.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::VariantArray, strum::IntoStaticStr,
 )]
