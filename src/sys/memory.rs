@@ -49,7 +49,7 @@ pub(crate) fn tune_allocator() {
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes the allocator's own lock, and these parameters take any size.
     unsafe {
-        // A deflate stream is larger than this, and so goes back to the kernel when its link ends.
+        // Blocks above this, such as a long frame's buffer, go back to the kernel as soon as they are freed.
         libc::mallopt(libc::M_MMAP_THRESHOLD, 160 << 10);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
     }

@@ -4,8 +4,7 @@ use super::{Link, Phase, Side};
 
 /// A slice of what the driver read may keep this much alive, however short it is.
 pub(super) const READ_BUFFER_LEN: usize = 64 << 10;
-/// What zlib-rs allocates for a stream, with the parameters of `SendBuffer` and `RecvBuffer`.
-pub(super) const DEFLATER_BYTES: usize = 180 << 10;
+/// What zlib-rs allocates to inflate a stream.
 pub(super) const INFLATER_BYTES: usize = 48 << 10;
 
 /// What a link holds beyond the few kilobytes that every link does.
@@ -35,9 +34,7 @@ impl Link {
             if received.is_inflating() {
                 memory.state += INFLATER_BYTES;
             }
-            if to_send.is_deflating() {
-                memory.state += DEFLATER_BYTES;
-            }
+            memory.state += to_send.deflater_memory();
             if let Some(upstream) = &self.upstreams[side] {
                 memory.state += upstream.route_table_bytes();
             }

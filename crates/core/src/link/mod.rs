@@ -15,6 +15,7 @@
 mod acknowledgements;
 mod coalesced_hits;
 mod deferred;
+mod deflater;
 mod handshake;
 mod hooks;
 mod memory;
@@ -374,7 +375,7 @@ impl Link {
                 }
                 for from in Side::BOTH.into_iter().filter(|&from| deflates[from]) {
                     self.recv_buffers[from].start_inflating();
-                    self.send_buffers[from.other()].start_deflating();
+                    self.send_buffers[from.other()].start_deflating(from.other());
                 }
                 self.counted = Some(self.gateway.cache.policy.count_link());
                 LinkKind::Gnutella

@@ -7,9 +7,10 @@ use std::mem::take;
 
 use bytes::{Buf, Bytes};
 use hitgate_wire::Frame;
-use zlib_rs::{Deflate, DeflateConfig, DeflateFlush};
 
+use super::deflater::Deflater;
 use super::memory::READ_BUFFER_LEN;
+use crate::side::Side;
 
 #[derive(Default)]
 pub(super) struct SendBuffer {
@@ -32,9 +33,9 @@ struct Chunk {
 }
 
 impl SendBuffer {
-    pub(super) fn start_deflating(&mut self) {
+    pub(super) fn start_deflating(&mut self, to: Side) {
         if !self.discards {
-            self.deflater = Some(Box::new(Deflater::new()));
+            self.deflater = Some(Box::new(Deflater::new(to)));
         }
     }
 
@@ -91,14 +92,14 @@ impl SendBuffer {
         self.queued + self.tail.len()
     }
 
-    pub(super) fn is_deflating(&self) -> bool {
-        self.deflater.is_some()
+    pub(super) fn deflater_memory(&self) -> usize {
+        self.deflater.as_ref().map_or(0, |deflater| deflater.memory())
     }
 
     /// Without the deflater's.
     pub(super) fn memory(&self) -> usize {
         // Relayed slices come from one read, as there is no other until they have been written.
-        let pinned = if self.chunks.is_empty() || self.is_deflating() { 0 } else { READ_BUFFER_LEN };
+        let pinned = if self.chunks.is_empty() || self.deflater.is_some() { 0 } else { READ_BUFFER_LEN };
         self.allocated + pinned + self.tail.capacity() + self.chunks.len() * 2 * size_of::<Chunk>()
     }
 
@@ -136,48 +137,5 @@ impl SendBuffer {
         self.queued += chunk.unwritten.len();
         self.allocated += chunk.allocated;
         self.chunks.push_back(chunk);
-    }
-}
-
-struct Deflater {
-    stream: Deflate,
-    unflushed: bool,
-}
-
-impl Deflater {
-    /// An 8 KiB window and short blocks take half the memory of zlib's defaults. Messages are small
-    /// and each is flushed, so little is lost.
-    fn new() -> Self {
-        let config = DeflateConfig { window_bits: 13, mem_level: 5, ..DeflateConfig::default() };
-        Self { stream: Deflate::new_with_config(config), unflushed: false }
-    }
-
-    fn write(&mut self, input: &[u8], out: &mut Vec<u8>) {
-        self.unflushed = true;
-        self.run(input, out, DeflateFlush::NoFlush);
-    }
-
-    fn flush(&mut self, out: &mut Vec<u8>) {
-        if take(&mut self.unflushed) {
-            self.run(&[], out, DeflateFlush::SyncFlush);
-        }
-    }
-
-    /// A call that fills `out` may have more to give, so only one that leaves room is the last.
-    fn run(&mut self, mut input: &[u8], out: &mut Vec<u8>, flush: DeflateFlush) {
-        loop {
-            let (start, room) = (out.len(), (input.len() / 2).min(16 << 10) + 512);
-            let (read_before, written_before) = (self.stream.total_in(), self.stream.total_out());
-            out.resize(start + room, 0);
-            self.stream
-                .compress(input, &mut out[start..], flush)
-                .expect("deflate takes any input while its stream is open");
-            let written = (self.stream.total_out() - written_before) as usize;
-            out.truncate(start + written);
-            input = &input[(self.stream.total_in() - read_before) as usize..];
-            if input.is_empty() && written < room {
-                return;
-            }
-        }
     }
 }
