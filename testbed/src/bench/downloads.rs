@@ -52,7 +52,7 @@ http {
 }
 ";
 
-/// Its default store, with room to read as far ahead as hitgate does.
+/// With room to read as far ahead as hitgate does.
 const SQUID: &str = "
 http_port 127.0.0.1:3128
 http_port 3129 intercept
@@ -61,6 +61,9 @@ maximum_object_size 1 GB
 read_ahead_gap 256 KB
 refresh_pattern . 43200 100% 43200
 ";
+
+/// Each kind of `cache_dir`, and what follows its path. `aufs` writes on threads, and `rock` keeps all in one file.
+const SQUID_STORES: [(&str, &str); 3] = [("ufs", "20000 4 16"), ("aufs", "20000 4 16"), ("rock", "4000")];
 
 #[derive(Clone, Copy)]
 enum Size {
@@ -79,6 +82,12 @@ struct Sample {
     took: Duration,
     cpu_time: Duration,
     mebibytes: f64,
+}
+
+impl Sample {
+    fn rate(&self) -> f64 {
+        self.mebibytes / self.took.as_secs_f64()
+    }
 }
 
 /// A lab's gateway with both contenders in it, and a source for each.
@@ -112,9 +121,27 @@ pub(super) fn hits(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     Ok(figures("nginx", names, &small, &large, Target::AtLeast(1.0)))
 }
 
+/// For each size, hitgate is held to the store with which Squid is fastest.
 pub(super) fn misses(bench: &Bench<'_>) -> Result<Vec<Figure>> {
+    let squid_rate =
+        |[_, squid]: &[Vec<Sample>; 2]| Samples::new(squid.iter().map(Sample::rate).collect()).median();
+    let mut best = misses_beside(bench, SQUID_STORES[0])?;
+    for &store in &SQUID_STORES[1..bench.pick(SQUID_STORES.len(), 1, 1)] {
+        for (best, samples) in best.iter_mut().zip(misses_beside(bench, store)?) {
+            if squid_rate(&samples) > squid_rate(best) {
+                *best = samples;
+            }
+        }
+    }
+    let names =
+        ["download_miss_rate", "small_miss_rate", "small_miss_cpu", "large_miss_rate", "large_miss_cpu"];
+    Ok(figures("Squid", names, &best[0], &best[1], Target::AtLeast(1.5)))
+}
+
+/// The samples for small files, and those for large ones.
+fn misses_beside(bench: &Bench<'_>, (kind, sizes): (&str, &str)) -> Result<[[Vec<Sample>; 2]; 2]> {
     let lab = Lab::new()?;
-    let cache = format!("cache_dir ufs {} 20000 4 16", lab.path("cache").display());
+    let cache = format!("cache_dir {kind} {} {sizes}", lab.path("cache").display());
     let mut arena = Arena::new(bench, &lab, squid::start(&lab, &lab.gateway, &format!("{SQUID}{cache}"))?)?;
     let mut measure = |size, files| {
         interleave(bench.rounds(), Contender::BOTH, |contender| {
@@ -128,9 +155,7 @@ pub(super) fn misses(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     };
     let small = measure(Size::Small, bench.pick(4000, 1000, 8))?;
     let large = measure(Size::Large, bench.pick(64, 16, 1))?;
-    let names =
-        ["download_miss_rate", "small_miss_rate", "small_miss_cpu", "large_miss_rate", "large_miss_cpu"];
-    Ok(figures("Squid", names, &small, &large, Target::AtLeast(1.5)))
+    Ok([small, large])
 }
 
 /// The first figure repeats the rate of the size at which hitgate does worse.
@@ -141,7 +166,7 @@ fn figures(
     large: &[Vec<Sample>; 2],
     target: Target,
 ) -> Vec<Figure> {
-    let rates = |samples| column(samples, |sample: &Sample| sample.mebibytes / sample.took.as_secs_f64());
+    let rates = |samples| column(samples, Sample::rate);
     let ratio = |samples| {
         let [ours, theirs] = rates(samples).map(|rates| Samples::new(rates).median());
         ours / theirs

@@ -12,10 +12,10 @@ use mio::{Events, Interest, Poll, Token};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use super::Bench;
 use super::figure::{Figure, Samples, Target};
 use super::load::misses;
-use super::proxy::{self, Proxy};
-use super::{Bench, Contender, column, interleave};
+use super::proxy::{self, Comparison};
 use crate::lab::{self, LAB_TIMEOUT, Lab};
 use crate::peer::{Encoding, Pair};
 use crate::workload::exponential;
@@ -28,14 +28,13 @@ pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     let (lab, count) = (Lab::new()?, bench.pick(16_000, 4_000, 100));
     let direct = open(|_| lab.connect(lab::inside(2), lab::outside(2)))?;
     let kernel_alone = delays(direct, count / 4)?.median();
-    let samples = interleave(bench.rounds(), Contender::BOTH, |contender| {
-        let proxy = Proxy::start(bench, &lab, contender, "")?;
+    let samples = Comparison::run(bench, &lab, "", "", |proxy| {
         let links = open(|number| proxy::connect(&lab, number))?;
         let before = proxy.process().cpu_time()?;
         Ok((delays(links, count)?, proxy.process().cpu_time()? - before))
     })?;
-    let added = |percent| column(&samples, |(delays, _)| delays.percentile(percent) - kernel_alone);
-    let cpu = column(&samples, |(_, spent)| spent.as_secs_f64() * 1e6 / count as f64);
+    let added = |percent| samples.cost(|(delays, _)| delays.percentile(percent) - kernel_alone);
+    let cpu = samples.cost(|(_, spent)| spent.as_secs_f64() * 1e6 / count as f64);
     Ok(vec![
         Figure::beside("HAProxy", "latency_p99", "µs added", added(99), Target::AtMost(1.1)),
         Figure::beside("HAProxy", "latency_p50", "µs added", added(50), Target::None),

@@ -22,7 +22,7 @@ pub(super) const HURRIED: &str = "cache.usable_after = '15ms'\ncache.share_for =
 pub(super) struct Load {
     links: Vec<Link>,
     pub(super) sent: u64,
-    arrived: u64,
+    pub(super) arrived: u64,
 }
 
 struct Link {
@@ -30,6 +30,8 @@ struct Link {
     asked: FxHashSet<u64>,
     /// In order, each with whether it is new to the link, and so must arrive.
     under_way: VecDeque<(Message, bool)>,
+    /// The hashes of repeats that did not arrive in their turn. One still comes if the query that it joined is forgotten.
+    kept_back: FxHashSet<u64>,
     owed_hits: Vec<Message>,
     arrived: u64,
 }
@@ -51,6 +53,7 @@ impl Load {
                 pair: Pair::shake_hands(near, far, encoding)?,
                 asked: FxHashSet::default(),
                 under_way: VecDeque::new(),
+                kept_back: FxHashSet::default(),
                 owed_hits: Vec::new(),
                 arrived: 0,
             })
@@ -75,6 +78,8 @@ impl Load {
                 break;
             }
         }
+        // The last queries of one link can release those of another.
+        self.links.iter_mut().try_for_each(Link::settle)?;
         self.links.iter_mut().try_for_each(Link::finish)?;
         self.arrived = self.links.iter().map(|link| link.arrived).sum();
         Ok(())
@@ -136,17 +141,27 @@ impl Link {
     fn await_misses(&mut self) -> Result<()> {
         while self.under_way.iter().any(|&(_, must_arrive)| must_arrive) {
             let arrived = self.pair.outside.receiver.receive().context("a query did not arrive")?;
-            loop {
-                let (sent, must_arrive) = self.under_way.pop_front().context("a query arrived unsent")?;
-                if sent == arrived {
-                    break;
-                }
-                ensure!(!must_arrive, "{sent:?} was sent, but {arrived:?} arrived");
+            if !self.kept_back.is_empty() && self.kept_back.remove(&hash_of(&arrived)) {
+                self.owed_hits.extend(workload::hits(&arrived));
+            } else {
+                self.skip_to(&arrived)?;
             }
             self.arrived += u64::from(arrived.code == Frame::QUERY);
             self.pair.outside.sender.send(&workload::hits(&arrived))?;
         }
         Ok(())
+    }
+
+    /// Only repeats may be missing before `arrived`.
+    fn skip_to(&mut self, arrived: &Message) -> Result<()> {
+        loop {
+            let (sent, must_arrive) = self.under_way.pop_front().context("a query arrived unsent")?;
+            if sent == *arrived {
+                return Ok(());
+            }
+            ensure!(!must_arrive, "{sent:?} was sent, but {arrived:?} arrived");
+            self.kept_back.insert(hash_of(&sent));
+        }
     }
 
     /// Every query must have got its hits, from the neighbour or from the cache.
@@ -169,6 +184,10 @@ impl Link {
         ensure!(extra.is_empty(), "{extra:?} answers nothing");
         Ok(())
     }
+}
+
+fn hash_of(query: &Message) -> u64 {
+    FxBuildHasher.hash_one((query.muid.0, &query.payload))
 }
 
 /// Queries that no one has asked before, and that have no hits.

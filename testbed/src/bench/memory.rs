@@ -31,8 +31,7 @@ pub(super) fn hour(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     let (memory, metrics) = pass(HURRIED)?;
     let count = |name| vec![metrics.sum(name, &[]) as f64];
     // At the usual 15 s every query stays in flight to the end, which is the hardest case for a budget.
-    // A query that had joined a forgotten one would go out late, which the load takes for disorder.
-    let (squeezed, _) = pass("cache.max_memory = '64MiB'\ncache.coalesce = false")?;
+    let (squeezed, _) = pass("cache.max_memory = '64MiB'")?;
     Ok(vec![
         Figure::alone("hour_entries", "entries", count("cache_entries"), Target::None),
         Figure::alone("hour_evictions", "entries", count("cache_evictions_total"), Target::AtMost(0.0)),
@@ -65,12 +64,12 @@ pub(super) fn idle(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     };
     let count = links_that_fit(bench);
     let plain = kibibytes_each(count, Encoding::Plain, 1)?;
-    // Enough to touch all that a compressor has.
-    let deflate = kibibytes_each(bench.pick(200, 50, 2), Encoding::Deflate, bench.pick(16, 16, 1))?;
+    // Enough to touch all of each window.
+    let deflate = kibibytes_each(bench.pick(1000, 200, 2), Encoding::Deflate, bench.pick(4, 4, 1))?;
     Ok(vec![
         Figure::alone("idle_links", "links", vec![count as f64], Target::None),
         Figure::alone("idle_plain", "KiB a link", plain, Target::AtMost(16.0)),
-        Figure::alone("idle_deflate", "KiB a link", deflate, Target::AtMost(512.0)),
+        Figure::alone("idle_deflate", "KiB a link", deflate, Target::AtMost(128.0)),
     ])
 }
 

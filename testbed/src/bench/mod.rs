@@ -35,6 +35,7 @@ const FULL: Option<Effort> = Some(Effort::Full);
 const BENCHMARKS: &[Benchmark] = &[
     ("relay_cpu", QUICK, "64 links, one query a write, all misses", relay::single_misses),
     ("paper_cpu", QUICK, "The same with the paper's share of repeats", relay::paper_mix),
+    ("deflate_cpu", QUICK, "The paper's mix on links that deflate both ways", relay::deflated_paper_mix),
     ("batch_cpu", QUICK, "200 queries a write, all misses", relay::batches),
     ("takeover_cpu", QUICK, "As relay_cpu, on links that were taken over in mid-stream", takeover::cpu),
     (
@@ -48,13 +49,14 @@ const BENCHMARKS: &[Benchmark] = &[
     ("download_rate", QUICK, "Hits on stored files, small and large", downloads::hits),
     ("download_miss_rate", QUICK, "Misses, stored as they pass", downloads::misses),
     ("replay_rate", QUICK, "The paper's hour from a capture", replay::rate),
+    ("compare_cost", FULL, "A replay with --compare and --html, against a plain one", replay::compare_cost),
     ("hour", FULL, "Memory for the paper's hour, and within a smaller budget", memory::hour),
     ("idle", FULL, "Memory for each idle link, plain and with deflate", memory::idle),
     ("deflate", FULL, "What the cache saves on the wire of deflate links", relay::deflate_saving),
     ("scale_links", FULL, "Time and memory for ten times the links", memory::ten_times_the_links),
     ("scale_entries", FULL, "Time and memory for ten times the entries", memory::ten_times_the_entries),
     ("scale_capture", FULL, "Time and memory for ten times the capture", replay::ten_times_the_capture),
-    ("stalls", FULL, "A link's longest wait during expiry, eviction, a purge and a snapshot", stalls::run),
+    ("stalls", FULL, "A link's longest wait during expiry, eviction and a purge", stalls::run),
     ("hostile", FULL, "A link's longest wait while other peers misuse the daemon", stalls::under_misuse),
     ("cluster", FULL, "What a query costs a gateway of a cluster, and its engine", cluster::run),
     ("store", None, "A 4 GiB download and a store of 100,000 files; only when named", store::run),
@@ -68,7 +70,7 @@ pub struct Arguments {
     /// Print each figure's name with its ratio to the peer's, or with its value if it has no peer
     #[arg(long)]
     json: bool,
-    /// Do less work in fewer rounds, and by default only what has a peer; under a minute
+    /// Do less work in fewer rounds, and by default only what has a peer; about a minute
     #[arg(long)]
     quick: bool,
     /// Do just enough to show that each benchmark works

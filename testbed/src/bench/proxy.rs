@@ -2,19 +2,21 @@
 
 use std::fs::{self, File};
 use std::net::TcpStream;
+use std::num::NonZero;
 use std::process::Command;
+use std::thread::available_parallelism;
 
 use anyhow::{Result, ensure};
 
-use super::{Bench, Contender};
+use super::figure::Samples;
+use super::{Bench, column, interleave};
 use crate::lab::{self, Daemon, GNUTELLA_PORT, INSIDE_NETWORKS, LAB_TIMEOUT, Lab, Process, eventually};
 
 /// Where hitgate's rules hand connections over.
 pub(super) const LISTEN_PORT: u16 = 16346;
 
-/// As transparent as hitgate, with buffers and pipes as large, and without a log. It has a thread for each core.
+/// As transparent as hitgate, with buffers and pipes as large, and without a log.
 const HAPROXY: &str = "
-global
     maxconn 1000
     tune.bufsize 65536
     tune.pipesize 262144
@@ -34,23 +36,69 @@ pub(super) enum Proxy<'a> {
     Haproxy(Process),
 }
 
-impl<'a> Proxy<'a> {
-    /// HAProxy copies, which is its default and its cheapest way with small messages.
-    pub(super) fn start(
+#[derive(Clone, Copy)]
+enum Setup {
+    Hitgate,
+    /// With as many threads as hitgate has for links.
+    HaproxyWithSameThreads,
+    /// With a thread for each core.
+    HaproxyByDefault,
+}
+
+/// Samples of hitgate, and of HAProxy in both of its setups. Each figure holds hitgate to the setup that is better at it.
+pub(super) struct Comparison<T>([Vec<T>; 3]);
+
+impl<T> Comparison<T> {
+    /// Starts a proxy afresh for each call of `measure`. Without `haproxy_options` HAProxy copies, which is its cheapest
+    /// way with small messages.
+    pub(super) fn run(
         bench: &Bench<'_>,
-        lab: &'a Lab,
-        contender: Contender,
-        settings: &str,
+        lab: &Lab,
+        hitgate_settings: &str,
+        haproxy_options: &str,
+        mut measure: impl FnMut(&Proxy<'_>) -> Result<T>,
     ) -> Result<Self> {
-        match contender {
-            Contender::Hitgate => Daemon::start(lab, bench.hitgate, settings).map(Self::Hitgate),
-            Contender::Peer => Self::haproxy(bench, lab, ""),
-        }
+        let same_threads =
+            format!("nbthread {}", available_parallelism().map_or(1, NonZero::get).div_ceil(2));
+        let setups = [Setup::Hitgate, Setup::HaproxyWithSameThreads, Setup::HaproxyByDefault];
+        let samples = interleave(bench.rounds(), setups, |setup| {
+            measure(&match setup {
+                Setup::Hitgate => Proxy::Hitgate(Daemon::start(lab, bench.hitgate, hitgate_settings)?),
+                Setup::HaproxyWithSameThreads => Proxy::haproxy(bench, lab, &same_threads, haproxy_options)?,
+                Setup::HaproxyByDefault => Proxy::haproxy(bench, lab, "", haproxy_options)?,
+            })
+        })?;
+        Ok(Self(samples))
     }
 
-    pub(super) fn haproxy(bench: &Bench<'_>, lab: &Lab, options: &str) -> Result<Self> {
+    pub(super) fn hitgate(&self) -> &[T] {
+        &self.0[0]
+    }
+
+    /// A quantity of which less is better: hitgate's, and HAProxy's.
+    pub(super) fn cost(&self, quantity: impl Fn(&T) -> f64) -> [Vec<f64>; 2] {
+        let [ours, lower, _] = self.ranked(quantity);
+        [ours, lower]
+    }
+
+    /// A quantity of which more is better.
+    pub(super) fn rate(&self, quantity: impl Fn(&T) -> f64) -> [Vec<f64>; 2] {
+        let [ours, _, higher] = self.ranked(quantity);
+        [ours, higher]
+    }
+
+    fn ranked(&self, quantity: impl Fn(&T) -> f64) -> [Vec<f64>; 3] {
+        let median = |values: &Vec<f64>| Samples::new(values.clone()).median();
+        let mut columns = column(&self.0, quantity);
+        columns[1..].sort_by(|one, other| median(one).total_cmp(&median(other)));
+        columns
+    }
+}
+
+impl Proxy<'_> {
+    fn haproxy(bench: &Bench<'_>, lab: &Lab, global: &str, options: &str) -> Result<Self> {
         let (settings, log) = (lab.path("haproxy.cfg"), lab.path("haproxy.log"));
-        fs::write(&settings, format!("{HAPROXY}{options}\n"))?;
+        fs::write(&settings, format!("global\n{global}{HAPROXY}{options}\n"))?;
         let mut process = lab
             .gateway
             .spawn(Command::new("haproxy").args(["-db", "-f"]).arg(settings), File::create(&log)?)?;
@@ -91,4 +139,16 @@ pub(super) fn connect(lab: &Lab, number: usize) -> Result<(TcpStream, TcpStream)
         lab.connect(lab::inside(2 + (number % 16) as u8), lab::outside(2 + (number % 64) as u8))?;
     ensure!(near.local_addr()? != far.peer_addr()?, "link {number} went past the proxy");
     Ok((near, far))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hitgate_is_held_to_the_better_haproxy() {
+        let comparison = Comparison([vec![5.0], vec![1.0, 8.0, 9.0], vec![7.0]]);
+        assert_eq!(comparison.cost(|&value| value), [vec![5.0], vec![7.0]]);
+        assert_eq!(comparison.rate(|&value| value), [vec![5.0], vec![1.0, 8.0, 9.0]]);
+    }
 }

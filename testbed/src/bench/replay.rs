@@ -19,17 +19,27 @@ pub(super) fn rate(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     let capture = Capture::write(&lab, bench.pick(1, 20, 1000))?;
     // tshark needs most of a minute for the hour.
     let samples = interleave(bench.pick(2, 2, 1), Contender::BOTH, |contender| match contender {
-        Contender::Hitgate => capture.replay(bench),
+        Contender::Hitgate => capture.replay(bench, &[]),
         Contender::Peer => capture.list_with_tshark(),
     })?;
     let rate = column(&samples, |usage| capture.queries as f64 / 1000.0 / usage.took.as_secs_f64());
-    Ok(vec![Figure::beside("tshark", "replay_rate", "1000 queries/s", rate, Target::AtLeast(20.0))])
+    Ok(vec![Figure::beside("tshark", "replay_rate", "1000 queries/s", rate, Target::AtLeast(25.0))])
+}
+
+pub(super) fn compare_cost(bench: &Bench<'_>) -> Result<Vec<Figure>> {
+    let lab = Lab::new()?;
+    let (capture, page) = (Capture::write(&lab, bench.pick(1, 20, 1000))?, lab.path("report.html"));
+    let with_variants = ["--compare", "--html", &page.to_string_lossy()];
+    let samples =
+        interleave(bench.pick(2, 2, 1), [&with_variants[..], &[]], |flags| capture.replay(bench, flags))?;
+    let took = column(&samples, |usage| usage.took.as_secs_f64());
+    Ok(vec![Figure::beside("a plain replay", "compare_cost", "s", took, Target::AtMost(3.0))])
 }
 
 pub(super) fn ten_times_the_capture(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     let (lab, divisor) = (Lab::new()?, bench.pick(1, 5, 1000));
     let (long, short) = (Capture::write(&lab, divisor)?, Capture::write(&lab, divisor * 10)?);
-    let samples = interleave(bench.rounds().min(3), [&long, &short], |capture| capture.replay(bench))?;
+    let samples = interleave(bench.rounds().min(3), [&long, &short], |capture| capture.replay(bench, &[]))?;
     let cpu = column(&samples, |usage| usage.cpu_time.as_secs_f64());
     let memory = column(&samples, |usage| usage.peak_memory as f64 / MIB);
     Ok(vec![
@@ -55,8 +65,9 @@ impl<'a> Capture<'a> {
         Ok(Self { lab, queries: generate::write(shape, Encoding::Plain, out)? as u64, path })
     }
 
-    fn replay(&self, bench: &Bench<'_>) -> Result<Usage> {
-        let (usage, report) = self.read_with(Command::new(bench.hitgate).args(["replay", "--json"]))?;
+    fn replay(&self, bench: &Bench<'_>, flags: &[&str]) -> Result<Usage> {
+        let (usage, report) =
+            self.read_with(Command::new(bench.hitgate).args(["replay", "--json"]).args(flags))?;
         let report: Value = serde_json::from_str(&report)?;
         let outcomes = report["queries"].as_object().into_iter().flat_map(|outcomes| outcomes.values());
         self.check(outcomes.filter_map(Value::as_u64).sum()).map(|()| usage)

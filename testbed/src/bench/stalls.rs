@@ -11,7 +11,7 @@ use super::load::{HURRIED, Load, misses};
 use super::tunnel::pour;
 use super::{Bench, interleave, proxy};
 use crate::hostile::Misuse;
-use crate::lab::{self, Daemon, LAB_TIMEOUT, Lab, Signal, eventually};
+use crate::lab::{Daemon, LAB_TIMEOUT, Lab, Signal, eventually};
 use crate::peer::{Encoding, Pair};
 
 #[derive(Clone, Copy)]
@@ -23,16 +23,14 @@ enum Operation {
     Expiry,
     Eviction,
     Purge,
-    Snapshot,
 }
 
-const OPERATIONS: [(Operation, &str); 6] = [
+const OPERATIONS: [(Operation, &str); 5] = [
     (Operation::Nothing, "stall_at_rest"),
     (Operation::Flood, "stall_flood"),
     (Operation::Expiry, "stall_expiry"),
     (Operation::Eviction, "stall_eviction"),
     (Operation::Purge, "stall_purge"),
-    (Operation::Snapshot, "stall_snapshot"),
 ];
 
 pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
@@ -82,20 +80,11 @@ pub(super) fn under_misuse(bench: &Bench<'_>) -> Result<Vec<Figure>> {
 
 fn stall_during(bench: &Bench<'_>, operation: Operation) -> Result<f64> {
     let (lab, count) = (Lab::new()?, bench.pick(1_500_000, 320_000, 6400));
-    let settings = format!("{HURRIED}\ncache.state_dir = '{}'", lab.path("state").display());
-    let mut daemon = Daemon::start(&lab, bench.hitgate, &settings)?;
+    let daemon = Daemon::start(&lab, bench.hitgate, HURRIED)?;
     let mut load = Load::open(&lab, 32, Encoding::Plain)?;
     load.push_misses(200, count)?;
     load.check_counts(&daemon)?;
-    let (near, far) = match operation {
-        // It is written when the daemon has let go of its links, so what it could hold up is a new one.
-        Operation::Snapshot => {
-            daemon.process.signal(Signal::TERM)?;
-            ensure!(eventually(LAB_TIMEOUT, || !daemon.is_healthy()), "the daemon did not stop");
-            lab.connect(lab::inside(2), lab::outside(2))?
-        }
-        _ => proxy::connect(&lab, 0)?,
-    };
+    let (near, far) = proxy::connect(&lab, 0)?;
     let link = Pair::shake_hands(near, far, Encoding::Plain)?;
     let longest = longest_wait(link, || {
         let reload_with = |setting: &str| {
@@ -117,15 +106,6 @@ fn stall_during(bench: &Bench<'_>, operation: Operation) -> Result<f64> {
                 let done =
                     purge.args(["ctl", "purge", "--all", "--config"]).arg(&daemon.settings_file).output()?;
                 ensure!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
-            }
-            Operation::Snapshot => {
-                eventually(LAB_TIMEOUT, || !daemon.process.is_running());
-                ensure!(
-                    lab.path("state/cache.snapshot").exists(),
-                    "no snapshot was saved:\n{}",
-                    daemon.log()
-                );
-                return Ok(());
             }
         }
         let is_done = || daemon.metrics().is_ok_and(|now| now.sum("cache_entries", &[]) < count as u64 / 4);

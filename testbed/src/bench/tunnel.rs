@@ -9,9 +9,9 @@ use anyhow::{Result, anyhow, ensure};
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use super::Bench;
 use super::figure::{Figure, MIB, Target};
-use super::proxy::{self, Proxy};
-use super::{Bench, Contender, column, interleave};
+use super::proxy::{self, Comparison};
 use crate::lab::Lab;
 use crate::peer::carry;
 
@@ -22,20 +22,17 @@ const BLOCK_LEN: usize = 262_139;
 pub(super) fn run(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     let (lab, blocks, mut block) = (Lab::new()?, bench.pick(12_000, 3_000, 32), vec![0; BLOCK_LEN]);
     ChaCha8Rng::seed_from_u64(1).fill_bytes(&mut block);
-    let samples = interleave(bench.rounds(), Contender::BOTH, |contender| {
-        let proxy = match contender {
-            Contender::Hitgate => Proxy::start(bench, &lab, contender, "")?,
-            Contender::Peer => Proxy::haproxy(bench, &lab, "option splice-request\noption splice-response")?,
-        };
-        let (near, far) = proxy::connect(&lab, 0)?;
-        carry(CLIENT_HELLO, &near, &far)?;
-        let (start, before) = (Instant::now(), proxy.process().cpu_time()?);
-        pour(&block, blocks, &far, &near)?;
-        Ok((start.elapsed(), proxy.process().cpu_time()? - before))
-    })?;
+    let samples =
+        Comparison::run(bench, &lab, "", "option splice-request\noption splice-response", |proxy| {
+            let (near, far) = proxy::connect(&lab, 0)?;
+            carry(CLIENT_HELLO, &near, &far)?;
+            let (start, before) = (Instant::now(), proxy.process().cpu_time()?);
+            pour(&block, blocks, &far, &near)?;
+            Ok((start.elapsed(), proxy.process().cpu_time()? - before))
+        })?;
     let mebibytes = (blocks * BLOCK_LEN) as f64 / MIB;
-    let rate = column(&samples, |(took, _)| mebibytes / took.as_secs_f64());
-    let cpu = column(&samples, |(_, spent)| spent.as_secs_f64() * 1e6 / mebibytes);
+    let rate = samples.rate(|(took, _)| mebibytes / took.as_secs_f64());
+    let cpu = samples.cost(|(_, spent)| spent.as_secs_f64() * 1e6 / mebibytes);
     Ok(vec![
         Figure::beside("HAProxy", "tunnel_rate", "MiB/s", rate, Target::AtLeast(0.95)),
         Figure::beside("HAProxy", "tunnel_cpu", "µs of CPU a MiB", cpu, Target::None),
