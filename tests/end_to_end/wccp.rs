@@ -191,11 +191,14 @@ fn tshark_reads_what_we_send_as_it_was_meant_and_replay_reads_the_gre() {
         assert!(check_round_trip(&lab.path(file)).unwrap() > 8);
 
         let report = stdout_of(Command::new(hitgate()).args(["replay", "--json"]).arg(lab.path(file)));
+        let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+        // GRE carries only one direction of each connection, so the query is read but its hits could not be.
         assert_eq!(
-            serde_json::from_str::<serde_json::Value>(&report).unwrap()["queries"]["miss"],
-            1,
-            "{report}"
+            (&report["messages"]["query"], &report["queries"]["bypass"]),
+            (&1.into(), &1.into()),
+            "{report:#}"
         );
+        assert_says(report["warnings"].to_string(), "direction");
     }
 }
 
