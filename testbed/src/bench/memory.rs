@@ -85,10 +85,11 @@ pub(super) fn ten_times_the_links(bench: &Bench<'_>) -> Result<Vec<Figure>> {
     Ok(growth(["scale_links_cpu", "scale_links_memory"], &samples))
 }
 
-/// 10,000, or fewer if the limit on open files says so. A link takes two here, and two in the daemon.
+/// 10,000, or fewer if the limit on open files says so. A link takes two here, and two in the daemon,
+/// which keeps an eighth of its files in reserve.
 fn links_that_fit(bench: &Bench<'_>) -> usize {
     let files = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
-    (files.saturating_sub(400) / 2).min(bench.pick(10_000, 2000, 20)) as usize
+    (files.saturating_sub(400) / 16 * 7).min(bench.pick(10_000, 2000, 20)) as usize
 }
 
 /// Links that have carried so many times 16 KiB each way, in messages that the cache does not keep.
