@@ -43,7 +43,7 @@ fn past_max_memory_new_links_go_direct_and_the_greediest_end_and_then_memory_goe
     let daemon = start(&lab, "cache.max_memory = '1MiB'\nlinks.max_memory = '64MiB'");
     let idle = daemon.process.resident_memory().unwrap();
     let mut bystander = lab.link(inside(2), outside(2), Encoding::Deflate).unwrap();
-    let held = Misuse::UnfinishedFrames.run(&lab, 0.2).unwrap();
+    let held = Misuse::UnfinishedFrames.run(&lab, 0.25).unwrap();
     assert!(eventually(LAB_TIMEOUT, || metric(&daemon, "link_failures_total", &["over_memory"]) >= 50));
     assert!(eventually(LAB_TIMEOUT, || daemon.log().contains("max_memory is reached")));
     assert!(eventually(LAB_TIMEOUT, || !is_intercepted(&lab, inside(3), outside(2))));
