@@ -48,10 +48,10 @@ struct Stream {
     awaited: VecDeque<Awaited>,
     /// Queries that were kept back, and may go out after all.
     held: Vec<Awaited>,
-    /// Queries that joined a search in flight, and have not gone out.
-    joined: Vec<Muid>,
-    /// Queries that opened an entry.
-    leaders: Vec<Muid>,
+    /// The queries from inside, in the order in which they were decided.
+    decided: Vec<(Muid, Outcome)>,
+    /// Queries that were kept back, and went out after all.
+    sent_late: Vec<Muid>,
     served: Vec<Message>,
     shares_nothing: bool,
 }
@@ -122,13 +122,21 @@ impl Judge {
 
     /// Each of `followers` that joined a search and never went out itself must have got that search's `hits`.
     pub(super) fn check_followers(&mut self, link: LinkId, followers: &[Muid], hits: usize) {
-        for &muid in followers {
-            let stream = self.stream(link, Side::Inside);
-            if stream.leaders.contains(&muid) {
-                // The first entry was evicted, so the rest of the crowd has joined this search, which gets no hits.
+        let stream = self.stream(link, Side::Inside);
+        // The order is that of the decisions, since a query that waits for the cluster is passed by later ones.
+        let mut joined = Vec::new();
+        for &(muid, outcome) in stream.decided.iter().filter(|(muid, _)| followers.contains(muid)) {
+            if outcome == Outcome::Miss {
+                // There was no entry to join, so the rest of the crowd joins this search, which gets no hits.
                 break;
             }
-            if stream.joined.contains(&muid) {
+            if outcome == Outcome::Coalesced {
+                joined.push(muid);
+            }
+        }
+        for muid in joined {
+            let stream = self.stream(link, Side::Inside);
+            if !stream.sent_late.contains(&muid) {
                 let served = stream.served.iter().filter(|hit| hit.muid == muid).count();
                 assert_eq!(served, hits, "{muid:?} lost hits of the search that it joined");
                 self.count(Case::CrowdServed);
@@ -159,7 +167,7 @@ impl Judge {
             let held =
                 held.unwrap_or_else(|| panic!("{message:?} came for {:?}", stream.awaited.get(passed)));
             stream.held.remove(held);
-            stream.joined.retain(|&muid| muid != message.muid);
+            stream.sent_late.push(message.muid);
             self.count(Case::SentLate);
         }
         (message.code == Frame::QUERY).then_some(message)
@@ -404,16 +412,11 @@ impl Observer for LinkObserver<'_> {
         self.judge.read(self.now, self.link, Side::Inside, said);
         let stream = self.judge.stream(self.link, Side::Inside);
         let awaited = stream.awaited.pop_back().unwrap();
-        if reason.outcome() == Outcome::Miss {
-            stream.leaders.push(query.muid);
-        }
+        stream.decided.push((query.muid, reason.outcome()));
         if !reason.outcome().stops_at_gateway() {
             return stream.awaited.push_back(Awaited { may_stay: false, ..awaited });
         }
         assert!(awaited.may_stay, "{query:?} is kept back as {reason:?}");
-        if reason.outcome() == Outcome::Coalesced {
-            stream.joined.push(query.muid);
-        }
         if matches!(reason.outcome(), Outcome::Coalesced | Outcome::Hit) {
             stream.held.push(awaited);
         }
