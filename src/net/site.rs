@@ -2,6 +2,7 @@
 //!
 //! These are guesses from how the rules read, for `hitgate check` and for the log. The daemon steps aside only on evidence.
 
+use std::collections::HashSet;
 use std::fs;
 
 use ipnet::IpNet;
@@ -33,8 +34,9 @@ impl Finding {
 pub(crate) async fn inspect(settings: &InterceptSettings) -> Vec<Finding> {
     let ruleset = kernel::list_ruleset().await.unwrap_or_default();
     let mut findings = Vec::new();
-    for chain in chains(&ruleset) {
-        findings.extend(chain.finding(settings));
+    let chains = chains(&ruleset);
+    for chain in &chains {
+        findings.extend(chain.finding(&chains, settings));
     }
     findings.extend(bridge_netfilter(settings).await);
     if !settings.manage_rules
@@ -87,14 +89,17 @@ fn chains(ruleset: &str) -> Vec<Chain<'_>> {
     chains
 }
 
-impl Chain<'_> {
-    fn finding(&self, settings: &InterceptSettings) -> Option<Finding> {
+impl<'a> Chain<'a> {
+    fn finding(&self, all: &[Self], settings: &InterceptSettings) -> Option<Finding> {
         let (name, mark) = (&self.name, settings.mark);
         let dials = !settings.diverted_ports().is_empty();
-        let accepts_ours = self.accepts(&format!("{mark:#010x}")) || self.accepts("socket transparent");
-        if self.drops_by_default("input") && !accepts_ours && !self.accepts_a_whole_side("iif", "saddr") {
+        let reached = self.reached_rules(all);
+        let accepts_ours =
+            accepts(&reached, &format!("{mark:#010x}")) || accepts(&reached, "socket transparent");
+        if self.drops_by_default("input") && !accepts_ours && !accepts_a_whole_side(&reached, "iif", "saddr")
+        {
             let ours = match settings.mode {
-                Mode::Redirect if self.accepts("status dnat") => return None,
+                Mode::Redirect if accepts(&reached, "status dnat") => return None,
                 Mode::Redirect => "ct status dnat".to_owned(),
                 Mode::Tproxy | Mode::Takeover => format!("meta mark and {mark:#x} == {mark:#x}"),
             };
@@ -102,7 +107,8 @@ impl Chain<'_> {
                 "the input chain `{name}` drops by default, so diverted packets do not reach the daemon; run: nft insert rule {name} {ours} accept"
             )));
         }
-        if self.drops_by_default("output") && !accepts_ours && !self.accepts_a_whole_side("oif", "daddr") {
+        if self.drops_by_default("output") && !accepts_ours && !accepts_a_whole_side(&reached, "oif", "daddr")
+        {
             return Some(Finding::obstacle(format!(
                 "the output chain `{name}` drops by default, so the daemon's packets do not leave; run: nft insert rule {name} socket transparent 1 accept"
             )));
@@ -143,18 +149,36 @@ impl Chain<'_> {
         self.head.contains(&format!("hook {hook} ")) && (self.head.contains("policy drop") || ends_in_drop)
     }
 
-    fn accepts(&self, matching: &str) -> bool {
-        self.rules.iter().any(|rule| rule.contains(matching) && rule.ends_with("accept"))
+    /// Its rules, and those of the chains that it jumps to for every packet. ufw keeps all its rules in such chains.
+    fn reached_rules(&self, all: &[Self]) -> Vec<&'a str> {
+        let table = self.name.rsplit_once(' ').map_or("", |(table, _)| table);
+        let (mut rules, mut pending, mut seen) = (Vec::new(), vec![self], HashSet::new());
+        while let Some(chain) = pending.pop() {
+            for &rule in &chain.rules {
+                match rule.trim_start_matches("counter ").split_once(' ') {
+                    Some(("jump" | "goto", target)) if seen.insert(target) => {
+                        let name = format!("{table} {target}");
+                        pending.extend(all.iter().find(|other| other.name == name));
+                    }
+                    _ => rules.push(rule),
+                }
+            }
+        }
+        rules
     }
+}
 
-    /// Whether a rule passes all that has some interface or address, which is usually the inside.
-    fn accepts_a_whole_side(&self, interface: &str, address: &str) -> bool {
-        self.rules.iter().any(|rule| {
-            (rule.starts_with(interface) || has_word(rule, &[address]))
-                && has_word(rule, &["accept", "jump", "goto", "vmap"])
-                && !has_word(rule, &["\"lo\"", "dport", "sport", "type", "protocol", "l4proto", "state"])
-        })
-    }
+fn accepts(rules: &[&str], matching: &str) -> bool {
+    rules.iter().any(|rule| rule.contains(matching) && rule.ends_with("accept"))
+}
+
+/// Whether a rule passes all that has some interface or address, which is usually the inside.
+fn accepts_a_whole_side(rules: &[&str], interface: &str, address: &str) -> bool {
+    rules.iter().any(|rule| {
+        (rule.starts_with(interface) || has_word(rule, &[address]))
+            && has_word(rule, &["accept", "jump", "goto", "vmap"])
+            && !has_word(rule, &["\"lo\"", "dport", "sport", "type", "protocol", "l4proto", "state"])
+    })
 }
 
 fn has_word(rule: &str, words: &[&str]) -> bool {

@@ -10,6 +10,10 @@ use flate2::write::{ZlibDecoder, ZlibEncoder};
 use hitgate_core::side::PerSide;
 use hitgate_wire::{Frame, Message, Muid, Role};
 
+/// The two steps by which servents agree to go on with TLS.
+pub const TLS_OFFER: &[u8] = b"GNUTELLA CONNECT/0.6\r\nUpgrade: TLS/1.0\r\n\r\n";
+pub const TLS_REPLY: &[u8] = b"GNUTELLA/0.6 200 OK\r\nUpgrade: TLS/1.0\r\nConnection: Upgrade\r\n\r\n";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
     Plain,

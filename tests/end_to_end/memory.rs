@@ -5,7 +5,7 @@ use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, eventually, inside, outside};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 use hitgate_wire::Message;
 
-use crate::{assert_says, is_intercepted, lab, start};
+use crate::{LINK_MODES, assert_says, in_parallel, is_intercepted, lab, start_in};
 
 const MIB: u64 = 1 << 20;
 
@@ -24,47 +24,53 @@ fn metric(daemon: &Daemon<'_>, name: &str, labels: &[&str]) -> u64 {
 
 #[test]
 fn the_formula_holds_for_a_changing_mix_of_entries_and_for_links_that_have_closed() {
-    let lab = lab();
-    let daemon = start(&lab, "cache.max_memory = '16MiB'\nlinks.max_memory = '4MiB'");
-    let idle = daemon.process.resident_memory().unwrap();
-    for (misuse, scale) in
-        [(Misuse::ChangingMix, 0.15), (Misuse::OneQueryLinks, 0.05), (Misuse::Invalidations, 0.2)]
-    {
-        misuse.run(&lab, scale).unwrap();
-    }
-    assert!(metric(&daemon, "cache_evictions_total", &[]) > 0);
-    let peak = daemon.peak_memory().unwrap();
-    assert!(peak <= bound(idle, 16 * MIB, 4 * MIB), "from {idle} to {peak}");
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        let daemon = start_in(&lab, mode, "cache.max_memory = '16MiB'\nlinks.max_memory = '4MiB'");
+        let idle = daemon.process.resident_memory().unwrap();
+        for (misuse, scale) in
+            [(Misuse::ChangingMix, 0.15), (Misuse::OneQueryLinks, 0.05), (Misuse::Invalidations, 0.2)]
+        {
+            misuse.run(&lab, scale).unwrap();
+        }
+        assert!(metric(&daemon, "cache_evictions_total", &[]) > 0);
+        let peak = daemon.peak_memory().unwrap();
+        assert!(peak <= bound(idle, 16 * MIB, 4 * MIB), "from {idle} to {peak}");
+    });
 }
 
 #[test]
 fn past_max_memory_new_links_go_direct_and_the_greediest_end_and_then_memory_goes_back() {
-    let lab = lab();
-    let daemon = start(&lab, "cache.max_memory = '1MiB'\nlinks.max_memory = '64MiB'");
-    let idle = daemon.process.resident_memory().unwrap();
-    let mut bystander = lab.link(inside(2), outside(2), Encoding::Deflate).unwrap();
-    let held = Misuse::UnfinishedFrames.run(&lab, 0.25).unwrap();
-    assert!(eventually(LAB_TIMEOUT, || metric(&daemon, "link_failures_total", &["over_memory"]) >= 50));
-    assert!(eventually(LAB_TIMEOUT, || daemon.log().contains("max_memory is reached")));
-    assert!(eventually(LAB_TIMEOUT, || !is_intercepted(&lab, inside(3), outside(2))));
-    assert_eq!(bystander.send_out(&[Message::query(fresh_muid(), "jazz")]).unwrap().len(), 1);
-    let peak = daemon.peak_memory().unwrap();
-    assert!(peak <= bound(idle, MIB, 64 * MIB), "from {idle} to {peak}");
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        let daemon = start_in(&lab, mode, "cache.max_memory = '1MiB'\nlinks.max_memory = '64MiB'");
+        let idle = daemon.process.resident_memory().unwrap();
+        let mut bystander = lab.link(inside(2), outside(2), Encoding::Deflate).unwrap();
+        let held = Misuse::UnfinishedFrames.run(&lab, 0.25).unwrap();
+        assert!(eventually(LAB_TIMEOUT, || metric(&daemon, "link_failures_total", &["over_memory"]) >= 50));
+        assert!(eventually(LAB_TIMEOUT, || daemon.log().contains("max_memory is reached")));
+        assert!(eventually(LAB_TIMEOUT, || !is_intercepted(&lab, inside(3), outside(2))));
+        assert_eq!(bystander.send_out(&[Message::query(fresh_muid(), "jazz")]).unwrap().len(), 1);
+        let peak = daemon.peak_memory().unwrap();
+        assert!(peak <= bound(idle, MIB, 64 * MIB), "from {idle} to {peak}");
 
-    drop(held);
-    assert!(eventually(LAB_TIMEOUT, || is_intercepted(&lab, inside(3), outside(2))));
-    Misuse::DeflateLinks.run(&lab, 0.05).unwrap();
-    assert!(eventually(LAB_TIMEOUT, || daemon.process.resident_memory().unwrap() <= bound(idle, MIB, 0)));
+        drop(held);
+        assert!(eventually(LAB_TIMEOUT, || is_intercepted(&lab, inside(3), outside(2))));
+        Misuse::DeflateLinks.run(&lab, 0.05).unwrap();
+        assert!(eventually(LAB_TIMEOUT, || daemon.process.resident_memory().unwrap() <= bound(idle, MIB, 0)));
+    });
 }
 
 #[test]
 fn a_servent_that_leaves_a_hanging_neighbour_or_an_unanswered_dial_frees_its_slot() {
-    let lab = lab();
-    lab.inside.run("echo 1 > /proc/sys/net/ipv4/tcp_fin_timeout").unwrap();
-    let daemon = start(&lab, "links.keepalive = 1");
-    let _neighbors = Misuse::Departures.run(&lab, 0.03).unwrap();
-    // One more ends its dial with an ordinary close.
-    drop(lab.dial(inside(2), (outside(201), 6346).into()).unwrap());
-    assert!(metric(&daemon, "links_open", &[]) > 0);
-    assert!(eventually(LAB_TIMEOUT, || metric(&daemon, "links_open", &[]) == 0));
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        lab.inside.run("echo 1 > /proc/sys/net/ipv4/tcp_fin_timeout").unwrap();
+        let daemon = start_in(&lab, mode, "links.keepalive = 1");
+        let _neighbors = Misuse::Departures.run(&lab, 0.03).unwrap();
+        // One more ends its dial with an ordinary close.
+        drop(lab.dial(inside(2), (outside(201), 6346).into()).unwrap());
+        assert!(metric(&daemon, "links_open", &[]) > 0);
+        assert!(eventually(LAB_TIMEOUT, || metric(&daemon, "links_open", &[]) == 0));
+    });
 }

@@ -5,12 +5,12 @@ use std::thread;
 
 use hitgate_testbed::http::{Downloader, Source, path_by_hash};
 use hitgate_testbed::lab::{LAB_TIMEOUT, Lab, eventually, inside, outside};
-use hitgate_testbed::peer::{Encoding, fresh_muid};
+use hitgate_testbed::peer::{Encoding, TLS_OFFER, TLS_REPLY, carry, fresh_muid};
 use hitgate_wire::{Hit, Message};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::{assert_says, lab, start};
+use crate::{LINK_MODES, assert_says, in_parallel, lab, start_in};
 
 const FILE_LEN: usize = 60_000;
 const TLS_LEN: usize = 300_000;
@@ -57,6 +57,7 @@ fn run_traffic(lab: &Lab) -> u64 {
     }
 
     let (mut near, mut far) = lab.connect(inside(5), outside(2)).unwrap();
+    carry(TLS_OFFER, &near, &far).and_then(|()| carry(TLS_REPLY, &far, &near)).unwrap();
     thread::scope(|scope| {
         scope.spawn(|| near.write_all(&vec![0x16; TLS_LEN]).unwrap());
         far.read_exact(&mut vec![0; TLS_LEN]).unwrap();
@@ -92,23 +93,26 @@ fn the_reported_saving_is_what_did_not_cross_the_uplink() {
     };
     let twin = run_traffic(&quiet_lab());
 
-    let lab = quiet_lab();
-    let daemon = start(&lab, &format!("cache.usable_after = 0\n{}", lab.store_settings()));
-    let saved = twin - run_traffic(&lab);
-    let traffic = |kind| daemon.metrics().unwrap().sum("traffic_bytes_total", &[kind]);
-    assert!(eventually(LAB_TIMEOUT, || traffic("tls") == TLS_LEN as u64), "{}", traffic("tls"));
-    assert_eq!(traffic("http"), 3 * FILE_LEN as u64);
-    let reported = daemon.metrics().unwrap().sum("uplink_saved_bytes_total", &[]);
-    assert_within(5, reported, saved);
-    // The downloads are easy to count, and must not hide an error on the links. There the daemon can only measure how
-    // its own compressor packs the hits, and the neighbour's would have done a little worse.
-    let saved_on_links = saved - 2 * FILE_LEN as u64;
-    assert_within(10, reported - 2 * FILE_LEN as u64, saved_on_links);
+    in_parallel(LINK_MODES, |mode| {
+        let lab = quiet_lab();
+        let daemon = start_in(&lab, mode, &format!("cache.usable_after = 0\n{}", lab.store_settings()));
+        let saved = twin - run_traffic(&lab);
+        let traffic = |kind| daemon.metrics().unwrap().sum("traffic_bytes_total", &[kind]);
+        let tls_len = (TLS_OFFER.len() + TLS_REPLY.len() + TLS_LEN) as u64;
+        assert!(eventually(LAB_TIMEOUT, || traffic("tls") == tls_len), "{}", traffic("tls"));
+        assert_eq!(traffic("http"), 3 * FILE_LEN as u64);
+        let reported = daemon.metrics().unwrap().sum("uplink_saved_bytes_total", &[]);
+        assert_within(5, reported, saved);
+        // The downloads are easy to count, and must not hide an error on the links. There the daemon can only measure how
+        // its own compressor packs the hits, and the neighbour's would have done a little worse.
+        let saved_on_links = saved - 2 * FILE_LEN as u64;
+        assert_within(10, reported - 2 * FILE_LEN as u64, saved_on_links);
 
-    let lab = quiet_lab();
-    let observer = start(&lab, "cache = { usable_after = 0, mode = 'observe' }");
-    run_traffic(&lab);
-    assert_within(5, observer.metrics().unwrap().sum("uplink_saved_bytes_total", &[]), saved_on_links);
-    assert_says(observer.get("/").unwrap(), "Would save (estimate)");
-    assert_says(observer.get("/metrics").unwrap(), r#"hitgate_build_info{cache_mode="observe""#);
+        let lab = quiet_lab();
+        let observer = start_in(&lab, mode, "cache = { usable_after = 0, mode = 'observe' }");
+        run_traffic(&lab);
+        assert_within(5, observer.metrics().unwrap().sum("uplink_saved_bytes_total", &[]), saved_on_links);
+        assert_says(observer.get("/").unwrap(), "Would save (estimate)");
+        assert_says(observer.get("/metrics").unwrap(), r#"hitgate_build_info{cache_mode="observe""#);
+    });
 }

@@ -332,3 +332,19 @@ fn check_warns_of_forward_rules_that_relayed_connections_escape() {
         assert_eq!((status, said.contains("`exclude`")), (Some(0), mode == "tproxy"), "{said}");
     }
 }
+
+#[test]
+fn check_follows_the_jumps_of_a_firewall_that_keeps_its_rules_in_further_chains() {
+    let lab = lab();
+    let daemon = start(&lab, "");
+    let chains = "chain before { iifname lo accept; }; chain user { }; \
+                  chain in { type filter hook input priority 0; policy drop; counter jump before; tcp dport 22 jump user; }";
+    lab.gateway.run(&format!("nft 'table ip site {{ {chains}; }}'")).unwrap();
+    for (chain, status) in [("user", 1), ("before", 0)] {
+        lab.gateway
+            .run(&format!("nft add rule ip site {chain} meta mark and 0x400000 == 0x400000 accept"))
+            .unwrap();
+        let (exit, said) = check(&lab, &daemon);
+        assert_eq!(exit, Some(status), "{said}");
+    }
+}

@@ -34,7 +34,7 @@ fn download(lab: &Lab, files: &[Shared], random: &mut ChaCha8Rng) -> usize {
     let span = random.random_bool(0.7).then(|| start..random.random_range(start + 1..size * 2).min(size));
     let leaves_after = if random.random_bool(0.15) { random.random_range(0..size) } else { size };
     let mut arrived = Vec::new();
-    if let Ok(mut client) = Downloader::connect(lab, inside(2), (outside(host), 9346).into())
+    if let Ok(mut client) = Downloader::connect(lab, inside(2), (outside(host), PORT).into())
         && let Ok((_, body)) = client.ask(&file.path, span.clone())
     {
         let _ = body.take(leaves_after as u64).read_to_end(&mut arrived);

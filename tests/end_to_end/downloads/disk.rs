@@ -100,7 +100,8 @@ fn a_full_disk_turns_into_pass_through() {
     )
     .unwrap();
     stdout_of(Command::new("chmod").arg("+x").arg(&script));
-    let daemon = Daemon::start(&lab, &script, &lab.store_settings()).unwrap();
+    let settings = format!("intercept.mode = '{MODE}'\n{}", lab.store_settings());
+    let daemon = Daemon::start(&lab, &script, &settings).unwrap();
     let _origin = source(&lab, 2, &[&large, &small]);
     [&large, &large, &small].into_iter().for_each(|file| assert_downloads(&lab, 2, file));
     assert_says(daemon.log(), "No space left on device");

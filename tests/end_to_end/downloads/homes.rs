@@ -20,11 +20,15 @@ use crate::{assert_says, hitgate, stdout_of};
 
 const NAME: &str = "/get/1/a";
 
+fn settings(lab: &Lab) -> String {
+    format!("intercept.mode = '{MODE}'\n{}", lab.store_settings())
+}
+
 /// Runs `test` with `N` gateways and a source.
 fn with_sites<const N: usize>(test: impl for<'a> FnOnce(&'a [Lab; N], [Site<'a>; N], &Source)) {
     let lab = lab();
     let (_engine, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches::<N>().unwrap());
-    let sites = Site::start_all(&branches, hitgate(), Lab::store_settings).unwrap();
+    let sites = Site::start_all(&branches, hitgate(), settings).unwrap();
     test(&branches, sites, &source(&lab, 2, &[]));
 }
 
@@ -40,7 +44,9 @@ fn file_at(number: u8, len: usize, origin: &Source) -> Vec<u8> {
 }
 
 fn client(site: &Site<'_>) -> Downloader {
-    Downloader::connect(site.lab, site.servent(), (outside(2), 9346).into()).unwrap()
+    let connect = |port| Downloader::connect(site.lab, site.servent(), (outside(2), port).into());
+    // A source that is gone refuses its own port.
+    connect(PORT).or_else(|_| connect(9346)).unwrap()
 }
 
 #[track_caller]
@@ -156,7 +162,7 @@ fn a_leaver_hands_its_files_on_and_a_newcomer_takes_them_over() {
         assert_eq!(count(&first, "store_files", &[]), 10, "{}", second.daemon.log());
 
         fs::remove_dir_all(branches[2].path("store")).unwrap();
-        let newcomer = Site::start(&branches[2], 3, hitgate(), &branches[2].store_settings()).unwrap();
+        let newcomer = Site::start(&branches[2], 3, hitgate(), &settings(&branches[2])).unwrap();
         [&first, &newcomer].iter().for_each(|site| site.await_count("cluster_members", &[], 2).unwrap());
         download_all(&newcomer);
         assert!(count(&newcomer, "store_files", &[]) > 4, "it took over no name");
@@ -281,8 +287,7 @@ fn a_slow_home_is_left_but_a_slow_source_is_waited_for() {
 fn a_transfer_through_a_home_outlives_the_engine() {
     let lab = lab();
     let (redis, branches) = (RedisServer::start(&lab, 6379, "").unwrap(), lab.branches::<3>().unwrap());
-    let (sites, origin) =
-        (Site::start_all(&branches, hitgate(), Lab::store_settings).unwrap(), source(&lab, 2, &[]));
+    let (sites, origin) = (Site::start_all(&branches, hitgate(), settings).unwrap(), source(&lab, 2, &[]));
     let file = file_at(1, 9999, &origin);
     origin.behaviour().pause = Duration::from_secs(3);
     let (path, mut downloader) = (path_by_hash(&file), client(&sites[1]));
@@ -299,7 +304,7 @@ fn a_gateway_with_another_secret_gets_nothing_and_goes_on_alone() {
     let with_its_own_secret = |branch: &Lab| {
         let file = branch.path("secret");
         fs::write(&file, format!("the secret in {}", file.display())).unwrap();
-        format!("{}\ncluster.secret_file = '{}'", branch.store_settings(), file.display())
+        format!("{}\ncluster.secret_file = '{}'", settings(branch), file.display())
     };
     let [home, second, _third] = Site::start_all(&branches, hitgate(), with_its_own_secret).unwrap();
     let origin = source(&lab, 2, &[]);

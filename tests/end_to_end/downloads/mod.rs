@@ -16,10 +16,17 @@ use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, Lab, eventually, inside, outside
 use rand::{RngCore, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::{lab, start};
+use crate::{lab, start_in};
 
+const MODE: &str = "tproxy";
+/// The port that servents dial.
+const PORT: u16 = 9346;
 /// A diverted connection reaches its source only if the daemon has a request for it.
 const CONNECTIONS_PER_CLIENT: u64 = 0;
+
+fn start<'a>(lab: &'a Lab, settings: &str) -> Daemon<'a> {
+    start_in(lab, MODE, settings)
+}
 
 fn content(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -35,7 +42,7 @@ fn source(lab: &Lab, host: u8, files: &[&[u8]]) -> Source {
 }
 
 fn client(lab: &Lab, host: u8) -> Downloader {
-    Downloader::connect(lab, inside(2), SocketAddr::new(outside(host), 9346)).unwrap()
+    Downloader::connect(lab, inside(2), SocketAddr::new(outside(host), PORT)).unwrap()
 }
 
 #[track_caller]
@@ -55,4 +62,24 @@ fn await_stored(lab: &Lab, file: &[u8]) {
     assert!(eventually(LAB_TIMEOUT, || client(lab, 99)
         .get(&path_by_hash(file), None)
         .is_ok_and(|got| got == file)));
+}
+
+#[test]
+fn rewritten_ports_work_with_the_daemon_and_after_its_death_or_stop() {
+    for mode in crate::MODES {
+        let (lab, files) = (lab(), [1, 2].map(|seed| content(seed, 9999)));
+        let origin = source(&lab, 2, &[&files[0], &files[1]]);
+        let daemon = start_in(&lab, mode, &lab.store_settings());
+        (0..2).for_each(|_| assert_downloads(&lab, 2, &files[0]));
+        drop(daemon);
+        assert_downloads(&lab, 2, &files[1]);
+        assert_eq!(origin.requests().len(), 2);
+
+        let mut daemon = start_in(&lab, mode, &lab.store_settings());
+        daemon.process.stop().unwrap();
+        assert_downloads(&lab, 2, &files[1]);
+        let remove =
+            format!("{} rules --remove -c {}", crate::hitgate().display(), daemon.settings_file.display());
+        assert_eq!(lab.gateway.run(&format!("{remove}; nft list ruleset")).unwrap(), "");
+    }
 }

@@ -7,12 +7,12 @@ use hitgate_testbed::http::Head;
 use hitgate_testbed::peer::{Encoding, Pair, carry};
 
 use super::*;
-use crate::{MODES, assert_says};
+use crate::assert_says;
 
-/// Both ends of a connection to the rewritten port, on which `first` has passed unchanged.
+/// Both ends of a connection to a source, on which `first` has passed unchanged.
 fn connect(lab: &Lab, first: &[u8]) -> (TcpStream, TcpStream) {
     let listener = lab.listener((outside(2), 6346).into()).unwrap();
-    let mut near = lab.dial(inside(2), (outside(2), 9346).into()).unwrap();
+    let mut near = lab.dial(inside(2), (outside(2), PORT).into()).unwrap();
     near.write_all(first).unwrap();
     let (mut far, mut arrived) = (listener.accept().unwrap().0, vec![0; first.len()]);
     far.set_read_timeout(Some(LAB_TIMEOUT)).unwrap();
@@ -52,8 +52,8 @@ fn every_kind_of_reply_passes_on_one_connection() {
         "HTTP/1.1 206 OK\r\nX-Available-Ranges: bytes 5-6\r\nContent-Range: bytes 5-6/200\r\nContent-Length: 2\r\n\r\nab",
     ] {
         carry(reply.as_bytes(), &far, &near).unwrap();
-        near.write_all(b"GET /get/1/a HTTP/1.1\r\nHost: 198.18.0.2:9346\r\nRange: bytes=5-6\r\n\r\n")
-            .unwrap();
+        let again = format!("GET /get/1/a HTTP/1.1\r\nHost: 198.18.0.2:{PORT}\r\nRange: bytes=5-6\r\n\r\n");
+        near.write_all(again.as_bytes()).unwrap();
         assert_eq!(
             Head::read(&mut std::io::BufReader::new(&far)).unwrap().header("Host"),
             Some("198.18.0.2:6346")
@@ -106,24 +106,4 @@ fn a_miss_at_a_source_that_is_gone_is_a_reset() {
     let _daemon = start(&lab, &lab.store_settings());
     let error = client(&lab, 2).get("/get/1/a", None).unwrap_err();
     assert_eq!(error.downcast::<std::io::Error>().unwrap().kind(), ErrorKind::ConnectionReset);
-}
-
-#[test]
-fn rewritten_ports_work_with_the_daemon_and_after_its_death_or_stop() {
-    for mode in MODES {
-        let (lab, files) = (lab(), [1, 2].map(|seed| content(seed, 9999)));
-        let origin = source(&lab, 2, &[&files[0], &files[1]]);
-        let daemon = start(&lab, &format!("intercept.mode = '{mode}'\n{}", lab.store_settings()));
-        (0..2).for_each(|_| assert_downloads(&lab, 2, &files[0]));
-        drop(daemon);
-        assert_downloads(&lab, 2, &files[1]);
-        assert_eq!(origin.requests().len(), 2);
-
-        let mut daemon = start(&lab, &format!("intercept.mode = '{mode}'\n{}", lab.store_settings()));
-        daemon.process.stop().unwrap();
-        assert_downloads(&lab, 2, &files[1]);
-        let remove =
-            format!("{} rules --remove -c {}", crate::hitgate().display(), daemon.settings_file.display());
-        assert_eq!(lab.gateway.run(&format!("{remove}; nft list ruleset")).unwrap(), "");
-    }
 }

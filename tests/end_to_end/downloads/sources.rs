@@ -18,7 +18,7 @@ fn start_eager(lab: &Lab) -> Daemon<'_> {
 /// Downloads `count` names on one connection, so that the gateway polls them.
 fn download_names(lab: &Lab, origin: &Source, address: IpAddr, count: usize) -> Downloader {
     origin.behaviour().headers = MODIFIED.to_owned();
-    let mut downloader = Downloader::connect(lab, inside(2), SocketAddr::new(address, 9346)).unwrap();
+    let mut downloader = Downloader::connect(lab, inside(2), SocketAddr::new(address, PORT)).unwrap();
     for index in 0..count {
         let path = format!("/get/{index}/a");
         origin.share(&path, path.as_bytes());
