@@ -130,7 +130,7 @@ fn assert_links_resolve(pages: &[PathBuf]) {
 #[test]
 fn every_link_resolves_in_the_repository() {
     let mut pages = pages_under(Path::new("docs"));
-    pages.extend(["./README.md", "./CONTRIBUTING.md"].map(PathBuf::from));
+    pages.extend(["./README.md", "./CONTRIBUTING.md", "testbed/README.md"].map(PathBuf::from));
     assert_links_resolve(&pages);
 }
 

@@ -1,5 +1,30 @@
 //! What each setting of the cache saves and what it costs users, in a simulated network. `docs/background/tuning.md`
-//! has the method.
+//! has the figures.
+//!
+//! With ultrapeers, servents follow these rules of gtk-gnutella and LimeWire:
+//!
+//! - A leaf dials its ultrapeers, sends each its route table, and sends each query to all of them under one MUID.
+//! - A leaf reports its count after every ten results, and a stop when its user closes the search. A stop, or a count above
+//!   38, ends the search at each ultrapeer.
+//! - An ultrapeer drops a leaf's repeat of a text within 1,700 s on that link, and an ultrapeer's repeat of text, hops and TTL
+//!   within 5 to 10 s. It drops a minimum speed of 0.
+//! - In both kinds of network, a servent bans a neighbour at its fifth hit with hops 0 from another source.
+//!
+//! These are assumptions, not measurements:
+//!
+//! - Three servents in ten share 200 of 20,000 files each, with Zipf popularity 0.8, and three in ten are firewalled. Half
+//!   stay for over an hour, ultrapeers three times as long.
+//! - Each starts a search every four minutes, half of them for files that no one has, three in ten in another spelling. A third
+//!   of searches are repeated, as in Patro and Hu's workload.
+//! - Flat servents have about four links and flood with TTL 4. Otherwise one in five is an ultrapeer with about eight links,
+//!   which probes, widens one link at a time, and stops at 50 or 150 results. Half of the leaves have four ultrapeers, a
+//!   quarter three and a quarter one.
+//! - With ultrapeers, one search in twenty states a minimum speed and is not guided. Half of the others are out of band. One
+//!   search in five is closed after 10 s on average and the rest after ten minutes, and later results do not count.
+//! - No link uses TLS, stalls or loses a message. The cache does not see UDP, and treats inbound links like outbound ones.
+//!
+//! The figures cover the searches that cross the gateway in the twin, whoever made them, after the first third of the time.
+//! Most are outsiders' searches that pass through and lose little, which is why inside users are shown apart.
 
 mod border;
 mod encoding;

@@ -1,4 +1,7 @@
 //! Sends a capture's links through a running daemon over real sockets, and holds its metrics against a replay.
+//!
+//! It shortens the daemon's durations to match its speed. Links are played without deflate, and the cache's fixed times, such
+//! as ten minutes for a MUID, do not shrink.
 
 mod link;
 

@@ -1,5 +1,15 @@
 //! The study of Yin and Cao, "DUP: Dynamic-tree Based Update Propagation in Peer-to-Peer Networks", in virtual
 //! time.
+//!
+//! Where the paper is silent, the simulation assumes this:
+//!
+//! - All copies of an index expire together. The root issues the next one a minute before.
+//! - Requests that are under way together are not merged. The first two hours are not counted.
+//! - Ranks of popularity are dealt to nodes at random.
+//! - A node counts its own queries and those that reach it, in a sliding window, and unsubscribes the moment they are too few.
+//! - Each hop of a subscription is a message of its own. A new subscriber is first pushed the next index.
+//! - With CUP, a node passes an update on, and caches it, whenever a node below is interested.
+//! - Under churn, which the paper does not measure, half of the nodes that go fail, and that is noticed at once.
 
 mod sweep;
 #[cfg(test)]

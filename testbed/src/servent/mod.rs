@@ -53,7 +53,7 @@ use sockets::Sockets;
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
-    /// The settings, in TOML; see docs/reference/servent.md
+    /// The settings, in TOML; see testbed/README.md
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
 }

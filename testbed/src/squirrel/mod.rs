@@ -1,5 +1,9 @@
 //! Squirrel's home-store scheme on the product's placement code, in virtual time, beside the fluid model of
 //! `hitgate model`.
+//!
+//! "Simulated" gives a newcomer its files at once, as the model assumes. "On demand" does as the daemon does: a home that
+//! lacks a file asks the three gateways with the next claims. Both keep one copy of a file, so they leave out hits on the
+//! further copies that real gateways hold.
 
 mod fleet;
 

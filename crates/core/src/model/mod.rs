@@ -3,6 +3,8 @@
 //!
 //! Nodes come and go at random, so their number is Poisson distributed. Each object has one home, a miss
 //! stores it there, and space never runs out.
+//!
+//! Lifetimes are exponential. Under abrupt departures a fixed lifetime gives more hits, most where it is near the uptime.
 
 mod fluid;
 mod popularity;

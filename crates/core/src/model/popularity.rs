@@ -1,4 +1,7 @@
 //! Zipf's law as a few hundred classes, each of objects that are about equally popular.
+//!
+//! That costs less than 0.0001 of hit probability. The paper takes ten classes, and so needs 8,000 nodes for a hit
+//! probability of one half where these need about 5,400.
 
 /// A class spans at most this part of its first rank. The hit probability is then off by less than 0.0001.
 const FINENESS: u64 = 20;

@@ -1,6 +1,10 @@
 //! The two experiments of the CS550 assignment on real servents, with and without the gateway between them.
 //!
 //! A second here stands for a minute there.
+//!
+//! A result is invalid if its owner had replaced that version before the query was sent. The assignment compares with the
+//! origin's result instead, which would hide a cache that makes both stale. A result is overdue if the change was so old
+//! that no notice can still have been on its way. The command fails if the gateway adds an overdue result under push.
 
 mod trial;
 

@@ -1,4 +1,13 @@
 //! The study of Lan, "Cache Consistency Techniques for Peer-to-Peer File Sharing Networks", in virtual time.
+//!
+//! Where the report is silent, the simulation assumes this:
+//!
+//! - Popularity follows Zipf's law with exponent 1, and is independent of how often an object changes.
+//! - An origin that is away makes no updates. The steady tenth of the peers leave a ninth as often as the rest.
+//! - Master copies count among the results. A refresh from the origin does not count as a download.
+//!
+//! One seed says little, because a run turns on whether a popular object happens to change often. With one link each, the
+//! network is a set of pairs in which every copy hears its origin, so no result is falsely valid, unlike in the report.
 
 mod objects;
 mod sweep;
