@@ -20,7 +20,8 @@ fn replay(input: &[u8]) -> Option<()> {
     let mut config = CoreSettings::default();
     config.intercept = config.intercept.with_takeover();
     config.cache.max_memory = 64 << 10;
-    let mut replay = Replay::new(&config, Extras { searches: true, ..Extras::default() });
+    let mut replay =
+        Replay::new(&config, Extras { searches: true, ..Extras::default() }).expect("it starts no thread");
     let open = Box::new(|| Capture::open(Cursor::new(input.to_vec())));
     replay.read(vec![Part { name: "the input".to_owned(), start: None, open }]).ok()?;
     let result = replay.finish();

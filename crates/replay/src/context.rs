@@ -1,22 +1,19 @@
 //! What all connections of a replay share.
 
-use std::collections::VecDeque;
-
-use hitgate_core::cache::LinkEvent;
 use hitgate_core::time::Time;
 
 use super::coverage::Coverage;
-use super::run::Run;
+use super::run::{Run, RunInput};
 use super::servents::KnownServents;
+use super::workers::{Step, Workers};
 
 pub(super) struct Context {
     pub(super) now: Time,
-    /// The run of the user's own settings is at [`Context::OWN`].
+    /// The run of the user's own settings, at [`Context::OWN`], and then that of takeover if it differs.
     pub(super) runs: Vec<Run>,
+    pub(super) workers: Workers,
     pub(super) coverage: Coverage,
     pub(super) servents: KnownServents,
-    /// Events on their way to a link, each with the index of its run.
-    pub(super) events: VecDeque<(usize, LinkEvent)>,
 }
 
 impl Context {
@@ -26,7 +23,10 @@ impl Context {
         &self.runs[Self::OWN]
     }
 
-    pub(super) fn queue_events(&mut self, run: usize, events: Vec<LinkEvent>) {
-        self.events.extend(events.into_iter().map(|event| (run, event)));
+    pub(super) fn tell_runs(&mut self, input: RunInput) {
+        for run in &mut self.runs {
+            run.apply(self.now, &input);
+        }
+        self.workers.push(self.now, Step::Run(input));
     }
 }

@@ -5,12 +5,14 @@ use std::io::Read;
 use std::net::SocketAddr;
 use std::num::NonZero;
 
+use bytes::Bytes;
 use flate2::read::ZlibDecoder;
 use hitgate_wire::{Datagram, Frame, Kind};
 use lru::LruCache;
 
 use super::context::Context;
 use super::nat::CopyFinder;
+use super::run::RunInput;
 use super::segment::UdpPacket;
 
 const MAX_MESSAGES: NonZero<usize> = NonZero::new(256).unwrap();
@@ -51,9 +53,7 @@ impl Datagrams {
         // The first packet shows that the capture has UDP. One that was cut may have been an announcement.
         if !ctx.coverage.has_udp || is_gnutella && cut_off > 0 {
             ctx.coverage.has_udp = true;
-            for run in ctx.runs.iter().filter(|run| run.intercept.is_takeover()) {
-                run.gateway.cache.watch_datagrams(ctx.now);
-            }
+            ctx.tell_runs(RunInput::WatchDatagrams);
         }
         if !is_gnutella || self.copies.find(ctx.now, path, payload).is_some() {
             return;
@@ -62,10 +62,7 @@ impl Datagrams {
         let Some(datagram) = datagram else { return };
         ctx.servents.insert(path.from);
         if datagram.answered_search().is_some() {
-            for index in 0..ctx.runs.len() {
-                let events = ctx.runs[index].gateway.cache.on_datagram(ctx.now, payload);
-                ctx.queue_events(index, events);
-            }
+            ctx.tell_runs(RunInput::Announcement(Bytes::copy_from_slice(payload)));
         }
         match datagram {
             Datagram::Bare(frame) => read_message(&frame, ctx),
@@ -103,15 +100,9 @@ fn read_message(frame: &Frame<'_>, ctx: &mut Context) {
             let inflated = (frame.ttl.0 & DEFLATED_PAYLOAD != 0).then(|| inflate(frame.payload));
             let hit = Frame { payload: inflated.as_deref().unwrap_or(frame.payload), ..*frame };
             ctx.servents.learn_from(&hit);
-            for run in &mut ctx.runs {
-                run.recorder.note_udp_hit(&hit);
-            }
+            ctx.tell_runs(RunInput::UdpHit(hit.into()));
         }
-        Kind::Query => {
-            for run in &mut ctx.runs {
-                run.recorder.note_udp_query(frame.muid);
-            }
-        }
+        Kind::Query => ctx.tell_runs(RunInput::UdpQuery(frame.muid)),
         _ => {}
     }
 }

@@ -15,6 +15,7 @@ use super::flow::Flow;
 use super::nat::{CopyFinder, is_inner_copy};
 use super::segment::{Path, Segment};
 use super::stream_pair::StreamPair;
+use super::workers::Step;
 
 const MAX_FLOWS: usize = 100_000;
 const MAX_WAITING_BYTES: usize = 64 << 20;
@@ -134,11 +135,14 @@ impl Flows {
     }
 
     pub(super) fn dispatch_events(&mut self, ctx: &mut Context) {
-        while let Some((run, event)) = ctx.events.pop_front() {
-            if let Some(known) = self.keys.get(&event.to).and_then(|key| self.table.peek_mut(key)) {
-                known.flow.stream_pair.handle_event(run, event.kind, ctx);
+        for run in 0..ctx.runs.len() {
+            while let Some(event) = ctx.runs[run].events.pop_front() {
+                if let Some(known) = self.keys.get(&event.to).and_then(|key| self.table.peek_mut(key)) {
+                    known.flow.stream_pair.handle_event(run, event.kind, ctx);
+                }
             }
         }
+        ctx.workers.push(ctx.now, Step::DispatchEvents);
     }
 
     fn skip_missing(&mut self, deadline: Time, ctx: &mut Context) {

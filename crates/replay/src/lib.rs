@@ -4,8 +4,9 @@
 //! [`read`](Replay::read) the parts of a capture, and calls [`finish`](Replay::finish).
 //!
 //! A packet goes through `merge` and `reorder` for its place in time, and `decap` for its TCP or UDP. A segment then
-//! goes through `flows`, `flow`, `stream_pair` and `link_group`. All that happens once. Only the last step is repeated
-//! for each `run`, which is a gateway with its own settings. Every table is bounded, so memory does not grow with the capture.
+//! goes through `flows`, `flow`, `stream_pair` and `link_group`. All that happens once. Only the last step, `run_link`, is
+//! repeated for each `run`, which is a gateway with its own settings. Those of the variants are on the threads of `workers`.
+//! Every table is bounded, so memory does not grow with the capture.
 
 mod capture;
 mod clock;
@@ -24,6 +25,7 @@ mod recorder;
 mod reorder;
 mod resync;
 mod run;
+mod run_link;
 mod searches;
 mod segment;
 mod servents;
@@ -35,8 +37,9 @@ mod transfers;
 mod tunnels;
 mod unpack;
 mod variants;
+mod workers;
 
-use std::collections::VecDeque;
+use std::io;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
@@ -61,10 +64,11 @@ use self::decap::{Transport, decapsulate};
 use self::flows::Flows;
 use self::fragments::Fragments;
 use self::reorder::Reorder;
-use self::run::Run;
+use self::run::{Run, RunInput};
 use self::searches::Searches;
 use self::servents::KnownServents;
 use self::study::{Study, Traffic};
+use self::workers::Workers;
 
 const TICK: Duration = Duration::from_secs(1);
 
@@ -108,7 +112,8 @@ pub struct ReplayResult {
 }
 
 impl Replay {
-    pub fn new(settings: &CoreSettings, extras: Extras) -> Self {
+    /// Fails if the threads for the variants cannot be started.
+    pub fn new(settings: &CoreSettings, extras: Extras) -> io::Result<Self> {
         let mut own = Run::with_store(settings);
         own.recorder.searches = extras.searches.then(Searches::default);
         own.recorder.study = Some(Study::default());
@@ -118,21 +123,22 @@ impl Replay {
             runs.push(Run::with_store(&takeover));
             variants.push(Variant::Takeover);
         }
+        let mut workers = Workers::default();
         let profiles = variants::profiles(settings).filter(|_| extras.profiles);
         for (variant, settings) in
             profiles.chain(variants::sweeps(settings).into_iter().filter(|_| extras.sweeps))
         {
-            runs.push(Run::new(&settings));
+            workers.spawn(settings)?;
             variants.push(variant);
         }
-        Self {
+        Ok(Self {
             settings: settings.clone(),
             ctx: Context {
                 now: Time::START,
                 runs,
+                workers,
                 coverage: Coverage::default(),
                 servents: KnownServents::default(),
-                events: VecDeque::new(),
             },
             variants,
             clock: CaptureClock::default(),
@@ -141,7 +147,7 @@ impl Replay {
             flows: Flows::default(),
             datagrams: Datagrams::default(),
             warnings: Vec::new(),
-        }
+        })
     }
 
     /// Reads all parts of the capture. One that is damaged counts up to the damage, and gets a warning.
@@ -160,11 +166,12 @@ impl Replay {
     pub fn finish(mut self) -> ReplayResult {
         self.tick();
         self.flows.finish(&mut self.ctx);
-        let Context { now, mut runs, mut coverage, .. } = self.ctx;
+        let Context { now, mut runs, workers, mut coverage, .. } = self.ctx;
         coverage.note_wrapped(Wrapping::LoneFragments, self.fragments.unjoined);
         coverage.clock_steps_back = self.clock.steps_back;
         let mut own = runs.remove(Context::OWN);
         coverage.queries_untracked = own.recorder.recall_tracker.untracked;
+        let others = runs.into_iter().map(Run::finish).chain(workers.finish());
         ReplayResult {
             settings: self.settings,
             start: self.clock.start(),
@@ -174,7 +181,7 @@ impl Replay {
             timeline: std::mem::take(&mut own.recorder.timeline),
             searches: own.recorder.searches.take().map(Searches::finish),
             own: own.finish(),
-            variants: self.variants.into_iter().zip(runs.into_iter().map(Run::finish)).collect(),
+            variants: self.variants.into_iter().zip(others).collect(),
             warnings: self.warnings,
         }
     }
@@ -205,10 +212,7 @@ impl Replay {
 
     fn tick(&mut self) {
         self.next_tick = self.ctx.now + TICK;
-        for run in 0..self.ctx.runs.len() {
-            let events = self.ctx.runs[run].tick(self.ctx.now);
-            self.ctx.queue_events(run, events);
-        }
+        self.ctx.tell_runs(RunInput::Tick);
         self.flows.tick(&mut self.ctx);
     }
 }
@@ -226,7 +230,7 @@ pub fn read_messages(
     visit: &mut dyn FnMut(CapturedMessage) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let mut replay =
-        Replay::new(&variants::takeover(settings).unwrap_or(settings.clone()), Extras::default());
+        Replay::new(&variants::takeover(settings).unwrap_or(settings.clone()), Extras::default())?;
     replay.ctx.runs[Context::OWN].recorder.captured = Some(Vec::new());
     let mut visited = Ok(());
     // As in a replay, what came before any damage counts.

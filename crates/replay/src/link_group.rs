@@ -1,55 +1,53 @@
 //! One captured connection, as a link in each run that would be handed it.
 //!
 //! Only the first link follows the handshake and inflates. The others are given the frames that it found, so that a
-//! further run costs little more than its cache.
-
-use std::net::SocketAddr;
+//! further run costs only its cache.
 
 use bytes::Bytes;
-use hitgate_core::cache::{LinkEventKind, LinkId, Neighbor, QueryDecision};
+use hitgate_core::cache::LinkEventKind;
 use hitgate_core::gateway::LinkKind;
-use hitgate_core::link::{Hooks, Link, Observer};
+use hitgate_core::link::Link;
 use hitgate_core::side::{PerSide, Side};
 use hitgate_core::time::Time;
-use hitgate_core::uplink::SavingMeter;
-use hitgate_wire::{Frame, Invalidation, Role};
 
 use super::context::Context;
-use super::run::Run;
-use super::servents::KnownServents;
+use super::run_link::{Connection, LinkInput, RunLink, Tap};
+use super::workers::Step;
 
 /// What every link holds, here and in its cache, beyond its `memory`.
 const LINK_BYTES: usize = size_of::<RunLink>() + 1024;
 
 pub(super) struct LinkGroup {
-    id: LinkId,
-    ends: PerSide<SocketAddr>,
-    dialler: Side,
+    connection: Connection,
     reader: RunLink,
+    reader_run: usize,
     /// They are made when the handshake has ended.
-    others: Option<Vec<RunLink>>,
+    followers: Option<Followers>,
     /// Whether the caches have been told that a side's hits may be missing.
     is_suspended: PerSide<bool>,
 }
 
-struct RunLink {
-    run: usize,
-    link: Link,
-    /// By the side that a stream comes from.
-    savings: PerSide<SavingMeter>,
+/// The links that are given the reader's frames.
+struct Followers {
+    /// Each with the index of its run.
+    local: Vec<(usize, RunLink)>,
+    /// How many there are on the workers' threads.
+    on_workers: usize,
 }
 
 impl LinkGroup {
     /// `None` if no run would be handed the connection.
-    pub(super) fn new(
-        id: LinkId,
-        ends: PerSide<SocketAddr>,
-        dialler: Side,
-        ctx: &Context,
-    ) -> Option<Box<Self>> {
-        let first = ctx.runs.iter().position(|run| run.intercept.takes(ends, dialler))?;
-        let reader = RunLink::new(first, id, ends, dialler, ctx);
-        Some(Box::new(Self { id, ends, dialler, reader, others: None, is_suspended: PerSide::default() }))
+    pub(super) fn new(connection: Connection, ctx: &Context) -> Option<Box<Self>> {
+        let reader_run =
+            ctx.runs.iter().position(|run| run.intercept.takes(connection.ends, connection.dialler))?;
+        let reader = RunLink::new(connection, &ctx.runs[reader_run]);
+        Some(Box::new(Self {
+            connection,
+            reader,
+            reader_run,
+            followers: None,
+            is_suspended: PerSide::default(),
+        }))
     }
 
     /// The link that has the captured bytes.
@@ -58,12 +56,12 @@ impl LinkGroup {
     }
 
     pub(super) fn is_in_own_run(&self) -> bool {
-        self.reader.run == Context::OWN
+        self.reader_run == Context::OWN
     }
 
-    pub(super) fn assume_plain_frames(&mut self, ctx: &Context) {
+    pub(super) fn assume_plain_frames(&mut self, ctx: &mut Context) {
         self.reader.link.assume_plain_frames();
-        self.open_others(ctx);
+        self.open_followers(ctx);
     }
 
     /// Tells whether reading can go on at the start of a later frame.
@@ -76,46 +74,35 @@ impl LinkGroup {
         self.reader.link.receive(ctx.now, from, Bytes::copy_from_slice(data));
         let is_broken = self.advance(ctx);
         let is_deflated = self.reader.link.is_deflated(from);
-        for RunLink { run, savings, .. } in self.links() {
-            savings[from].note_wire_bytes(data.len());
-            savings[from].settle(from, is_deflated, &ctx.runs[*run].gateway.metrics);
-        }
+        self.tell_all(LinkInput::WireBytes { from, len: data.len(), is_deflated }, ctx);
         is_broken
     }
 
     pub(super) fn receive_end(&mut self, from: Side, ctx: &mut Context) {
         self.reader.link.receive_end(from);
         self.advance(ctx);
-        for other in self.others.iter_mut().flatten() {
-            other.link.receive_end(from);
-            other.catch_up(self.ends, ctx);
-        }
+        self.tell_followers(LinkInput::End(from), ctx);
     }
 
     pub(super) fn handle_event(&mut self, run: usize, kind: LinkEventKind, ctx: &mut Context) {
-        let ends = self.ends;
-        let Some(target) = self.links().find(|link| link.run == run) else { return };
-        let mut hooks =
-            RunHooks { now: ctx.now, ends, run: &mut ctx.runs[run], savings: &mut target.savings, tap: None };
-        target.link.handle_event(ctx.now, kind, &mut hooks);
-        target.catch_up(ends, ctx);
+        let mut local = self.followers.iter_mut().flat_map(|followers| &mut followers.local);
+        if run == self.reader_run {
+            self.reader.handle_event(ctx.now, kind, &mut ctx.runs[run]);
+        } else if let Some((_, follower)) = local.find(|(index, _)| *index == run) {
+            follower.handle_event(ctx.now, kind, &mut ctx.runs[run]);
+        }
     }
 
     /// Hits from `side` may have been missed since it was last heard. No entry is then made or used until `resume`.
     pub(super) fn suspend(&mut self, side: Side, ctx: &mut Context) {
         self.is_suspended[side] = true;
-        for RunLink { run, link, .. } in self.links() {
-            link.note_vanished(side);
-            ctx.queue_events(*run, link.take_events());
-        }
+        self.tell_all(LinkInput::Vanished(side), ctx);
     }
 
     /// `by` reset the connection at that time.
     pub(super) fn note_reset(&mut self, by: Side, at: Time, ctx: &mut Context) {
         self.is_suspended[by.other()] = true;
-        for RunLink { link, .. } in self.links() {
-            link.expect_no_hits(at, by.other());
-        }
+        self.tell_all(LinkInput::ExpectNoHits(by.other(), at), ctx);
         self.suspend(by, ctx);
     }
 
@@ -123,27 +110,44 @@ impl LinkGroup {
         self.is_suspended[side]
     }
 
-    pub(super) fn resume(&mut self, side: Side) {
+    pub(super) fn resume(&mut self, side: Side, ctx: &mut Context) {
         self.is_suspended[side] = false;
-        for RunLink { link, .. } in self.links() {
-            link.note_returned(side);
-        }
+        self.tell_all(LinkInput::Returned(side), ctx);
     }
 
+    /// A follower is given whole frames and sends nothing, so it holds only its own copy of a leaf's route table.
     pub(super) fn memory(&self) -> usize {
-        let links = [&self.reader].into_iter().chain(self.others.iter().flatten());
-        links.map(|one| LINK_BYTES + one.link.memory().total()).sum()
+        let reader = LINK_BYTES + self.reader.link.memory().total();
+        match self.followers.as_ref().map_or(0, Followers::count) {
+            0 => reader,
+            followers => reader + followers * (LINK_BYTES + self.reader.link.route_table_bytes()),
+        }
     }
 
     pub(super) fn close(self, ctx: &mut Context) {
-        for RunLink { run, link, .. } in [self.reader].into_iter().chain(self.others.into_iter().flatten()) {
-            ctx.runs[run].recorder.note_message(ctx.now, self.ends, PerSide::default(), None);
-            ctx.queue_events(run, link.close(ctx.now));
+        self.reader.close(ctx.now, &mut ctx.runs[self.reader_run]);
+        let Some(followers) = self.followers else { return };
+        for (run, follower) in followers.local {
+            follower.close(ctx.now, &mut ctx.runs[run]);
+        }
+        if followers.on_workers > 0 {
+            ctx.workers.push(ctx.now, Step::Close(self.connection.id));
         }
     }
 
-    fn links(&mut self) -> impl Iterator<Item = &mut RunLink> {
-        [&mut self.reader].into_iter().chain(self.others.iter_mut().flatten())
+    fn tell_all(&mut self, input: LinkInput, ctx: &mut Context) {
+        self.reader.apply(ctx.now, &input, &mut ctx.runs[self.reader_run]);
+        self.tell_followers(input, ctx);
+    }
+
+    fn tell_followers(&mut self, input: LinkInput, ctx: &mut Context) {
+        let Some(followers) = &mut self.followers else { return };
+        for (run, follower) in &mut followers.local {
+            follower.apply(ctx.now, &input, &mut ctx.runs[*run]);
+        }
+        if followers.on_workers > 0 {
+            ctx.workers.push(ctx.now, Step::Link(self.connection.id, input));
+        }
     }
 
     /// Passes on the frames after each bounded step, as a few deflated bytes can hold a great many.
@@ -151,21 +155,16 @@ impl LinkGroup {
         let mut is_broken = PerSide::default();
         loop {
             let mut frames = PerSide::<Vec<u8>>::default();
-            let is_shared = self.others.as_ref().map_or(ctx.runs.len() > 1, |others| !others.is_empty());
+            let is_shared = self.followers.as_ref().is_none_or(|followers| followers.count() > 0);
             let tap = Tap { servents: &mut ctx.servents, frames: is_shared.then_some(&mut frames) };
-            if let Some(side) = self.reader.step(ctx.now, self.ends, &mut ctx.runs, Some(tap)) {
+            if let Some(side) = self.reader.step(ctx.now, &mut ctx.runs[self.reader_run], Some(tap)) {
                 is_broken[side] = true;
             }
-            ctx.queue_events(self.reader.run, self.reader.link.take_events());
-            self.open_others(ctx);
+            self.open_followers(ctx);
             for from in Side::BOTH {
-                if frames[from].is_empty() {
-                    continue;
-                }
-                let bytes = Bytes::from(std::mem::take(&mut frames[from]));
-                for other in self.others.iter_mut().flatten() {
-                    other.link.receive_copy(ctx.now, from, bytes.clone());
-                    other.catch_up(self.ends, ctx);
+                if !frames[from].is_empty() {
+                    let bytes = Bytes::from(std::mem::take(&mut frames[from]));
+                    self.tell_followers(LinkInput::Frames(from, bytes), ctx);
                 }
             }
             if !self.reader.link.is_ready() {
@@ -174,115 +173,28 @@ impl LinkGroup {
         }
     }
 
-    fn open_others(&mut self, ctx: &Context) {
-        if self.others.is_some() || self.reader.link.kind() != Some(LinkKind::Gnutella) {
+    fn open_followers(&mut self, ctx: &mut Context) {
+        if self.followers.is_some() || self.reader.link.kind() != Some(LinkKind::Gnutella) {
             return;
         }
-        let mut others = Vec::new();
-        for run in self.reader.run + 1..ctx.runs.len() {
-            if ctx.runs[run].intercept.takes(self.ends, self.dialler) {
-                let mut other = RunLink::new(run, self.id, self.ends, self.dialler, ctx);
-                other.link.assume_handshake(self.reader.link.roles());
-                others.push(other);
+        let (connection, roles) = (self.connection, self.reader.link.roles());
+        let mut followers = Followers { local: Vec::new(), on_workers: 0 };
+        for (index, run) in ctx.runs.iter().enumerate().skip(self.reader_run + 1) {
+            if run.intercept.takes(connection.ends, connection.dialler) {
+                followers.local.push((index, RunLink::after_handshake(connection, roles, run)));
             }
         }
-        self.others = Some(others);
+        // The workers' runs have the user's own `[intercept]`.
+        if self.is_in_own_run() {
+            followers.on_workers = ctx.workers.count();
+            ctx.workers.push(ctx.now, Step::Open(Box::new(connection), roles));
+        }
+        self.followers = Some(followers);
     }
 }
 
-impl RunLink {
-    fn new(run: usize, id: LinkId, ends: PerSide<SocketAddr>, dialler: Side, ctx: &Context) -> Self {
-        let mut link = Link::new(ctx.runs[run].gateway.clone(), id, ends, dialler);
-        for to in Side::BOTH {
-            link.discard_output(to);
-        }
-        Self { run, link, savings: PerSide::default() }
-    }
-
-    /// Handles whole frames and events, neither of which can break a link.
-    fn catch_up(&mut self, ends: PerSide<SocketAddr>, ctx: &mut Context) {
-        loop {
-            self.step(ctx.now, ends, &mut ctx.runs, None);
-            ctx.queue_events(self.run, self.link.take_events());
-            if !self.link.is_ready() {
-                return;
-            }
-        }
-    }
-
-    /// Returns the side whose frames can no longer be told apart, if there is one.
-    fn step(
-        &mut self,
-        now: Time,
-        ends: PerSide<SocketAddr>,
-        runs: &mut [Run],
-        tap: Option<Tap<'_>>,
-    ) -> Option<Side> {
-        let mut hooks = RunHooks { now, ends, run: &mut runs[self.run], savings: &mut self.savings, tap };
-        let advanced = self.link.advance(now, &mut hooks);
-        self.link.assume_acknowledged(now);
-        advanced.err().map(|(side, _)| side)
-    }
-}
-
-struct RunHooks<'a, 't> {
-    now: Time,
-    ends: PerSide<SocketAddr>,
-    run: &'a mut Run,
-    savings: &'a mut PerSide<SavingMeter>,
-    /// Only the reader has one.
-    tap: Option<Tap<'t>>,
-}
-
-/// Where the reader's frames go, beside its own cache.
-struct Tap<'a> {
-    servents: &'a mut KnownServents,
-    /// For the other links, if there are any.
-    frames: Option<&'a mut PerSide<Vec<u8>>>,
-}
-
-impl Hooks for RunHooks<'_, '_> {
-    fn filter_hit(&mut self, hit: &Frame<'_>) -> bool {
-        let would_not_have_come =
-            self.run.recorder.recall_tracker.note_captured(Neighbor(self.ends.outside), hit);
-        if would_not_have_come {
-            self.savings.outside.note_saved(hit);
-        }
-        !would_not_have_come
-    }
-}
-
-impl Observer for RunHooks<'_, '_> {
-    fn on_message(&mut self, roles: PerSide<Option<Role>>, from: Side, message: &Frame<'_>) {
-        self.savings[from].note_frame(message);
-        self.run.recorder.note_message(self.now, self.ends, roles, Some((from, message)));
-        if let Some(tap) = &mut self.tap {
-            tap.servents.learn_from(message);
-            if let Some(frames) = &mut tap.frames {
-                message.write_to(&mut frames[from]);
-            }
-        }
-    }
-
-    fn on_decision(&mut self, query: &Frame<'_>, decision: &QueryDecision) {
-        if decision.reason.outcome().stops_at_gateway() {
-            self.savings.inside.note_saved(query);
-        }
-        self.run.recorder.note_decision(self.now, self.ends, query, decision);
-    }
-
-    fn on_resend(&mut self, query: &Frame<'_>) {
-        self.savings.inside.note_resent(query);
-        self.run.recorder.recall_tracker.close(Neighbor(self.ends.outside), query.muid);
-    }
-
-    fn on_served_hit(&mut self, hit: &Frame<'_>) {
-        self.run.recorder.recall_tracker.note_served(Neighbor(self.ends.outside), hit);
-    }
-
-    fn on_invalidation(&mut self, notice: &Invalidation<'_>) {
-        if let Some(store) = &mut self.run.store {
-            store.catalog.purge(notice);
-        }
+impl Followers {
+    fn count(&self) -> usize {
+        self.local.len() + self.on_workers
     }
 }

@@ -1,7 +1,9 @@
 //! One gateway, with one set of settings, that the capture's links go through.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use hitgate_core::cache::{Concurrency, LinkEvent};
 use hitgate_core::downloads;
 use hitgate_core::downloads::catalog::Catalog;
@@ -9,6 +11,7 @@ use hitgate_core::gateway::{CoreSettings, Gateway, Intercepted};
 use hitgate_core::metrics::Registry;
 use hitgate_core::recall::Recall;
 use hitgate_core::time::Time;
+use hitgate_wire::{Message, Muid};
 
 use super::recorder::Recorder;
 use super::transfers::SimulatedStore;
@@ -19,7 +22,21 @@ pub(super) struct Run {
     pub(super) recorder: Recorder,
     /// Only the runs that differ in what they are handed have a store, as the cache's settings do not bear on it.
     pub(super) store: Option<SimulatedStore>,
+    /// Events on their way to its links.
+    pub(super) events: VecDeque<LinkEvent>,
     peak_cache_bytes: usize,
+}
+
+/// What happens to a gateway, apart from its links.
+pub(super) enum RunInput {
+    /// The work that a daemon does once a second.
+    Tick,
+    /// From now on the capture shows Gnutella's UDP. Before, an announcement may have been missed.
+    WatchDatagrams,
+    /// A datagram that answers a search.
+    Announcement(Bytes),
+    UdpHit(Message),
+    UdpQuery(Muid),
 }
 
 /// What the cache and the store did in one run.
@@ -38,6 +55,7 @@ impl Run {
             gateway: settings.gateway(Concurrency::One, &Registry::default()),
             recorder: Recorder::default(),
             store: None,
+            events: VecDeque::new(),
             peak_cache_bytes: 0,
         }
     }
@@ -48,10 +66,19 @@ impl Run {
         Self { store: Some(SimulatedStore { catalog, metrics }), ..run }
     }
 
-    /// The work that a daemon does once a second.
-    pub(super) fn tick(&mut self, now: Time) -> Vec<LinkEvent> {
-        self.peak_cache_bytes = self.peak_cache_bytes.max(self.gateway.cache.bytes());
-        self.gateway.cache.expire(now)
+    pub(super) fn apply(&mut self, now: Time, input: &RunInput) {
+        let cache = &self.gateway.cache;
+        match input {
+            RunInput::Tick => {
+                self.peak_cache_bytes = self.peak_cache_bytes.max(cache.bytes());
+                self.events.extend(cache.expire(now));
+            }
+            RunInput::WatchDatagrams if self.intercept.is_takeover() => cache.watch_datagrams(now),
+            RunInput::WatchDatagrams => {}
+            RunInput::Announcement(datagram) => self.events.extend(cache.on_datagram(now, datagram)),
+            RunInput::UdpHit(hit) => self.recorder.note_udp_hit(&hit.frame()),
+            RunInput::UdpQuery(muid) => self.recorder.note_udp_query(*muid),
+        }
     }
 
     pub(super) fn finish(self) -> RunResult {

@@ -16,6 +16,7 @@ use super::link_group::LinkGroup;
 use super::nat::is_private;
 use super::reassembly::Piece;
 use super::resync::FrameResync;
+use super::run_link::Connection;
 use super::segment::{Path, Segment};
 use super::transfers::Transfers;
 
@@ -211,7 +212,7 @@ impl StreamPair {
             if is_blind && !links.is_suspended(side) {
                 links.suspend(side, ctx);
             } else if !is_blind && links.is_suspended(side) {
-                links.resume(side);
+                links.resume(side, ctx);
             }
         }
     }
@@ -269,6 +270,10 @@ impl StreamPair {
         }
     }
 
+    fn connection(&self) -> Connection {
+        Connection { id: self.id, ends: self.ends, dialler: self.dialler }
+    }
+
     fn kind(&self) -> Option<LinkKind> {
         self.links.as_ref()?.reader().kind()
     }
@@ -313,7 +318,7 @@ impl StreamPair {
         if !self.is_gnutella {
             return self.skip_both(Unread::OtherTraffic);
         }
-        self.links = LinkGroup::new(self.id, self.ends, self.dialler, ctx);
+        self.links = LinkGroup::new(self.connection(), ctx);
         if self.links.is_some() {
             self.states = PerSide::from_fn(|_| StreamState::Reading);
         } else if protocol == Protocol::Tls {
@@ -394,7 +399,7 @@ impl StreamPair {
     fn pick_up(&mut self, from: Side, ctx: &mut Context) {
         if self.links.is_none() {
             self.is_gnutella = true;
-            let Some(mut links) = LinkGroup::new(self.id, self.ends, self.dialler, ctx) else {
+            let Some(mut links) = LinkGroup::new(self.connection(), ctx) else {
                 return self.pass_unintercepted(ctx);
             };
             links.assume_plain_frames(ctx);

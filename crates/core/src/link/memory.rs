@@ -24,7 +24,7 @@ impl LinkMemory {
 
 impl Link {
     pub fn memory(&self) -> LinkMemory {
-        let mut memory = LinkMemory { buffers: self.deferred.memory(), state: 0 };
+        let mut memory = LinkMemory { buffers: self.deferred.memory(), state: self.route_table_bytes() };
         if let Phase::Handshaking(handshake) = &self.phase {
             memory.buffers += handshake.memory();
         }
@@ -35,10 +35,12 @@ impl Link {
                 memory.state += INFLATER_BYTES;
             }
             memory.state += to_send.deflater_memory();
-            if let Some(upstream) = &self.upstreams[side] {
-                memory.state += upstream.route_table_bytes();
-            }
         }
         memory
+    }
+
+    pub fn route_table_bytes(&self) -> usize {
+        let upstreams = Side::BOTH.into_iter().filter_map(|side| self.upstreams[side].as_ref());
+        upstreams.map(|upstream| upstream.route_table_bytes()).sum()
     }
 }

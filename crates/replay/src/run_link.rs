@@ -1,0 +1,178 @@
+//! One captured connection as a link of one run.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use hitgate_core::cache::{LinkEventKind, LinkId, Neighbor, QueryDecision};
+use hitgate_core::link::{Hooks, Link, Observer};
+use hitgate_core::side::{PerSide, Side};
+use hitgate_core::time::Time;
+use hitgate_core::uplink::SavingMeter;
+use hitgate_wire::{Frame, Invalidation, Role};
+
+use super::run::Run;
+use super::servents::KnownServents;
+
+#[derive(Clone, Copy)]
+pub(super) struct Connection {
+    pub(super) id: LinkId,
+    pub(super) ends: PerSide<SocketAddr>,
+    pub(super) dialler: Side,
+}
+
+/// What happens to a connection, once its handshake is over and its streams are inflated.
+pub(super) enum LinkInput {
+    /// Whole frames from that side.
+    Frames(Side, Bytes),
+    /// The frames since the last such input took `len` bytes on the wire.
+    WireBytes {
+        from: Side,
+        len: usize,
+        is_deflated: bool,
+    },
+    End(Side),
+    /// Hits from that side may have been missed since it was last heard.
+    Vanished(Side),
+    Returned(Side),
+    /// The other side reset the connection at that time.
+    ExpectNoHits(Side, Time),
+}
+
+pub(super) struct RunLink {
+    pub(super) link: Link,
+    ends: PerSide<SocketAddr>,
+    /// By the side that a stream comes from.
+    savings: PerSide<SavingMeter>,
+}
+
+impl RunLink {
+    /// A link that is to follow the handshake itself.
+    pub(super) fn new(Connection { id, ends, dialler }: Connection, run: &Run) -> Self {
+        let mut link = Link::new(run.gateway.clone(), id, ends, dialler);
+        for to in Side::BOTH {
+            link.discard_output(to);
+        }
+        Self { link, ends, savings: PerSide::default() }
+    }
+
+    pub(super) fn after_handshake(connection: Connection, roles: PerSide<Option<Role>>, run: &Run) -> Self {
+        let mut this = Self::new(connection, run);
+        this.link.assume_handshake(roles);
+        this
+    }
+
+    pub(super) fn apply(&mut self, now: Time, input: &LinkInput, run: &mut Run) {
+        match *input {
+            LinkInput::Frames(from, ref frames) => {
+                self.link.receive_copy(now, from, frames.clone());
+                self.catch_up(now, run);
+            }
+            LinkInput::WireBytes { from, len, is_deflated } => {
+                self.savings[from].note_wire_bytes(len);
+                self.savings[from].settle(from, is_deflated, &run.gateway.metrics);
+            }
+            LinkInput::End(from) => {
+                self.link.receive_end(from);
+                self.catch_up(now, run);
+            }
+            LinkInput::Vanished(side) => {
+                self.link.note_vanished(side);
+                run.events.extend(self.link.take_events());
+            }
+            LinkInput::Returned(side) => self.link.note_returned(side),
+            LinkInput::ExpectNoHits(side, at) => self.link.expect_no_hits(at, side),
+        }
+    }
+
+    pub(super) fn handle_event(&mut self, now: Time, kind: LinkEventKind, run: &mut Run) {
+        let mut hooks = RunHooks { now, ends: self.ends, run, savings: &mut self.savings, tap: None };
+        self.link.handle_event(now, kind, &mut hooks);
+        self.catch_up(now, run);
+    }
+
+    /// Does a bounded amount of work. Returns the side whose frames can no longer be told apart, if there is one.
+    pub(super) fn step(&mut self, now: Time, run: &mut Run, tap: Option<Tap<'_>>) -> Option<Side> {
+        let mut hooks = RunHooks { now, ends: self.ends, run, savings: &mut self.savings, tap };
+        let advanced = self.link.advance(now, &mut hooks);
+        self.link.assume_acknowledged(now);
+        run.events.extend(self.link.take_events());
+        advanced.err().map(|(side, _)| side)
+    }
+
+    pub(super) fn close(self, now: Time, run: &mut Run) {
+        run.recorder.note_message(now, self.ends, PerSide::default(), None);
+        run.events.extend(self.link.close(now));
+    }
+
+    /// Handles whole frames and events, neither of which can break a link.
+    fn catch_up(&mut self, now: Time, run: &mut Run) {
+        loop {
+            self.step(now, run, None);
+            if !self.link.is_ready() {
+                return;
+            }
+        }
+    }
+}
+
+struct RunHooks<'a, 't> {
+    now: Time,
+    ends: PerSide<SocketAddr>,
+    run: &'a mut Run,
+    savings: &'a mut PerSide<SavingMeter>,
+    /// Only the reader has one.
+    tap: Option<Tap<'t>>,
+}
+
+/// Where the reader's frames go, beside its own cache.
+pub(super) struct Tap<'a> {
+    pub(super) servents: &'a mut KnownServents,
+    /// For the other links, if there are any.
+    pub(super) frames: Option<&'a mut PerSide<Vec<u8>>>,
+}
+
+impl Hooks for RunHooks<'_, '_> {
+    fn filter_hit(&mut self, hit: &Frame<'_>) -> bool {
+        let would_not_have_come =
+            self.run.recorder.recall_tracker.note_captured(Neighbor(self.ends.outside), hit);
+        if would_not_have_come {
+            self.savings.outside.note_saved(hit);
+        }
+        !would_not_have_come
+    }
+}
+
+impl Observer for RunHooks<'_, '_> {
+    fn on_message(&mut self, roles: PerSide<Option<Role>>, from: Side, message: &Frame<'_>) {
+        self.savings[from].note_frame(message);
+        self.run.recorder.note_message(self.now, self.ends, roles, Some((from, message)));
+        if let Some(tap) = &mut self.tap {
+            tap.servents.learn_from(message);
+            if let Some(frames) = &mut tap.frames {
+                message.write_to(&mut frames[from]);
+            }
+        }
+    }
+
+    fn on_decision(&mut self, query: &Frame<'_>, decision: &QueryDecision) {
+        if decision.reason.outcome().stops_at_gateway() {
+            self.savings.inside.note_saved(query);
+        }
+        self.run.recorder.note_decision(self.now, self.ends, query, decision);
+    }
+
+    fn on_resend(&mut self, query: &Frame<'_>) {
+        self.savings.inside.note_resent(query);
+        self.run.recorder.recall_tracker.close(Neighbor(self.ends.outside), query.muid);
+    }
+
+    fn on_served_hit(&mut self, hit: &Frame<'_>) {
+        self.run.recorder.recall_tracker.note_served(Neighbor(self.ends.outside), hit);
+    }
+
+    fn on_invalidation(&mut self, notice: &Invalidation<'_>) {
+        if let Some(store) = &mut self.run.store {
+            store.catalog.purge(notice);
+        }
+    }
+}

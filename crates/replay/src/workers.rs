@@ -1,0 +1,143 @@
+//! The runs of `--compare` and `--html`, each on a thread of its own.
+//!
+//! A worker is given the steps that the user's own run took, in their order, and reports nothing until the end. So
+//! the result does not depend on how the threads are scheduled.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::{self, JoinHandle};
+use std::{io, panic};
+
+use foldhash::HashMap;
+use hitgate_core::cache::LinkId;
+use hitgate_core::gateway::CoreSettings;
+use hitgate_core::side::PerSide;
+use hitgate_core::time::Time;
+use hitgate_wire::Role;
+
+use super::run::{Run, RunInput, RunResult};
+use super::run_link::{Connection, LinkInput, RunLink};
+
+/// Long enough that a worker's tables stay in the processor's caches for most of a batch.
+const BATCH_BYTES: usize = 2 << 20;
+/// How many batches a worker may fall behind before the reader waits for it.
+const QUEUED_BATCHES: usize = 2;
+
+pub(super) enum Step {
+    Run(RunInput),
+    Open(Box<Connection>, PerSide<Option<Role>>),
+    Link(LinkId, LinkInput),
+    Close(LinkId),
+    DispatchEvents,
+}
+
+type Batch = Vec<(Time, Step)>;
+
+#[derive(Default)]
+pub(super) struct Workers {
+    workers: Vec<Worker>,
+    batch: Batch,
+    batch_bytes: usize,
+}
+
+struct Worker {
+    batches: SyncSender<Arc<Batch>>,
+    thread: JoinHandle<RunResult>,
+}
+
+impl Workers {
+    pub(super) fn spawn(&mut self, settings: CoreSettings) -> io::Result<()> {
+        let (batches, receiver) = sync_channel(QUEUED_BATCHES);
+        let thread = thread::Builder::new().name("replay".into()).spawn(move || work(&settings, receiver))?;
+        self.workers.push(Worker { batches, thread });
+        Ok(())
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.workers.len()
+    }
+
+    pub(super) fn push(&mut self, now: Time, step: Step) {
+        if self.workers.is_empty() {
+            return;
+        }
+        if matches!((&step, self.batch.last()), (Step::DispatchEvents, Some((_, Step::DispatchEvents)))) {
+            return;
+        }
+        self.batch_bytes += size_of::<(Time, Step)>() + step.payload_len();
+        self.batch.push((now, step));
+        if self.batch_bytes >= BATCH_BYTES {
+            self.send_batch();
+        }
+    }
+
+    /// The results, in the order in which the workers were spawned.
+    pub(super) fn finish(mut self) -> Vec<RunResult> {
+        self.send_batch();
+        // This drops the senders, which ends the workers.
+        let threads: Vec<JoinHandle<RunResult>> =
+            self.workers.into_iter().map(|worker| worker.thread).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))
+            .collect()
+    }
+
+    fn send_batch(&mut self) {
+        let batch = Arc::new(std::mem::take(&mut self.batch));
+        self.batch_bytes = 0;
+        for worker in &self.workers {
+            // Only a worker that has panicked is gone, and `finish` reports that.
+            worker.batches.send(batch.clone()).ok();
+        }
+    }
+}
+
+impl Step {
+    fn payload_len(&self) -> usize {
+        match self {
+            Self::Link(_, LinkInput::Frames(_, bytes)) | Self::Run(RunInput::Announcement(bytes)) => {
+                bytes.len()
+            }
+            Self::Run(RunInput::UdpHit(hit)) => hit.frame().wire_len(),
+            _ => 0,
+        }
+    }
+}
+
+fn work(settings: &CoreSettings, batches: Receiver<Arc<Batch>>) -> RunResult {
+    let mut run = Run::new(settings);
+    let mut links: HashMap<LinkId, RunLink> = HashMap::default();
+    for batch in batches {
+        for (now, step) in batch.iter() {
+            take_step(*now, step, &mut run, &mut links);
+        }
+    }
+    run.finish()
+}
+
+fn take_step(now: Time, step: &Step, run: &mut Run, links: &mut HashMap<LinkId, RunLink>) {
+    match step {
+        Step::Run(input) => run.apply(now, input),
+        Step::Open(connection, roles) => {
+            links.insert(connection.id, RunLink::after_handshake(**connection, *roles, run));
+        }
+        Step::Link(id, input) => {
+            if let Some(link) = links.get_mut(id) {
+                link.apply(now, input, run);
+            }
+        }
+        Step::Close(id) => {
+            if let Some(link) = links.remove(id) {
+                link.close(now, run);
+            }
+        }
+        Step::DispatchEvents => {
+            while let Some(event) = run.events.pop_front() {
+                if let Some(link) = links.get_mut(&event.to) {
+                    link.handle_event(now, event.kind, run);
+                }
+            }
+        }
+    }
+}
