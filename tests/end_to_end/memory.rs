@@ -68,9 +68,12 @@ fn a_servent_that_leaves_a_hanging_neighbour_or_an_unanswered_dial_frees_its_slo
         lab.inside.run("echo 1 > /proc/sys/net/ipv4/tcp_fin_timeout").unwrap();
         let daemon = start_in(&lab, mode, "links.keepalive = 1");
         let _neighbors = Misuse::Departures.run(&lab, 0.03).unwrap();
-        // One more ends its dial with an ordinary close.
-        drop(lab.dial(inside(2), (outside(201), 6346).into()).unwrap());
-        assert!(metric(&daemon, "links_open", &[]) > 0);
+        // One more ends its dial with an ordinary close. Under takeover an unanswered dial never has a slot.
+        if mode == "tproxy" {
+            drop(lab.dial(inside(2), (outside(201), 6346).into()).unwrap());
+            assert!(metric(&daemon, "links_open", &[]) > 0);
+        }
+        assert!(metric(&daemon, "links_total", &[]) > 0);
         assert!(eventually(LAB_TIMEOUT, || metric(&daemon, "links_open", &[]) == 0));
     });
 }

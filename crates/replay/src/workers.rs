@@ -3,12 +3,12 @@
 //! A worker is given the steps that the user's own run took, in their order, and reports nothing until the end. So
 //! the result does not depend on how the threads are scheduled.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::{io, panic};
 
-use foldhash::HashMap;
 use hitgate_core::cache::LinkId;
 use hitgate_core::gateway::CoreSettings;
 use hitgate_core::side::PerSide;
@@ -107,7 +107,7 @@ impl Step {
 
 fn work(settings: &CoreSettings, batches: Receiver<Arc<Batch>>) -> RunResult {
     let mut run = Run::new(settings);
-    let mut links: HashMap<LinkId, RunLink> = HashMap::default();
+    let mut links: HashMap<LinkId, RunLink> = HashMap::new();
     for batch in batches {
         for (now, step) in batch.iter() {
             take_step(*now, step, &mut run, &mut links);

@@ -56,7 +56,8 @@ fn subscriptions_follow_their_slots() {
         }
         assert!(eventually(LAB_TIMEOUT, || channels(&new).contains(channel)), "{channel} did not follow");
     }
-    assert_eq!(channels(&new), subscribed);
+    // A redirection can cost the client its connection, and with it the subscriptions that had followed already.
+    assert!(eventually(LAB_TIMEOUT, || channels(&new) == subscribed), "{:?}", channels(&new));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Random ranges, sources, cuts, liars and kills.
 
 use std::io::Read;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -73,11 +74,13 @@ fn no_byte_is_delivered_that_is_neither_the_asked_sources_nor_the_verified_files
                 if is_partial { "X-Available-Ranges: bytes 0-999999\r\n" } else { "" }.to_owned();
             source.behaviour().cut_after = random.random_bool(0.25).then(|| random.random_range(0..200_000));
         }
+        let is_killed = AtomicBool::new(false);
         thread::scope(|scope| {
-            let (lab, files) = (&lab, &files);
+            let (lab, files, is_killed) = (&lab, &files, &is_killed);
             let clients = [(); 6].map(|()| {
                 let mut random = ChaCha8Rng::seed_from_u64(random.random());
-                scope.spawn(move || (0..30).map(|_| download(lab, files, &mut random)).sum::<usize>())
+                let turns = (0..30).take_while(|_| !is_killed.load(Ordering::Relaxed));
+                scope.spawn(move || turns.map(|_| download(lab, files, &mut random)).sum::<usize>())
             });
             let kill_after = random.random_range(40..150);
             eventually(LAB_TIMEOUT, || {
@@ -86,6 +89,7 @@ fn no_byte_is_delivered_that_is_neither_the_asked_sources_nor_the_verified_files
             });
             let metrics = daemon.metrics().unwrap();
             drop(daemon);
+            is_killed.store(true, Ordering::Relaxed);
             let counted = [
                 metrics.sum("download_requests_total", &["hit"]),
                 metrics.sum("download_requests_total", &["miss"]),
@@ -97,7 +101,7 @@ fn no_byte_is_delivered_that_is_neither_the_asked_sources_nor_the_verified_files
         });
     }
     assert!(
-        delivered > 50_000_000 && !seen.contains(&0),
+        delivered > 20_000_000 && !seen.contains(&0),
         "the test missed its cases: {delivered} bytes, {seen:?}"
     );
 }

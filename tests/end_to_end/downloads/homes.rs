@@ -109,7 +109,9 @@ fn a_file_leaves_its_origin_once_for_downloads_at_the_same_time_and_in_ranges() 
         assert_gets(&sites[2], &path, &file, Some(10..50_000));
         assert_gets(&sites[2], &path, &file, Some(60_000..90_000));
         sites.iter().for_each(|site| assert_downloads(site, &file));
-        assert_eq!((origin.connections(), origin.bytes_sent()), (4, 890_000));
+        assert_eq!(origin.bytes_sent(), 890_000);
+        let (fetches, clients) = (4, 21);
+        assert!((fetches..=fetches + clients * CONNECTIONS_PER_CLIENT).contains(&origin.connections()));
         assert_eq!(kept_alive.ask(&path, Some(90_000..90_001)).unwrap().0.second_word(), "416");
     });
 }

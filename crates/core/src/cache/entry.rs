@@ -15,7 +15,7 @@ use crate::time::Time;
 /// Most entries never get a hit or a repeat, so what those need is allocated on demand.
 pub(super) struct Entry {
     pub(super) opened: Time,
-    /// The MUID of the query that fills this entry.
+    /// The MUID of the query that fills this entry. Patro and Hu keep its forwarder too, which changes no decision.
     pub(super) leader: MuidKey,
     pub(super) takes_hits: bool,
     pub(super) pending: PendingAction,
