@@ -12,8 +12,12 @@ use crate::net::NetContext;
 use crate::sys::memory;
 
 const INTERVAL: Duration = Duration::from_millis(100);
-/// While the cache is held back, its holes are measured again after this many intervals.
-const REMEASURE_AFTER: u32 = 20;
+/// A trim keeps links from allocating while it lasts. So while they hold much that could be freed at once, it is looked
+/// for more often, and given back in smaller parts.
+const SHORT_INTERVAL: Duration = Duration::from_millis(10);
+const MUCH_LINK_MEMORY: usize = 32 << 20;
+/// While the cache is held back, its holes are measured again this often.
+const REMEASURE_AFTER: Duration = Duration::from_secs(2);
 /// What the process takes before any entry or link, with room for the stacks of its threads.
 const BASE_BYTES: usize = 6 << 20;
 
@@ -23,7 +27,7 @@ struct HeapKeeper {
     /// never touch, so it can be negative.
     least_uncounted: isize,
     withheld: usize,
-    intervals_since_trim: u32,
+    since_trim: Duration,
 }
 
 /// Starts a thread that lasts as long as `context`.
@@ -35,11 +39,13 @@ pub(super) fn start(context: &Arc<NetContext>) -> io::Result<()> {
 }
 
 fn run(context: &Weak<NetContext>) {
-    let mut keeper = HeapKeeper::default();
+    let (mut keeper, mut interval) = (HeapKeeper::default(), INTERVAL);
     loop {
-        thread::sleep(INTERVAL);
+        thread::sleep(interval);
         let Some(context) = context.upgrade() else { return };
+        keeper.since_trim += interval;
         keeper.step(&context);
+        interval = if context.link_memory() > MUCH_LINK_MEMORY { SHORT_INTERVAL } else { INTERVAL };
     }
 }
 
@@ -53,14 +59,13 @@ impl HeapKeeper {
 
         let before = uncounted(memory::resident()?);
         self.least_uncounted = self.least_uncounted.min(before);
-        self.intervals_since_trim = self.intervals_since_trim.saturating_add(1);
         let has_grown = before.abs_diff(self.least_uncounted) > (max_memory / 32).clamp(2 << 20, 8 << 20);
-        if !has_grown && (self.withheld == 0 || self.intervals_since_trim < REMEASURE_AFTER) {
+        if !has_grown && (self.withheld == 0 || self.since_trim < REMEASURE_AFTER) {
             return Some(());
         }
         memory::trim();
         let resident = memory::resident()?;
-        (self.least_uncounted, self.intervals_since_trim) = (uncounted(resident), 0);
+        (self.least_uncounted, self.since_trim) = (uncounted(resident), Duration::ZERO);
 
         // Half of the quarter that the manual allows beyond `max_memory`. The rest covers the time between two steps.
         let tolerated = BASE_BYTES + max_memory / 8;

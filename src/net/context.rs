@@ -17,6 +17,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{debug, warn};
 
 use super::admission::Admission;
+use super::backlog::Backlog;
 use super::dial_log::DialLog;
 use super::metrics::{Failure, Metrics, Observed};
 use super::recall::SharedRecall;
@@ -47,6 +48,7 @@ pub(crate) struct NetContext {
     pub(super) known_servents: RecentSet,
     pub(super) links: ArcSwap<LinkSettings>,
     pub(super) admission: Arc<Admission>,
+    pub(super) backlog: Backlog,
     /// Only links that are observed feed it.
     pub(super) recall_tracker: SharedRecall,
     /// What the metrics have been told of the recall so far.
@@ -65,6 +67,7 @@ impl NetContext {
         let metrics = Metrics::new(registry);
         let ctx = Self {
             admission: Admission::new(metrics.open_links.clone()),
+            backlog: Backlog::new(),
             recall_tracker: SharedRecall::new(),
             measured_recall: Mutex::default(),
             awaiting_lease: Mutex::default(),

@@ -1,6 +1,7 @@
 //! Sockets and kernel rules: takes over the connections that nftables diverts, and drives their links.
 
 mod admission;
+mod backlog;
 mod connection;
 mod context;
 mod departure;

@@ -78,7 +78,28 @@ pub(super) async fn relay(ctx: &NetContext, sockets: PerSide<TcpStream>, setup: 
         (pin!(sleep(ctx.links.load().handshake_timeout)), pin!(sleep(Duration::ZERO)));
     let mut relay = Relay::new(ctx, sockets, setup, deadline, ack_timer);
     relay.receive(now, setup.dialler, Some(opening));
-    poll_fn(|cx| relay.poll(cx)).await;
+    loop {
+        let pause = poll_fn(|cx| relay.poll(cx)).await;
+        // Other links may be waiting for this one's memory, so one that has to end does not wait its turn.
+        tokio::select! {
+            biased;
+            () = poll_fn(|cx| if relay.memory.must_end(cx.waker()) { Poll::Ready(()) } else { Poll::Pending }) => {}
+            () = ctx.backlog.wait() => {}
+        }
+        if pause == Pause::Over {
+            return;
+        }
+        relay.has_waited = true;
+    }
+}
+
+/// Why a link waits in the backlog.
+#[derive(PartialEq, Eq)]
+enum Pause {
+    /// It has more to do than one turn allows, or a socket to shut down.
+    Busy,
+    /// Only its sockets and memory are left to free.
+    Over,
 }
 
 /// Registers its link with the bus when it is made, and closes the link when it is dropped.
@@ -99,6 +120,8 @@ struct Relay<'a> {
     /// Set if that side's stream was cut off, by a reset or by silence.
     cut: Option<Cut>,
     dialler: Side,
+    /// Whether it has just come from the backlog, and so may shut a socket down in this turn.
+    has_waited: bool,
     /// Ends a link whose handshake takes too long, or that lingers after one side failed.
     deadline: Pin<&'a mut Sleep>,
     /// Wakes the link at `ack_check_at`, which is `Time::NEVER` unless queries wait for their acknowledgement.
@@ -171,6 +194,7 @@ impl<'a> Relay<'a> {
             broken: None,
             cut: None,
             dialler,
+            has_waited: false,
             deadline,
             ack_timer,
             ack_check_at: Time::NEVER,
@@ -179,20 +203,24 @@ impl<'a> Relay<'a> {
         }
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Pause> {
         let now = self.ctx.clock.now();
         if self.memory.must_end(cx.waker()) && !self.stop_observing(cx, now) {
             self.ctx.fail(Failure::OverMemory);
-            return Poll::Ready(());
+            return Poll::Ready(Pause::Over);
         }
         for _ in 0..TURNS_PER_POLL {
             if self.memory.must_wait() {
                 break;
             }
             let may_go_on = self.turn(cx, now);
+            self.has_waited = false;
             self.report_memory();
             if self.is_over(cx) {
-                return Poll::Ready(());
+                return Poll::Ready(Pause::Over);
+            }
+            if self.is_busy() {
+                return Poll::Ready(Pause::Busy);
             }
             if !may_go_on {
                 self.check_unread_sockets(cx);
@@ -202,6 +230,11 @@ impl<'a> Relay<'a> {
         // Unlike a plain wake-up, this has the runtime look at the other links' sockets first.
         let _ = pin!(yield_now()).poll(cx);
         Poll::Pending
+    }
+
+    fn is_busy(&self) -> bool {
+        let awaits_shutdown = |to| self.cut.is_none() && !self.shut_down[to] && self.link.is_finished(to);
+        self.link.is_ready() || self.is_shadow_busy() || Side::BOTH.into_iter().any(awaits_shutdown)
     }
 
     fn report_memory(&mut self) {
@@ -382,7 +415,7 @@ impl<'a> Relay<'a> {
     fn write(&mut self, cx: &mut Context<'_>, to: Side) -> Poll<()> {
         let socket = Pin::new(&mut self.sockets[to]);
         if self.link.is_finished(to) {
-            if self.cut.is_some() {
+            if self.cut.is_some() || !self.has_waited {
                 return Poll::Pending;
             }
             // A failure means that the peer is gone, which the next read will say.

@@ -12,9 +12,16 @@ use tracing::Instrument;
 
 /// One thread for every two cores. The others are left to the kernel and to the rest of the daemon,
 /// and fewer threads spend less on waking each other and on passing the cache's memory to and fro.
+pub(super) fn link_threads() -> usize {
+    available_parallelism().map_or(1, NonZero::get).div_ceil(2)
+}
+
 pub(crate) fn link_runtime() -> io::Result<Runtime> {
-    let threads = available_parallelism().map_or(1, NonZero::get).div_ceil(2);
-    Builder::new_multi_thread().worker_threads(threads).thread_name("hitgate-links").enable_all().build()
+    Builder::new_multi_thread()
+        .worker_threads(link_threads())
+        .thread_name("hitgate-links")
+        .enable_all()
+        .build()
 }
 
 /// Moves the sockets to `runtime`, and works on them there. The work ends if this future is dropped.

@@ -36,7 +36,7 @@ impl Deflater {
         // The uplink's bytes are the scarce ones, so it gets the larger window.
         let window_len = match to {
             Side::Outside => 8 << 10,
-            Side::Inside => 4 << 10,
+            Side::Inside => 2 << 10,
         };
         Self { batch: Vec::new(), history: History::new(window_len), has_begun: false }
     }
