@@ -58,7 +58,11 @@ impl<'a> Deployment<'a> {
 
     /// An election that the sentinels have to repeat takes 20 s more.
     fn await_promotion(&self) {
-        let is_promoted = || [1, 2].iter().any(|&server| self.ask(server, "role").starts_with("master"));
+        // A sentinel disconnects a server's clients when it changes its role, so the question itself may fail.
+        let role = format!("{} -a {PASSWORD} role", self.client_arguments);
+        let is_primary =
+            |server: &RedisServer<'_>| server.ask(&role).is_ok_and(|role| role.starts_with("master"));
+        let is_promoted = || self.servers[1..].iter().any(is_primary);
         assert!(eventually(3 * LAB_TIMEOUT, is_promoted), "{}", self.sentinels[1].log());
     }
 
@@ -116,7 +120,9 @@ fn a_primary_in_a_partition_renews_no_lease_by_the_time_it_is_replaced() {
     );
     assert_says(branches[0].gateway.run(&write).unwrap(), "NOREPLICAS");
 
-    let has_both_leases = |server| deployment.ask(server, "zcard {hitgate}:members").trim() == "2";
+    let members = format!("{} -a {PASSWORD} zcard {{hitgate}}:members", deployment.client_arguments);
+    let has_both_leases =
+        |server: usize| deployment.servers[server].ask(&members).is_ok_and(|count| count.trim() == "2");
     await_cut_off(&sites, 0);
     assert!(eventually(LAB_TIMEOUT, || has_both_leases(1) && has_both_leases(2)));
     assert_act_as_one(&sites, &["jazz"]);
