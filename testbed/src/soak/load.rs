@@ -10,7 +10,7 @@ use std::{io, thread};
 use anyhow::{Context, Result};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use socket2::SockRef;
+use socket2::{SockRef, TcpKeepalive};
 
 use super::downloads::{self, Library};
 use super::{STALL_TIMEOUT, links};
@@ -209,6 +209,10 @@ impl Servent<'_> {
 }
 
 pub(super) fn patient(socket: TcpStream) -> io::Result<TcpStream> {
+    // A reset is sent only once. If it is lost, then with or without a gateway only a probe shows that the peer has gone.
+    let probes =
+        TcpKeepalive::new().with_time(Duration::from_secs(10)).with_interval(Duration::from_secs(10));
+    SockRef::from(&socket).set_tcp_keepalive(&probes)?;
     socket.set_nodelay(true)?;
     socket.set_read_timeout(Some(STALL_TIMEOUT))?;
     socket.set_write_timeout(Some(STALL_TIMEOUT))?;
