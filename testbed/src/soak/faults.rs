@@ -176,6 +176,9 @@ impl<'a> Gateway<'a> {
             if misuse == Misuse::UnfinishedFrames {
                 let _held = misuse.run(self.lab, 0.05)?;
                 ensure!(eventually(STALL_TIMEOUT, || ended() > before), "the daemon never met its limit");
+            } else if misuse == Misuse::OneQueryLinks {
+                // These say nothing until they are connected, and a daemon with a store first waits for a request.
+                misuse.run(self.lab, 0.001)?;
             } else {
                 misuse.run(self.lab, 0.01)?;
             }
