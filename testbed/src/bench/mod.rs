@@ -122,7 +122,7 @@ enum Effort {
     Full,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Contender {
     Hitgate,
     Peer,
