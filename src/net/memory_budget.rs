@@ -141,6 +141,11 @@ impl Share {
             && self.budget.accounts.lock().values().any(|account| account.must_end.load(Relaxed))
     }
 
+    /// As last reported.
+    pub(super) fn buffers(&self) -> usize {
+        self.reported.buffers
+    }
+
     pub(super) fn report(&mut self, memory: LinkMemory) {
         let before = std::mem::replace(&mut self.reported, memory);
         if before == memory {

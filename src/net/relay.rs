@@ -49,6 +49,8 @@ const MAX_HELD_BY_SHADOW: usize = 64 << 10;
 const BULK_READ: usize = 16 << 10;
 /// A poll makes one turn to do the work, and one to find that there is no more.
 const TURNS_PER_POLL: usize = 2;
+/// A link that buffers more waits in the backlog before each turn, as one more byte may have it compress all of that.
+const MAX_BUFFERS_TO_GO_AHEAD: usize = 64 << 10;
 /// The most slices that Linux takes in one write.
 const IOV_MAX: usize = 1024;
 
@@ -96,7 +98,7 @@ pub(super) async fn relay(ctx: &NetContext, sockets: PerSide<TcpStream>, setup: 
 /// Why a link waits in the backlog.
 #[derive(PartialEq, Eq)]
 enum Pause {
-    /// It has more to do than one turn allows, or a socket to shut down.
+    /// It has more to do than one turn allows, a long turn ahead, or a socket to shut down.
     Busy,
     /// Only its sockets and memory are left to free.
     Over,
@@ -208,6 +210,9 @@ impl<'a> Relay<'a> {
         if self.memory.must_end(cx.waker()) && !self.stop_observing(cx, now) {
             self.ctx.fail(Failure::OverMemory);
             return Poll::Ready(Pause::Over);
+        }
+        if !self.has_waited && self.memory.buffers() > MAX_BUFFERS_TO_GO_AHEAD {
+            return Poll::Ready(Pause::Busy);
         }
         for _ in 0..TURNS_PER_POLL {
             if self.memory.must_wait() {
