@@ -91,7 +91,7 @@ impl<'a> Gateway<'a> {
                 self.damage_routing("ip route flush table 6346", "routing table is empty")
             }
             Fault::Freeze => self.freeze(span),
-            Fault::HostilePeers => self.suffer_misuse(),
+            Fault::HostilePeers => load.misuses.during(|| self.suffer_misuse()),
             Fault::Kill => load.deaths.during(|| self.kill(span / 4)),
         }?;
         ensure!(self.daemon.process.is_running(), "the daemon has ended");

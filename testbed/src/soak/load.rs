@@ -23,6 +23,8 @@ pub(super) struct Load<'a> {
     pub(super) deaths: Outages,
     /// Excuses one that needed a new descriptor.
     pub(super) shortages: Outages,
+    /// Hostile peers hold memory and descriptors of their own, which are no leak.
+    pub(super) misuses: Outages,
     counts: [AtomicU64; Count::NAMES.len()],
     is_over: AtomicBool,
     start: Instant,
@@ -67,6 +69,10 @@ impl Outages {
         result
     }
 
+    pub(super) fn is_under_way(&self) -> bool {
+        self.0.load(SeqCst) % 2 == 1
+    }
+
     /// What it returns tells whether there has been one since.
     fn watch(&self) -> impl Fn() -> bool {
         let before = self.0.load(SeqCst);
@@ -106,8 +112,8 @@ const SERVENTS: [(&str, Visit, u8); 4] = [
 
 impl<'a> Load<'a> {
     pub(super) fn new(lab: &'a Lab, library: &'a Library) -> Self {
-        let (deaths, shortages, counts, is_over) = Default::default();
-        Self { lab, library, deaths, shortages, counts, is_over, start: Instant::now() }
+        let (deaths, shortages, misuses, counts, is_over) = Default::default();
+        Self { lab, library, deaths, shortages, misuses, counts, is_over, start: Instant::now() }
     }
 
     /// Keeps the servents busy while `work` runs.

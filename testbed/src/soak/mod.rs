@@ -68,8 +68,9 @@ impl Soak<'_> {
     fn run(&mut self) -> Result<()> {
         let gauge = Gauge::of(self.gateway.daemon.process.id())?;
         let (load, long_life) = (self.load, self.length.mul_f64(0.8));
-        let readings =
-            load.during(self.random.random(), || gauge.watch(|| self.inflict(&Fault::SURVIVED, long_life)))?;
+        let readings = load.during(self.random.random(), || {
+            gauge.watch(&load.misuses, || self.inflict(&Fault::SURVIVED, long_life))
+        })?;
         let at_rest = gauge.await_rest();
         let metrics = self.gateway.daemon.metrics()?;
         let seen = [

@@ -7,6 +7,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 
 use super::STALL_TIMEOUT;
+use super::load::Outages;
 use crate::lab::eventually;
 use crate::table::table;
 
@@ -39,14 +40,16 @@ impl Gauge {
         Ok(Self { process, idle_descriptors: descriptors(process)? })
     }
 
-    /// Takes readings while `work` runs.
-    pub(super) fn watch(&self, work: impl FnOnce() -> Result<()>) -> Result<Readings> {
+    /// Takes readings while `work` runs, except during `misuses`.
+    pub(super) fn watch(&self, misuses: &Outages, work: impl FnOnce() -> Result<()>) -> Result<Readings> {
         thread::scope(|scope| {
             let (working, is_done) = mpsc::channel::<()>();
             let watcher = scope.spawn(move || {
                 let mut all = Vec::new();
                 while is_done.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) || all.len() < 4 {
-                    all.push(self.read()?);
+                    if !misuses.is_under_way() {
+                        all.push(self.read()?);
+                    }
                 }
                 Ok(Readings::of(&all))
             });
