@@ -6,6 +6,7 @@ mod connection;
 mod context;
 mod departure;
 mod dial_log;
+mod early_demux;
 mod lease;
 mod link_meter;
 mod memory_budget;
@@ -42,7 +43,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tracing::{Instrument, debug_span, error, info};
+use tracing::{Instrument, debug_span, error, info, warn};
 
 use self::connection::Connection;
 use self::lease::Lease;
@@ -122,6 +123,9 @@ impl Interceptor {
             let _ = rules::remove(settings).await;
             return Err(error.into());
         }
+        if settings.mode != Mode::Redirect {
+            early_demux::turn_on();
+        }
         let mut tasks = JoinSet::new();
         let overflow = Arc::new(Semaphore::new(MAX_OVER_LIMIT));
         for listener in listeners {
@@ -164,9 +168,14 @@ impl Interceptor {
         }
         ctx.health.set_intercepting(false);
         tasks.shutdown().await;
+        // The peers' last packets need the rules to find the closing sockets.
+        sleep(Duration::from_millis(200)).await;
+        if settings.mode != Mode::Redirect
+            && let Err(error) = early_demux::free_all_ports(settings)
+        {
+            warn!("the ports of links that just ended stay unusable for a minute: {error}");
+        }
         if settings.manage_rules {
-            // The peers' last packets need the rules to find the closing sockets.
-            sleep(Duration::from_millis(200)).await;
             rules::retire(settings).await?;
         }
         Ok(())

@@ -7,6 +7,7 @@ pub(crate) mod memory;
 pub(crate) mod netlink;
 pub(crate) mod route;
 pub(crate) mod tcp;
+pub(crate) mod time_wait;
 
 pub(crate) use clock::Clock;
 pub(crate) use log_throttle::LogThrottle;

@@ -1,11 +1,11 @@
-//! Netfilter's netlink messages: a header, and attributes that may nest.
+//! Netlink messages: a header, and attributes that may nest.
 
 use std::io;
 use std::os::fd::OwnedFd;
 
 use rustix::io::Errno;
 use rustix::net::{
-    AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink, recv, send, socket_with,
+    AddressFamily, Protocol, RecvFlags, SendFlags, SocketFlags, SocketType, recv, send, socket_with,
 };
 
 pub(crate) const ACK: u16 = libc::NLM_F_ACK as u16;
@@ -14,6 +14,7 @@ pub(crate) const NESTED: u16 = libc::NLA_F_NESTED as u16;
 /// The headers of netlink and of netfilter together.
 const HEADERS_LEN: usize = 20;
 
+/// A request to netfilter.
 pub(crate) struct Request {
     pub(crate) kind: u16,
     pub(crate) flags: u16,
@@ -25,8 +26,8 @@ pub(crate) struct Request {
 
 pub(crate) struct Message<'a> {
     pub(crate) kind: u16,
-    /// Netfilter's header, or the code of an error.
-    head: [u8; 4],
+    /// The first bytes after netlink's header: netfilter's own header, or the code of an error.
+    pub(super) head: [u8; 4],
     pub(crate) attributes: Attributes<'a>,
 }
 
@@ -35,38 +36,45 @@ pub(crate) struct Message<'a> {
 pub(crate) struct Attributes<'a>(pub(crate) &'a [u8]);
 
 /// A socket that never blocks.
-pub(crate) fn open() -> io::Result<OwnedFd> {
+pub(crate) fn open(protocol: Protocol) -> io::Result<OwnedFd> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    Ok(socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, Some(netlink::NETFILTER))?)
+    Ok(socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, Some(protocol))?)
+}
+
+/// Returns the replies, or the kernel's error. The kernel answers before `send` returns, so this never waits.
+pub(crate) fn exchange(socket: &OwnedFd, request: &[u8]) -> io::Result<Vec<u8>> {
+    send(socket, request, SendFlags::empty())?;
+    let (mut replies, mut buffer) = (Vec::new(), [0; 8192]);
+    loop {
+        match recv(socket, &mut buffer, RecvFlags::empty()) {
+            Ok((len, _)) => replies.extend(&buffer[..len]),
+            Err(Errno::AGAIN) => break,
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let is_error = |message: &Message<'_>| message.kind == libc::NLMSG_ERROR as u16 && message.head != [0; 4];
+    if let Some(error) = messages(&replies).find(is_error) {
+        return Err(io::Error::from_raw_os_error(i32::from_ne_bytes(error.head).wrapping_neg()));
+    }
+    Ok(replies)
 }
 
 impl Request {
-    /// Returns the replies, or the kernel's error. The kernel answers before `send` returns, so this never waits.
     pub(crate) fn exchange(&self, socket: &OwnedFd) -> io::Result<Vec<u8>> {
-        send(socket, &self.to_vec(), SendFlags::empty())?;
-        let (mut replies, mut buffer) = (Vec::new(), [0; 8192]);
-        loop {
-            match recv(socket, &mut buffer, RecvFlags::empty()) {
-                Ok((len, _)) => replies.extend(&buffer[..len]),
-                Err(Errno::AGAIN) => break,
-                Err(error) => return Err(error.into()),
-            }
-        }
-        let is_error =
-            |message: &Message<'_>| message.kind == libc::NLMSG_ERROR as u16 && message.head != [0; 4];
-        if let Some(error) = messages(&replies).find(is_error) {
-            return Err(io::Error::from_raw_os_error(i32::from_ne_bytes(error.head).wrapping_neg()));
-        }
-        Ok(replies)
+        exchange(socket, &self.to_vec())
     }
 
     pub(crate) fn to_vec(&self) -> Vec<u8> {
-        let len = (HEADERS_LEN + self.attributes.len()) as u32;
-        let flags = self.flags | libc::NLM_F_REQUEST as u16;
-        let netlink =
-            [&len.to_ne_bytes()[..], &self.kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]].concat();
-        [&netlink[..], &[self.family, 0], &self.resource.to_be_bytes(), &self.attributes].concat()
+        let body = [&[self.family, 0][..], &self.resource.to_be_bytes(), &self.attributes].concat();
+        message(self.kind, self.flags, &body)
     }
+}
+
+/// Puts netlink's header before the body of a request.
+pub(crate) fn message(kind: u16, flags: u16, body: &[u8]) -> Vec<u8> {
+    let len = (size_of::<libc::nlmsghdr>() + body.len()) as u32;
+    let flags = flags | libc::NLM_F_REQUEST as u16;
+    [&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat()
 }
 
 pub(crate) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {

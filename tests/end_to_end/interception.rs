@@ -2,14 +2,18 @@
 
 use std::fs;
 use std::io::{ErrorKind, Read};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::process::Command;
 
 use hitgate_testbed::lab::{Daemon, LAB_TIMEOUT, eventually, inside, inside6, outside, outside6};
-use hitgate_testbed::peer::{Encoding, Pair, fresh_muid};
+use hitgate_testbed::peer::{Encoding, Pair, carry, fresh_muid};
 use hitgate_wire::{Hit, Message};
 
-use crate::{MODES, assert_says, hitgate, is_intercepted, lab, start, stdout_of};
+use crate::{
+    LINK_MODES, MODES, assert_says, hitgate, in_parallel, is_intercepted, lab, start, start_in, stdout_of,
+};
+
+const MASQUERADE: &str = "nft 'table ip site { chain out { type nat hook postrouting priority srcnat; oifname wan masquerade; }; }'";
 
 #[test]
 fn a_repeat_is_answered_in_every_mode_and_both_families() {
@@ -37,8 +41,7 @@ fn a_repeat_is_answered_in_every_mode_and_both_families() {
 fn it_works_behind_the_sites_nat() {
     for mode in MODES {
         let lab = lab();
-        let masquerade = "table ip site { chain out { type nat hook postrouting priority srcnat; oifname wan masquerade; }; }";
-        lab.gateway.run(&format!("nft '{masquerade}'")).unwrap();
+        lab.gateway.run(MASQUERADE).unwrap();
         lab.outside.run("ip route del default").unwrap();
         let _daemon = start(&lab, &format!("intercept.mode = '{mode}'"));
         assert!(is_intercepted(&lab, inside(2), outside(2)));
@@ -58,6 +61,58 @@ fn the_daemon_takes_no_port_that_the_servent_or_a_local_server_may_want() {
         let port = link.outside.sender.socket.peer_addr().unwrap().port();
         assert!((16_384..32_768).contains(&port), "{port}");
         lab.gateway.enter(|| std::net::TcpListener::bind(("0.0.0.0", port))).unwrap().unwrap();
+    }
+}
+
+#[test]
+fn the_same_ports_serve_again_while_an_ended_link_is_in_time_wait() {
+    for mode in LINK_MODES {
+        let cases = [
+            (inside(2), outside(2), 1, false),
+            (inside(2), outside(2), 0, true),
+            (inside6(2), outside6(2), 1, false),
+        ];
+        in_parallel(cases, |(from, to, timestamps, is_behind_nat)| {
+            let lab = lab();
+            if is_behind_nat {
+                lab.gateway.run(MASQUERADE).unwrap();
+            }
+            // The servent has one port, which is free again at once.
+            lab.inside
+                .run(&format!(
+                    "cd /proc/sys/net/ipv4; echo 40000 40000 > ip_local_port_range; echo 0 > tcp_max_tw_buckets
+                     echo {timestamps} > tcp_timestamps"
+                ))
+                .unwrap();
+            // With this, no reset ends a TIME_WAIT.
+            lab.gateway.run("echo 1 > /proc/sys/net/ipv4/tcp_rfc1337").unwrap();
+            let mut daemon = start_in(&lab, mode, "");
+            let address = SocketAddr::new(to, 6346);
+            let listener = lab.listener(address).unwrap();
+            let connect_and_close = |opening: &[u8], servent_closes_first: bool| {
+                let (near, far) = (lab.dial(from, address).unwrap(), listener.accept().unwrap().0);
+                carry(opening, &near, &far).unwrap();
+                carry(b"goodbye", &far, &near).unwrap();
+                let (first, second) = if servent_closes_first { (&near, &far) } else { (&far, &near) };
+                for (closing, mut reading) in [(first, second), (second, first)] {
+                    closing.shutdown(Shutdown::Write).unwrap();
+                    assert_eq!(reading.read(&mut [0]).unwrap(), 0);
+                }
+                let open = "ss -Htn exclude time-wait '( sport = 6346 or dport = 6346 )'";
+                for host in [&lab.inside, &lab.gateway] {
+                    assert!(eventually(LAB_TIMEOUT, || host.run(open).unwrap().is_empty()));
+                }
+            };
+            let greeting = b"GNUTELLA CONNECT/0.6\r\n\r\n";
+            for servent_closes_first in [true, false] {
+                for opening in [&greeting[..], b"something else", greeting] {
+                    connect_and_close(opening, servent_closes_first);
+                }
+            }
+            assert!(lab.gateway.run("ss -Htn state time-wait").unwrap().contains(":6346"));
+            daemon.process.stop().unwrap();
+            connect_and_close(greeting, false);
+        });
     }
 }
 
@@ -138,4 +193,25 @@ fn rules_that_a_firewall_reload_flushed_come_back() {
     assert!(eventually(LAB_TIMEOUT, is_leased));
     assert!(is_intercepted(&lab, inside(2), outside(2)));
     assert_eq!(lab.gateway.run("ip rule | grep -c 6346").unwrap(), "1\n");
+}
+
+#[test]
+fn a_link_that_talks_while_the_rules_are_flushed_goes_on() {
+    in_parallel(LINK_MODES, |mode| {
+        let lab = lab();
+        lab.gateway.run("cd /proc/sys/net/ipv4; echo 0 > ip_early_demux; echo 0 > tcp_early_demux").unwrap();
+        let _daemon = start_in(&lab, mode, "");
+        for (from, to) in [(inside(2), outside(2)), (inside6(2), outside6(2))] {
+            let mut link = lab.link(from, to, Encoding::Plain).unwrap();
+            // The dropped copy makes the byte counts of the link's two halves differ.
+            let query = Message::query(fresh_muid(), format!("before {from}"));
+            assert_eq!(link.send_out(&[query.clone(), query]).unwrap().len(), 1);
+            lab.gateway.run("nft flush ruleset").unwrap();
+            let query = [Message::query(fresh_muid(), format!("after {from}"))];
+            assert_eq!(link.send_out(&query).unwrap(), query, "{mode}");
+            assert!(eventually(LAB_TIMEOUT, || is_intercepted(&lab, from, to)));
+            let query = [Message::query(fresh_muid(), format!("later {from}"))];
+            assert_eq!(link.send_out(&query).unwrap(), query, "{mode}");
+        }
+    });
 }

@@ -8,10 +8,12 @@ use super::table::Table;
 use crate::net::settings::{Family, Mode};
 
 pub(super) fn tproxy(table: &mut Table<'_>) {
+    table.chain("prerouting", "type filter hook prerouting priority 1000; policy accept;");
+    // The SYN comes first, since `tproxy` then ends the TIME_WAIT of an earlier link with the same ports.
+    divert_first_syn(table);
     table.chain(
         "prerouting",
-        "type filter hook prerouting priority 1000; policy accept;
-         # Packets of the daemon's own sockets, and ICMP errors about them.
+        "# Packets of the daemon's own sockets, and ICMP errors about them.
          meta l4proto { tcp, icmp, icmpv6 } socket transparent 1 meta mark set meta mark | $mark accept",
     );
     table.chain(
@@ -25,7 +27,7 @@ pub(super) fn tproxy(table: &mut Table<'_>) {
 }
 
 /// Adds to the chain `prerouting` what diverts the ports in `leased_ports`, or with takeover only the cache's port.
-pub(super) fn hand_to_listener(table: &mut Table<'_>) {
+pub(super) fn divert_first_syn(table: &mut Table<'_>) {
     let port = if table.settings.mode == Mode::Takeover {
         format!("tcp dport {CACHE_PORT} ")
     } else {
@@ -35,10 +37,17 @@ pub(super) fn hand_to_listener(table: &mut Table<'_>) {
         "prerouting",
         &format!(
             "# Only a first SYN is taken, not one of the daemon's own that a router sends back.
-             tcp flags & (syn | ack) == syn {port}tcp dport @leased_ports ct status & confirmed == 0 goto admit
-             # The last ACK of the TCP handshake, which has no socket of its own yet.
-             ct mark & $mark == $mark goto divert"
+             tcp flags & (syn | ack) == syn {port}tcp dport @leased_ports ct status & confirmed == 0 jump admit"
         ),
+    );
+}
+
+/// Adds the chains that [`divert_first_syn`] leads to, and what diverts the rest of the handshake.
+pub(super) fn hand_to_listener(table: &mut Table<'_>) {
+    table.chain(
+        "prerouting",
+        "# The last ACK of the TCP handshake, which has no socket of its own yet.
+         ct mark & $mark == $mark goto divert",
     );
     admit(table);
     table.chain(

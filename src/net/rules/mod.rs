@@ -12,6 +12,7 @@ use std::time::Duration;
 use hitgate_core::settings::Ports;
 use ipnet::IpNet;
 pub(super) use query::{Count, Flow, TableReader};
+pub(super) use takeover::PORTS_IN_USE;
 
 use self::table::{Table, braced};
 use super::settings::{Family, InterceptSettings, Mode};

@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::net::netlink::NETFILTER;
 
 use crate::net::settings::Family;
 use crate::sys::netlink::{self, Attributes, DUMP, NESTED, Request, attribute};
@@ -45,7 +46,7 @@ pub(in crate::net) struct Count {
 
 impl TableReader {
     pub(in crate::net) fn open() -> io::Result<Self> {
-        Ok(Self(Mutex::new(netlink::open()?)))
+        Ok(Self(Mutex::new(netlink::open(NETFILTER)?)))
     }
 
     pub(in crate::net) fn counter(&self, name: &str, family: Family) -> Option<Count> {

@@ -22,12 +22,16 @@ const OFFERED: u8 = 126;
 /// A socket of the daemon has sent a packet in it.
 const TAKEN: u8 = 127;
 
+/// The log prefix of a SYN or SYN-ACK whose addresses and ports belong to a socket of the daemon.
+pub(in crate::net) const PORTS_IN_USE: &str = "ports in use";
+
 pub(super) fn add(table: &mut Table<'_>) {
     deliver(table);
     watch(table);
     offer(table);
     datagrams(table);
     if table.settings.takes_cache_port {
+        divert::divert_first_syn(table);
         divert::hand_to_listener(table);
         // A SYN that is diverted has arrived only once it is answered.
         table.chain("note_syn", "$nfproto counter name diverted$v");
@@ -55,6 +59,8 @@ fn deliver(table: &mut Table<'_>) {
              # `wildcard` passes over what is left of an earlier link with the same ports.
              ct label {OFFERED} socket transparent 1 socket wildcard 0 goto deliver
              ct state invalid socket transparent 1 goto deliver
+             # The kernel drops a handshake that meets an earlier link in TIME_WAIT, until the daemon ends that.
+             tcp flags & syn == syn socket transparent 1 log prefix \"{PORTS_IN_USE}\" group $port snaplen 160 queue-threshold 1
              meta l4proto udp udp sport >= 1024 udp dport >= 1024 goto datagram"
         ),
     );

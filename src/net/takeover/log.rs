@@ -2,6 +2,7 @@
 
 use std::io;
 
+use rustix::net::netlink::NETFILTER;
 use rustix::net::sockopt;
 use tokio::net::UdpSocket;
 
@@ -29,7 +30,7 @@ pub(in crate::net) struct PacketLog {
 
 impl PacketLog {
     pub(in crate::net) fn bind(group: u16) -> io::Result<Self> {
-        let socket = netlink::open()?;
+        let socket = netlink::open(NETFILTER)?;
         // Forcing it takes real root. In a user namespace, `rmem_max` is the limit.
         sockopt::set_socket_recv_buffer_size_force(&socket, SOCKET_BUFFER)
             .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER))?;

@@ -27,10 +27,10 @@ use tracing::{Instrument, debug, debug_span, warn};
 use self::handshakes::{Handshakes, Offer};
 use self::packet::Logged;
 use self::repair::DormantSocket;
-use super::NetContext;
 use super::connection::Connection;
 use super::metrics::TakeoverOutcome;
 use super::rules::Flow;
+use super::{NetContext, early_demux};
 use crate::sys::LogThrottle;
 
 /// So much of the hold must be left once the sockets exist. It covers a packet that is on its way through the rules.
@@ -54,6 +54,16 @@ pub(super) async fn run(ctx: Arc<NetContext>, mut log: PacketLog, link_runtime: 
         for packet in packet::logged(batch) {
             let segment = match packet {
                 Logged::Segment(segment) => segment,
+                Logged::PortsInUse(flow) => {
+                    if let Err(error) = early_demux::free_ports(flow)
+                        && warnings.is_due()
+                    {
+                        warn!(
+                            "a connection must wait for an earlier link's TIME_WAIT, which cannot be ended: {error}"
+                        );
+                    }
+                    continue;
+                }
                 Logged::Datagram(payload) => {
                     ctx.bus.send(ctx.gateway.cache.on_datagram(ctx.clock.now(), payload));
                     continue;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{LaxNetSlice, LaxSlicedPacket, TcpSlice, TransportSlice};
 
-use crate::net::rules::Flow;
+use crate::net::rules::{Flow, PORTS_IN_USE};
 use crate::net::sockets::Marking;
 use crate::sys::netlink;
 
@@ -12,9 +12,12 @@ use crate::sys::netlink;
 pub(super) const NFULNL_MSG_PACKET: u16 = 0x0400;
 pub(super) const NFULA_MARK: u16 = 2;
 pub(super) const NFULA_PAYLOAD: u16 = 9;
+const NFULA_PREFIX: u16 = 10;
 
 pub(super) enum Logged<'a> {
     Segment(Segment<'a>),
+    /// A handshake that met a socket of the daemon.
+    PortsInUse(Flow),
     /// A UDP payload.
     Datagram(&'a [u8]),
 }
@@ -48,7 +51,13 @@ pub(super) struct Timestamps {
 pub(super) fn logged(read: &[u8]) -> impl Iterator<Item = Logged<'_>> {
     netlink::messages(read).filter(|message| message.kind == NFULNL_MSG_PACKET).filter_map(|message| {
         let mark = message.attributes.get(NFULA_MARK).and_then(|mark| mark.try_into().ok());
-        parse(message.attributes.get(NFULA_PAYLOAD)?, mark.map_or(0, u32::from_be_bytes))
+        let prefix = message.attributes.get(NFULA_PREFIX).unwrap_or_default();
+        match parse(message.attributes.get(NFULA_PAYLOAD)?, mark.map_or(0, u32::from_be_bytes))? {
+            Logged::Segment(segment) if prefix.starts_with(PORTS_IN_USE.as_bytes()) => {
+                Some(Logged::PortsInUse(segment.flow))
+            }
+            packet => Some(packet),
+        }
     })
 }
 

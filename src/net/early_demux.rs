@@ -1,0 +1,52 @@
+//! Keeps the kernel's early demux on, and keeps it from harming new connections.
+//!
+//! Early demux gives a packet to the local socket that has its addresses and ports, and the kernel then never forwards it.
+//! That saves a link while a firewall reload has flushed the rules: its packets would else reach the far end, whose byte
+//! count differs. But it also holds for the minute in which an ended link is in TIME_WAIT, and then drops the handshake
+//! of a new connection with the same ports.
+
+use std::{fs, io};
+
+use tracing::{info, warn};
+
+use super::rules::Flow;
+use super::settings::InterceptSettings;
+use crate::sys::time_wait::TimeWaitSocket;
+
+/// It is on by default, but advice for routers often turns it off. These two settings cover IPv6 too.
+pub(super) fn turn_on() {
+    for name in ["ip_early_demux", "tcp_early_demux"] {
+        let path = format!("/proc/sys/net/ipv4/{name}");
+        if fs::read_to_string(&path).is_ok_and(|value| value.trim() == "0") {
+            match fs::write(&path, "1") {
+                Ok(()) => info!("set net.ipv4.{name} to 1, so that links survive a reload of the firewall"),
+                Err(error) => warn!(
+                    "a reload of the firewall would corrupt links; run: sysctl -w net.ipv4.{name}=1 ({error})"
+                ),
+            }
+        }
+    }
+}
+
+/// Ends the TIME_WAIT of both halves of an earlier link, so that the new connection's retransmission passes.
+pub(super) fn free_ports(Flow { from, to }: Flow) -> io::Result<()> {
+    for (local, peer) in [(from, to), (to, from)] {
+        if let Some(socket) = TimeWaitSocket::find(local, peer)? {
+            socket.destroy()?;
+        }
+    }
+    Ok(())
+}
+
+/// Ends every TIME_WAIT between an inside and an outside address, since after a stop nothing else would.
+pub(super) fn free_all_ports(settings: &InterceptSettings) -> io::Result<()> {
+    for socket in TimeWaitSocket::all()? {
+        let [is_local_inside, is_peer_inside] = socket
+            .addresses()
+            .map(|address| settings.inside.iter().any(|network| network.contains(&address)));
+        if is_local_inside != is_peer_inside {
+            socket.destroy()?;
+        }
+    }
+    Ok(())
+}
