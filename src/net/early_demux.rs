@@ -11,14 +11,14 @@ use tracing::{info, warn};
 
 use super::rules::Flow;
 use super::settings::InterceptSettings;
+use crate::sys::kernel;
 use crate::sys::time_wait::TimeWaitSocket;
 
 /// It is on by default, but advice for routers often turns it off. These two settings cover IPv6 too.
 pub(super) fn turn_on() {
     for name in ["ip_early_demux", "tcp_early_demux"] {
-        let path = format!("/proc/sys/net/ipv4/{name}");
-        if fs::read_to_string(&path).is_ok_and(|value| value.trim() == "0") {
-            match fs::write(&path, "1") {
+        if kernel::sysctl(&format!("net.ipv4.{name}")) == Some(0) {
+            match fs::write(format!("/proc/sys/net/ipv4/{name}"), "1") {
                 Ok(()) => info!("set net.ipv4.{name} to 1, so that links survive a reload of the firewall"),
                 Err(error) => warn!(
                     "a reload of the firewall would corrupt links; run: sysctl -w net.ipv4.{name}=1 ({error})"
@@ -41,10 +41,8 @@ pub(super) fn free_ports(Flow { from, to }: Flow) -> io::Result<()> {
 /// Ends every TIME_WAIT between an inside and an outside address, since after a stop nothing else would.
 pub(super) fn free_all_ports(settings: &InterceptSettings) -> io::Result<()> {
     for socket in TimeWaitSocket::all()? {
-        let [is_local_inside, is_peer_inside] = socket
-            .addresses()
-            .map(|address| settings.inside.iter().any(|network| network.contains(&address)));
-        if is_local_inside != is_peer_inside {
+        let [local, peer] = socket.addresses();
+        if settings.is_inside(local) != settings.is_inside(peer) {
             socket.destroy()?;
         }
     }

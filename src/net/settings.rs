@@ -154,6 +154,10 @@ impl InterceptSettings {
         self.families().map(|family| sockets::listen_address(self, family))
     }
 
+    pub(super) fn is_inside(&self, address: IpAddr) -> bool {
+        self.inside.iter().any(|network| network.contains(&address))
+    }
+
     pub(super) fn networks(&self, family: Family) -> impl Iterator<Item = &IpNet> {
         self.inside.iter().filter(move |network| Family::of(network.addr()) == family)
     }

@@ -3,7 +3,6 @@
 //! These are guesses from how the rules read, for `hitgate check` and for the log. The daemon steps aside only on evidence.
 
 use std::collections::HashSet;
-use std::fs;
 
 use ipnet::IpNet;
 
@@ -195,8 +194,7 @@ async fn bridge_netfilter(settings: &InterceptSettings) -> Option<Finding> {
         for own in line.split(' ').filter_map(|word| word.parse::<IpNet>().ok()) {
             let switch =
                 if own.addr().is_ipv4() { "bridge-nf-call-iptables" } else { "bridge-nf-call-ip6tables" };
-            let is_on = fs::read_to_string(format!("/proc/sys/net/bridge/{switch}"))
-                .is_ok_and(|value| value.trim() == "1");
+            let is_on = kernel::sysctl(&format!("net.bridge.{switch}")) == Some(1);
             if is_on && settings.inside.iter().any(|inside| inside.contains(&own) || own.contains(inside)) {
                 return Some(Finding::obstacle(format!(
                     "the inside is the bridge {bridge}, and br_netfilter loses connections that TPROXY diverts there; \

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
-use std::{env, io};
+use std::{env, fs, io};
 
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
@@ -82,6 +82,11 @@ pub(crate) async fn device_toward(address: IpAddr) -> Result<String, Error> {
     let output = run("ip", &format!("route get {address}"), "").await?;
     let device = output.split_whitespace().skip_while(|&word| word != "dev").nth(1).map(str::to_owned);
     device.ok_or(Error::Refused { program: "ip", output })
+}
+
+/// `name` has dots, as in `net.ipv4.ip_forward`. `None` if this kernel has no such number.
+pub(crate) fn sysctl(name: &str) -> Option<u8> {
+    fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/"))).ok()?.trim().parse().ok()
 }
 
 async fn run(program: &'static str, arguments: &str, input: &str) -> Result<String, Error> {

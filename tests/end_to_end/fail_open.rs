@@ -1,17 +1,16 @@
 //! Whatever becomes of the daemon, new connections get through.
 
-use hitgate_testbed::lab::{LAB_TIMEOUT, Signal, eventually, inside, inside6, outside, outside6};
+use hitgate_testbed::lab::{LAB_TIMEOUT, Signal, eventually, inside, outside};
 use hitgate_testbed::peer::Encoding;
 
-use crate::{MODES, is_intercepted, lab, start};
+use crate::{MODES, families, is_intercepted, lab, start};
 
 #[test]
 fn a_dead_daemon_is_passed_at_once_and_direct_links_survive_its_return() {
     for mode in MODES {
         let (lab, settings) = (lab(), format!("intercept.mode = '{mode}'"));
         drop(start(&lab, &settings));
-        let mut direct = [(inside(2), outside(2)), (inside6(2), outside6(2))]
-            .map(|(from, to)| lab.link(from, to, Encoding::Plain).unwrap());
+        let mut direct = families().map(|(from, to)| lab.link(from, to, Encoding::Plain).unwrap());
         let _daemon = start(&lab, &settings);
         for link in &mut direct {
             link.send_out(&[]).and_then(|_| link.send_in(&[])).unwrap();

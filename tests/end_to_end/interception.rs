@@ -10,7 +10,8 @@ use hitgate_testbed::peer::{Encoding, Pair, carry, fresh_muid};
 use hitgate_wire::{Hit, Message};
 
 use crate::{
-    LINK_MODES, MODES, assert_says, hitgate, in_parallel, is_intercepted, lab, start, start_in, stdout_of,
+    LINK_MODES, MODES, assert_says, families, hitgate, in_parallel, is_intercepted, lab, start, start_in,
+    stdout_of,
 };
 
 const MASQUERADE: &str = "nft 'table ip site { chain out { type nat hook postrouting priority srcnat; oifname wan masquerade; }; }'";
@@ -201,7 +202,7 @@ fn a_link_that_talks_while_the_rules_are_flushed_goes_on() {
         let lab = lab();
         lab.gateway.run("cd /proc/sys/net/ipv4; echo 0 > ip_early_demux; echo 0 > tcp_early_demux").unwrap();
         let _daemon = start_in(&lab, mode, "");
-        for (from, to) in [(inside(2), outside(2)), (inside6(2), outside6(2))] {
+        for (from, to) in families() {
             let mut link = lab.link(from, to, Encoding::Plain).unwrap();
             // The dropped copy makes the byte counts of the link's two halves differ.
             let query = Message::query(fresh_muid(), format!("before {from}"));

@@ -28,7 +28,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::process::{Command, Output};
 
-use hitgate_testbed::lab::{Daemon, Lab};
+use hitgate_testbed::lab::{Daemon, Lab, inside, inside6, outside, outside6};
 use hitgate_testbed::peer::{Encoding, fresh_muid};
 use hitgate_wire::Message;
 
@@ -40,6 +40,11 @@ const LINK_MODES: [&str; 2] = ["tproxy", "takeover"];
 
 fn hitgate() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_hitgate"))
+}
+
+/// A servent and a neighbour, in IPv4 and in IPv6.
+fn families() -> [(IpAddr, IpAddr); 2] {
+    [(inside(2), outside(2)), (inside6(2), outside6(2))]
 }
 
 fn lab() -> Lab {

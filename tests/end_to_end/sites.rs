@@ -12,12 +12,9 @@ use rustix::net::sockopt;
 
 use crate::control::{ctl_json, edit, search};
 use crate::{
-    LINK_MODES, MODES, assert_says, hitgate, in_parallel, is_intercepted, lab, output, start, start_in,
+    LINK_MODES, MODES, assert_says, families, hitgate, in_parallel, is_intercepted, lab, output, start,
+    start_in,
 };
-
-fn families() -> [(IpAddr, IpAddr); 2] {
-    [(inside(2), outside(2)), (inside6(2), outside6(2))]
-}
 
 fn site_chain(lab: &Lab, chain: &str) {
     lab.gateway.run(&format!("nft 'table inet site {{ chain own {{ type {chain}; }}; }}'")).unwrap();

@@ -13,7 +13,7 @@ use hitgate_testbed::takeovers;
 use hitgate_wire::{Hit, Message};
 
 use crate::control::search;
-use crate::{hitgate, lab, start_in};
+use crate::{families, hitgate, lab, start_in};
 
 const PORT: u16 = 53_258;
 
@@ -46,7 +46,7 @@ fn inbound_link(lab: &Lab, servent: SocketAddr, dialled: SocketAddr) -> Pair {
 fn a_link_on_any_port_keeps_its_address_and_port_and_leaves_nothing_in_the_rules() {
     let lab = lab();
     let daemon = start(&lab, "");
-    let links = [(inside(2), outside(2)), (inside6(2), outside6(2))].map(|(from, to)| {
+    let links = families().map(|(from, to)| {
         let mut link = link(&lab, from, to);
         let own = link.inside.sender.socket.local_addr().unwrap();
         assert_eq!(link.outside.sender.socket.peer_addr().unwrap(), own);

@@ -48,7 +48,7 @@ fn forwarding(config: &Config) -> Vec<String> {
     let needed = switches.into_iter().filter(|&(is_ipv4, _)| {
         config.intercept.inside.iter().any(|network| network.addr().is_ipv4() == is_ipv4)
     });
-    let off = needed.filter(|(_, name)| sysctl(&name.replace('.', "/")) == Some(0));
+    let off = needed.filter(|(_, name)| kernel::sysctl(name) == Some(0));
     off.map(|(_, name)| {
         format!("forwarding is off, so what hitgate does not take is dropped; run: sysctl -w {name}=1")
     })
@@ -117,8 +117,4 @@ fn folders(config: &Config) -> Vec<String> {
             format!("this user cannot write to {}; the daemon's user must own that folder", dir.display())
         })
         .collect()
-}
-
-fn sysctl(path: &str) -> Option<u8> {
-    fs::read_to_string(format!("/proc/sys/{path}")).ok()?.trim().parse().ok()
 }

@@ -96,11 +96,7 @@ fn take(
     warnings: &LogThrottle,
 ) -> Result<impl Future<Output = ()> + use<>, TakeoverOutcome> {
     let (Flow { from, to }, settings) = (offer.flow, ctx.intercept.load());
-    let dialler = if settings.inside.iter().any(|network| network.contains(&from.ip())) {
-        Side::Inside
-    } else {
-        Side::Outside
-    };
+    let dialler = if settings.is_inside(from.ip()) { Side::Inside } else { Side::Outside };
     let (servent, destination) = if dialler == Side::Inside { (from, to) } else { (to, from) };
     let is_servent = destination.port() == GNUTELLA_PORT || ctx.known_servents.contains(destination);
     if Protocol::sniff(&offer.payload) == Some(Protocol::Http) {
